@@ -1,0 +1,195 @@
+"""The one way to run a kernel over a batch: in cache-sized chunks, spread over the local devices."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._numerics.arrays import is_concrete
+
+Kernel = Callable[..., Any]
+"""kernel(*static, lanes, shared). Each leaf of `lanes`, and of the result, has its one lane axis last."""
+
+_CPU_CHUNK = 2**12
+"""Values in a chunk on a CPU: temporaries stay in cache, and XLA keeps its own, faster reductions."""
+_ACCELERATOR_CHUNK = 2**24
+"""Values in a chunk elsewhere: enough to fill a GPU, and a bound on its memory."""
+_CHUNKS_IN_BLOCK = 128
+"""Chunks that one CPU device takes in one call."""
+
+
+def chunk_size(width: int, backend: str) -> int:
+    """Lanes in a chunk, when one lane works on `width` values at a time."""
+    lanes = max(1, (_CPU_CHUNK if backend == "cpu" else _ACCELERATOR_CHUNK) // max(width, 1))
+    return lanes if lanes < 8 else lanes // 8 * 8
+
+
+def map_lanes(
+    kernel: Kernel, static: tuple[Hashable, ...], lanes: Any, shared: Any, shape: tuple[int, ...], width: int
+) -> Any:
+    """Run `kernel` over the batch axes `shape`, which lead every leaf of `lanes` and of the result.
+
+    An eager call uses every local device. Under a transformation, placement is the caller's: the
+    chunks run wherever the enclosing program does.
+    """
+    count, backend = math.prod(shape), jax.default_backend()
+    chunk = chunk_size(width, backend)
+    devices = jax.local_devices()
+    if count > chunk and (backend == "cpu" or len(devices) > 1) and is_eager((lanes, shared)):
+        limit = _CHUNKS_IN_BLOCK if backend == "cpu" else 1
+        return _over_devices(kernel, static, lanes, shared, shape, chunk, limit, devices)
+    return _over_chunks(kernel, static, shape, chunk, lanes, shared)
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(())
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether JAX operations on this tree give values at once."""
+    return is_concrete(tree) and is_concrete(_probe())
+
+
+def _pad(leaf: Any, size: int) -> Any:
+    """Repeat the last lane, which unlike zeros is a problem that the kernel can solve."""
+    xp: Any = np if isinstance(leaf, np.ndarray) else jnp
+    if size == len(leaf):
+        return leaf
+    return xp.concatenate([leaf, xp.broadcast_to(leaf[-1:], (size - len(leaf), *leaf.shape[1:]))])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _over_chunks(
+    kernel: Kernel, static: tuple[Hashable, ...], shape: tuple[int, ...], chunk: int, lanes: Any, shared: Any
+) -> Any:
+    count = math.prod(shape)
+    lanes = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(shape) :]), lanes)
+    if count <= chunk:
+        results = kernel(*static, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lanes), shared)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(shape + x.shape[:-1]), results)
+    chunks = -(-count // chunk)
+
+    # Transposed before the loop: inside it, XLA would fuse a strided read into every use.
+    def split(x: Array) -> Array:
+        return jnp.moveaxis(_pad(x, chunks * chunk).reshape(chunks, chunk, *x.shape[1:]), 1, -1)
+
+    def join(x: Array) -> Array:
+        rest = x.shape[1:-1]
+        return jnp.moveaxis(x, -1, 1).reshape(chunks * chunk, *rest)[:count].reshape(shape + rest)
+
+    return jax.tree.map(join, lax.map(lambda piece: kernel(*static, piece, shared), jax.tree.map(split, lanes)))
+
+
+def _accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:  # an XLA that does not have the option
+        return False
+    return True
+
+
+@functools.cache
+def _compiled_sharded(every_core: bool) -> Any:
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,  # a hint, which CPUs without such vectors ignore
+        "xla_cpu_experimental_ynn_fusion_type": "",  # in JAX 0.12, memory grows with these fusions in nested loops
+    }
+    if every_core:  # each core is a device already, so splitting one operation over threads only makes them wait
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    options = {name: value for name, value in options.items() if _accepted(name, value)}
+    return jax.jit(_sharded, static_argnums=(0, 1, 2, 3, 4), compiler_options=options)
+
+
+def _sharded(
+    kernel: Kernel, static: tuple[Hashable, ...], mesh: Any, share: int, chunk: int, lanes: Any, shared: Any
+) -> Any:
+    run = functools.partial(_over_chunks, kernel, static, (share,), chunk)
+    split = jax.P("lanes")
+    return jax.shard_map(run, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False)(lanes, shared)
+
+
+def _over_devices(
+    kernel: Kernel,
+    static: tuple[Hashable, ...],
+    lanes: Any,
+    shared: Any,
+    shape: tuple[int, ...],
+    chunk: int,
+    limit: int,
+    devices: list[Any],
+) -> Any:
+    """Feed equal blocks to the devices from the host, so that memory does not grow with the batch.
+
+    The result is gathered into ordinary arrays, which unlike sharded ones mix with any others.
+    """
+    count = math.prod(shape)
+    devices = devices[: -(-count // chunk)]
+    blocks = -(-count // (len(devices) * chunk * limit))
+    share = chunk * -(-count // (blocks * len(devices) * chunk))
+    size = share * len(devices)
+    mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
+    split = jax.NamedSharding(mesh, jax.P("lanes"))
+    lanes = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[len(shape) :]), lanes)
+    shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
+
+    def launch(start: int) -> Any:
+        block = jax.device_put(jax.tree.map(lambda x: _pad(x[start : start + size], size), lanes), split)
+        return _compiled_sharded(len(devices) > 1)(kernel, static, mesh, share, chunk, block, shared)
+
+    starts = [min(start, max(count - size, 0)) for start in range(0, count, size)]  # the last overlaps
+    pending, structure = jax.tree.flatten(launch(0))
+    results = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in pending]
+    for start, later in itertools.zip_longest(starts, starts[1:]):
+        following = [] if later is None else jax.tree.leaves(launch(later))
+        for result, leaf in zip(results, pending, strict=True):
+            result[start : start + size] = np.asarray(leaf)[: count - start]
+        pending = following
+    return jax.tree.unflatten(structure, jax.device_put([leaf.reshape(shape + leaf.shape[1:]) for leaf in results]))
+
+
+def lanes_first(tree: Any) -> Any:
+    """For laws within a kernel, whose vector parameters have their own axis last."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+
+
+def each_lane(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap` over a kernel's lane axis."""
+    return jax.vmap(fn, in_axes=-1, out_axes=-1)
+
+
+def broadcast(leaf: Any, shape: tuple[int, ...]) -> Any:
+    """`broadcast_to`, without a copy or a compilation for a concrete array."""
+    if np.shape(leaf) == shape:
+        return leaf
+    return np.broadcast_to(leaf, shape) if is_concrete(leaf) else jnp.broadcast_to(leaf, shape)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """Whether `flag` is set in any lane of any enclosing `vmap`.
+
+    The answer is the same for all lanes, so a `cond` on it really skips work, and a `while_loop` on it
+    does not copy its state at each step.
+    """
+    return jnp.any(flag)
+
+
+@any_lane.def_vmap
+def _any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_lane(flag), False
+
+
+def loop(step: Callable[[Any], Any], state: Any, eager: bool = False) -> Any:
+    """Step until no lane's `state.active` is set. A step must leave the results of finished lanes alone."""
+    if not eager:
+        return lax.while_loop(lambda state: any_lane(state.active), step, state)
+    while np.any(state.active):
+        state = step(state)
+    return state
