@@ -1,0 +1,1 @@
+"""Probability laws of strengths and stresses."""

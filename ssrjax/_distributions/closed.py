@@ -1,0 +1,87 @@
+"""Families closed under minima or maxima: a baseline's sf, or its cdf, raised to a power."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ssrjax._distributions.base import Distribution
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import Numeric
+from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.standard import GUMBEL_MAX, GUMBEL_MIN
+
+
+class Closed(Distribution):
+    """A family whose hazard is a power times a baseline hazard.
+
+    The hazard is -log sf under minima, and -log cdf under maxima. One parameter carries the power;
+    the rest are the baseline's.
+    """
+
+    _sign: ClassVar[int]
+    """1 under minima, where the hazard rises with x, and -1 under maxima."""
+    _carrier: ClassVar[str]
+    """The parameter that carries the power."""
+    _carrier_is_location: ClassVar[bool] = False
+    _linear_in: ClassVar[str | None] = None
+    """"x" or "log x", if the log hazard is -_gain() times that, plus a constant."""
+
+    def _log_hazard(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _log_rate(self, x: Array) -> Array:
+        """The log of the hazard's absolute slope."""
+        raise NotImplementedError
+
+    def _at_log_hazard(self, log_hazard: Array) -> Array:
+        """The inverse of `_log_hazard`."""
+        raise NotImplementedError
+
+    def _gain(self) -> Numeric:
+        """The slope of the log power against the carrier's log, or against the carrier if a location."""
+        return 1.0
+
+    def _log_power(self) -> Array:
+        carrier = getattr(self, self._carrier)
+        return self._gain() * (carrier if self._carrier_is_location else jnp.log(carrier))
+
+    def _raised(self, log_factor: Array) -> Self:
+        """The member whose power is exp(log_factor) times this one's."""
+        old, change = getattr(self, self._carrier), log_factor / self._gain()
+        return self._replace(**{self._carrier: old + change if self._carrier_is_location else old * jnp.exp(change)})
+
+    def _log_power_over(self, other: Self) -> Array:
+        """The log of this member's power over that of another with the same baseline."""
+        mine, theirs = getattr(self, self._carrier), getattr(other, self._carrier)
+        return self._gain() * (mine - theirs if self._carrier_is_location else ls.close_log_ratio(mine, theirs))
+
+    def _baseline_names(self) -> list[str]:
+        return [entry.name for entry in self._entries() if entry.name != self._carrier]
+
+    def _score(self, x: Array) -> Array:
+        return self._sign * self._log_hazard(x)
+
+    def _unscore(self, t: Array) -> Array:
+        return self._at_log_hazard(self._sign * t)
+
+    def _inner_tails(self, x: Array) -> Tails:
+        return self._standard.tails(self._score(x))
+
+    def _logpdf(self, x: Array) -> Array:
+        hazard = ls.exp(self._sign * self._to_score(x))
+        return jnp.where(hazard == jnp.inf, 0, self._log_rate(x)) - hazard
+
+
+class MinClosed(Closed):
+    """sf = baseline sf ** power."""
+
+    _sign = 1
+    _standard = GUMBEL_MIN
+
+
+class MaxClosed(Closed):
+    """cdf = baseline cdf ** power."""
+
+    _sign = -1
+    _standard = GUMBEL_MAX

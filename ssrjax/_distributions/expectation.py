@@ -1,0 +1,259 @@
+"""Expectations under one law: a sum over its atoms, or an integral over its score."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import Numeric, float_type, is_concrete, is_wide, margin, promote, spoil
+from ssrjax._numerics.batch import any_lane
+from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.quadrature import Integral, Integrand, Values, integrate, tolerance
+from ssrjax._numerics.traced import Traced
+
+if TYPE_CHECKING:
+    from ssrjax._distributions.base import Distribution
+
+_NARROW = 0.05
+"""A step that spans less of the score than this gets a break at its middle."""
+_LATTICE_BLOCK, _LATTICE_BLOCKS = 1024, 256
+LATTICE_LIMIT = _LATTICE_BLOCK * _LATTICE_BLOCKS
+
+
+def rough_points(law: Distribution, edges: bool = True) -> Array:
+    """The kinks and atoms of one law, and its finite edges."""
+    ends = [edge for edge in law.support() if edges and not (isinstance(edge, float) and np.isinf(edge))]
+    return jnp.concatenate([jnp.array([*ends, *law._kinks()], float_type(law)), law._atoms()])
+
+
+def representable(law: Distribution, x: Array) -> Array:
+    """Keep a continuous variable finite, and off the edges that it reaches only by rounding."""
+    info = jnp.finfo(x.dtype)
+    low, high = (jnp.asarray(edge, x.dtype) for edge in law.support())
+    inner = []
+    for edge, toward in ((low, high), (high, low)):
+        still = lax.stop_gradient(edge)
+        step = jnp.nextafter(still, lax.stop_gradient(toward)) - still
+        step = jnp.sign(lax.stop_gradient(toward) - still) * jnp.maximum(jnp.abs(step), info.tiny * 4)
+        inner.append(jnp.where(jnp.isinf(edge), jnp.sign(still) * info.max / 4, edge + step * law._continuous))
+    return jnp.where(x < inner[0], inner[0], jnp.where(x > inner[1], inner[1], x))
+
+
+class Outline(NamedTuple):
+    """What is known of a function to be averaged."""
+
+    rough: Array | None = None
+    """Points at which it is not smooth."""
+    steps: Array | None = None
+    """Rows of three points: just before, at and just after a smooth step."""
+    rising: Array | None = None
+    """If it is a monotone probability, whether it rises."""
+    lattice: tuple[Numeric, Numeric] | None = None
+    """The first of its jumps and their spacing, if it is constant between them."""
+
+
+def average(fn: Integrand, law: Distribution, outline: Outline, depth: float = np.inf, tighten: int = 1) -> Integral:
+    """E[fn(X)] for one law. The options are those of `integrate`."""
+    if parts := law._mixed():
+        return _blend([average(fn, part, outline, depth, tighten) for _, part in parts], [w for w, _ in parts])
+    if law._discrete and not law._endless():
+        return _over_atoms(fn, law)
+    if (lattice := law._lattice()) is not None:
+        return _over_lattice(fn, law, lattice[0] - lattice[1] / 2, lattice[1], outline.rising)
+    if outline.lattice is not None and law._continuous:
+        return _over_lattice(fn, law, *outline.lattice, outline.rising)
+    breaks, monotone = _breaks(law, outline.rough, outline.steps), outline.rising is not None
+    integrand = jax.tree_util.Partial(_at_score, fn, law)
+    result = integrate(integrand, law._standard, breaks, monotone=monotone, depth=depth, tighten=tighten)
+    if not law._continuous:
+        return result
+    points, beyond = landmarks(law)
+    return result._replace(error=_with_edge_error(result, fn(points).log_abs, beyond))
+
+
+@jax.jit
+def _value_at(law: Distribution, t: Array) -> Array:
+    return representable(law, law._from_score(t))
+
+
+def _at_score(fn: Integrand, law: Distribution, t: Array) -> Values:
+    return fn(_value_at(law, t))
+
+
+@jax.jit
+def _breaks(law: Distribution, rough: Array | None, steps: Array | None) -> Array:
+    points = jnp.concatenate([rough_points(law, edges=False), *([] if rough is None else [rough])])
+    if not law._continuous:  # an atom spans a range of scores
+        points = jnp.concatenate([points - margin(points), points + margin(points)])
+    if steps is None:
+        return law._to_score(points)
+    scores = law._to_score(jnp.concatenate([points, steps.ravel()]))
+    before, middle, after = scores[len(points) :].reshape(-1, 3).T
+    # Panels must move with a step too narrow for their nodes, or its derivative would be missed.
+    return jnp.concatenate([scores[: len(points)], jnp.where(after - before < _NARROW, middle, jnp.inf)])
+
+
+@jax.jit
+def landmarks(law: Distribution) -> tuple[Array, Array]:
+    """The two outermost floats of a law, two a little further in, and a typical value.
+
+    Also the log probabilities beyond the outermost two.
+    """
+    law = lax.stop_gradient(law)
+    edges = jnp.array(law.support(), float_type(law))
+    last = representable(law, edges)
+    inner = representable(law, jnp.where(jnp.isinf(edges), last / 2**16, edges + (last - edges) * 2**6))
+    lower, upper = law._tails(last)
+    return jnp.concatenate([last, inner, _value_at(law, jnp.zeros_like(last[:1]))]), jnp.stack([lower[0], upper[1]])
+
+
+@jax.jit
+def _with_edge_error(result: Integral, logs: Array, beyond: Array) -> Array:
+    """The error, with that from probability that lies closer to an edge than floats can tell apart."""
+    outer, inner = lax.stop_gradient((logs[:, :2], logs[:, 2:4]))
+    change = ls.logsubexp(jnp.maximum(outer, inner), jnp.minimum(outer, inner))
+    # Where the function has overflowed, the integral's own probes have judged whether that matters.
+    lost = jnp.where((beyond == -jnp.inf) | ~(change < jnp.inf), -jnp.inf, change + beyond).max(1)
+    return result.error + ls.softplus(lost - jnp.where(lost == -jnp.inf, 0, result.log_abs))
+
+
+@jax.jit
+def _blend(results: list[Integral], weights: list[Array]) -> Integral:
+    logs, ratios, errors = (jnp.stack(field, 1) for field in zip(*results, strict=True))
+    return _total(_partial_sum(Values(logs, ratios, errors), jnp.stack(weights)))
+
+
+@jax.jit
+def _over_atoms(fn: Integrand, law: Distribution) -> Integral:
+    atoms, masses = law._masses()
+    return _total(_partial_sum(fn(atoms), masses))
+
+
+def _partial_sum(values: Values, masses: Array) -> tuple[Array, ...]:
+    """A peak, and relative to it the sums of the absolute values, the values and their errors."""
+    logs = jnp.where(masses == -jnp.inf, -jnp.inf, values.log_abs + masses)
+    peak = lax.stop_gradient(logs.max(1))
+    size = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)[:, None])
+    factors = (1, 1 if values.sign is None else values.sign, 0 if values.error is None else values.error)
+    return peak, *(jnp.where(size > 0, size * factor, size).sum(1) for factor in factors)
+
+
+def _merge(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    peak = jnp.maximum(first[0], second[0])
+    one, two = (jnp.exp(part[0] - jnp.where(peak == -jnp.inf, 0, peak)) for part in (first, second))
+    return peak, *(one * a + two * b for a, b in zip(first[1:], second[1:], strict=True))
+
+
+def _total(sums: tuple[Array, ...]) -> Integral:
+    peak, size, signed, error = sums
+    size = lax.stop_gradient(size)
+    zero = size == 0
+    return Integral(peak + ls.log(size), (signed + zero) / (size + zero), lax.stop_gradient(error) / (size + zero))
+
+
+@jax.jit
+def _over_lattice(fn: Integrand, law: Distribution, first: Array, step: Array, rising: Array | None) -> Integral:
+    """E[fn(X)] when fn, or the law's cdf, is constant between the cuts first + n step.
+
+    Blocks of cells are added until the rest cannot matter, or LATTICE_LIMIT is reached.
+    """
+    dtype = float_type(law)
+    eps = jnp.finfo(dtype).eps
+
+    def add(sums: tuple[Array, ...], start: Array) -> tuple[tuple[Array, ...], ...]:
+        index = start + jnp.arange(_LATTICE_BLOCK + 1, dtype=dtype)
+        cuts = first + step * index
+        lower, upper = law._tails(jnp.where(index < 0, -jnp.inf, cuts))
+        values = fn(cuts[:-1] + step / 2)
+        masses = ls.log_between(Tails(lower[:-1], upper[:-1]), Tails(lower[1:], upper[1:]))
+        sums = _merge(sums, _partial_sum(values, masses))
+        last = jax.tree.map(lambda x: x[:, -1:], values)
+        if rising is not None:  # beyond here it moves no further than to 1 or to 0
+            moves = jnp.where(rising, ls.log1mexp(values.log_abs[:, -1]), values.log_abs[:, -1])
+        else:
+            moves = values.log_abs[:, -_LATTICE_BLOCK // 2 :].max(1) + 5
+            moves = jnp.where(sums[0] < math.log(jnp.finfo(dtype).tiny) / 2 + 1, 0, moves)  # all zero so far
+        return sums, _partial_sum(last, upper[-1:]), (lax.stop_gradient(moves + upper[-1]),)
+
+    @jax.checkpoint
+    def block(state: Any, start: Array) -> tuple[Any, None]:
+        sums, _, (doubt,) = state
+        return lax.cond(any_lane(doubt > sums[0] + np.log(eps)), lambda: add(sums, start), lambda: state), None
+
+    outputs = jax.eval_shape(fn, jnp.zeros(1, dtype)).log_abs.shape[0]
+    zeros = jnp.zeros(outputs, dtype)
+    empty = (zeros - jnp.inf, zeros, zeros, zeros)
+    starts = jnp.arange(_LATTICE_BLOCKS, dtype=dtype) * _LATTICE_BLOCK - 1
+    sums, rest, (doubt,) = lax.scan(block, (empty, empty, (zeros,)), starts)[0]
+    total = _total(_merge(sums, rest))
+    return total._replace(error=total.error + ls.softplus(doubt - jnp.where(doubt == -jnp.inf, 0, total.log_abs)))
+
+
+def numerical(law: Distribution, fn: Callable[[Any, Array], Numeric], extra: Any = ()) -> Array:
+    """E[fn(extra, X)] over a batch of laws, NaN where it misses its tolerance. `extra` is batched too."""
+
+    def one(law: Distribution, extra: Any) -> Array:
+        dtype = float_type(law)
+        traced = Traced.of(lambda x: jnp.asarray(fn(extra, x), dtype), jnp.zeros((), dtype), source=fn)
+
+        def values(traced: Traced, x: Array) -> Values:
+            value = jax.vmap(lambda x: traced(x).ravel(), out_axes=1)(x)
+            # The sign carries the derivative, so that it is right where the value passes through 0.
+            size = lax.stop_gradient(jnp.abs(value))
+            size = jnp.where(size == 0, jnp.finfo(dtype).tiny ** 0.5, size)
+            return Values(jnp.log(size), value / size)
+
+        depth = 600 if is_wide(jnp.zeros((), dtype)) else 70
+        result = average(jax.tree_util.Partial(values, traced), law, Outline(), depth)
+        accurate = result.error <= tolerance(jnp.zeros_like(result.log_abs))
+        return spoil(result.ratio * jnp.exp(result.log_abs), accurate).reshape(traced.shapes[0])
+
+    batch = law.batch_shape
+    run: Any = one
+    for _ in batch:
+        run = jax.vmap(run)
+    return run(law._broadcast(batch), jax.tree.map(lambda x: jnp.broadcast_to(x, batch), extra))
+
+
+def numerical_std(law: Distribution) -> Array:
+    mean = jnp.broadcast_to(law._mean(), law.batch_shape)
+    unit = lax.stop_gradient(jnp.where(mean == 0, 1, jnp.abs(mean)))  # so that squares stay in range
+    return unit * jnp.sqrt(numerical(law, lambda extra, x: ((x - extra[0]) / extra[1]) ** 2, (mean, unit)))
+
+
+def _checked(law: Distribution, value: Array) -> Array:
+    if is_concrete(value) and not law.batch_shape and np.isnan(value).any():
+        raise ValueError(
+            f"The expectation under {law} could not be computed accurately. It may be infinite, or the "
+            "function may overflow, oscillate or be NaN somewhere on the support."
+        )
+    return value
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _moment(law: Distribution, method: str) -> Array:
+    return spoil(jnp.broadcast_to(getattr(law, method)(), law.batch_shape), law._valid())
+
+
+def moment(law: Distribution, method: str) -> Array:
+    return _checked(law, _moment(*promote(law), method))
+
+
+@jax.jit
+def _expect(law: Distribution, fn: Traced) -> Array:
+    value, valid = numerical(law, lambda _, x: fn(x)), jnp.broadcast_to(law._valid(), law.batch_shape)
+    return spoil(value, valid.reshape(valid.shape + (1,) * (value.ndim - valid.ndim)))
+
+
+def expect(law: Distribution, fn: Callable[[Array], Numeric]) -> Array:
+    law = promote(law)[0]
+    traced = Traced.of(lambda x: jnp.asarray(fn(x)), np.zeros((), float_type(law)), source=fn)
+    return _checked(law, _expect(law, traced))

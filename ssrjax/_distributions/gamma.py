@@ -1,0 +1,52 @@
+"""The gamma family."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ssrjax._distributions.base import Points
+from ssrjax._distributions.moments import TwoParameter
+from ssrjax._distributions.parameters import POSITIVE, declare
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import Numeric
+from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.special import gamma_guess, gamma_tails, log_gamma_kernel
+
+
+class Gamma(TwoParameter):
+    """pdf ∝ x ** (shape - 1) exp(-x / scale), for x >= 0."""
+
+    shape: Numeric = declare(POSITIVE)
+    scale: Numeric = declare(POSITIVE)
+    _unimodal = True
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, math.inf
+
+    def _inner_tails(self, x: Array) -> Tails:
+        return gamma_tails(self.shape, ls.close_log_ratio(x, self._mean()))
+
+    def _logpdf(self, x: Array) -> Array:
+        positive = jnp.where(x == 0, self._mean(), x)
+        inside = log_gamma_kernel(self.shape, ls.close_log_ratio(positive, self._mean())) - jnp.log(positive)
+        at_zero = ls.times(self.shape - 1, ls.log(jnp.zeros_like(x))) - gammaln(self.shape) - jnp.log(self.scale)
+        return jnp.where(x == 0, at_zero, inside)
+
+    def _guess(self, t: Array) -> Array:
+        return self._mean() * jnp.exp(gamma_guess(self.shape, Tails.from_logit(t)))
+
+    def _mean(self) -> Array:
+        return self.shape * self.scale
+
+    def _std(self) -> Array:
+        return jnp.sqrt(self.shape) * self.scale
+
+    @classmethod
+    def _with_moments(cls, mean: Array, std: Array) -> Self:
+        return cls._unchecked(shape=(mean / std) ** 2, scale=std * (std / mean))
+
+    def _start(self, data: Points) -> Self:
+        return self._with_moments(*data.moments())

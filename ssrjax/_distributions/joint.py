@@ -1,0 +1,143 @@
+"""Joint laws of dependent strengths."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._distributions.base import Distribution, as_shape
+from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.gamma import Gamma
+from ssrjax._distributions.parameters import NONNEGATIVE, POSITIVE, REAL, Domain, Parametric, Rule, declare, nested
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import Numeric, check_count, float_type, promote, spoil
+from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.pytree import static
+from ssrjax._numerics.special import normal_tails
+
+_FGM_LIMIT = 100
+
+
+class Joint(Parametric):
+    """The strengths of all of a system's components together. It needs a common stress."""
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Draws of shape `shape + batch_shape + (size,)`."""
+        return _sample(key, *promote(self), as_shape(shape))
+
+    def _size(self) -> int:
+        raise NotImplementedError
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws with the component axis first."""
+        raise NotImplementedError
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(key: Array, law: Joint, shape: tuple[int, ...]) -> Array:
+    return jnp.moveaxis(spoil(law._draw(key, shape + law.batch_shape), law._valid()), 0, -1)
+
+
+class MarshallOlkin(Joint):
+    """Exponential strengths with a common shock: X_i = min(Z_i, Z), with rates `rates[i]` and `shock`."""
+
+    rates: Numeric = declare(NONNEGATIVE.but(vector=True))
+    shock: Numeric = declare(NONNEGATIVE)
+
+    @property
+    def size(self) -> int:
+        return np.shape(self.rates)[-1]
+
+    def _size(self) -> int:
+        return self.size
+
+    def _rules(self) -> list[Rule]:
+        least = self.rates.min(-1) + self.shock
+        return [Rule(least > 0, "each rate plus the shock positive", least)]
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        times = jax.random.exponential(key, (*shape, self.size + 1), float_type(self))
+        own, common = self.rates / times[..., 1:], self.shock / times[..., 0]
+        return jnp.moveaxis(1 / jnp.maximum(own, common[..., None]), -1, 0)
+
+
+class Exchangeable(Joint):
+    """`size` strengths with one marginal law, tied by a copula."""
+
+    marginal: Any = nested()
+    size: int = static(kw_only=True)
+
+    def _convert(self) -> None:
+        marginal: Distribution = as_distribution(self.marginal, f"{type(self).__name__}'s marginal")
+        self._set(marginal=marginal, size=check_count(self.size, "size"))
+        super()._convert()
+
+    def _size(self) -> int:
+        return self.size
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.marginal._quantile(self._copula(key, shape, float_type(self)))
+
+    def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+        raise NotImplementedError
+
+
+class FGM(Exchangeable):
+    """Weak dependence: the joint survival is ∏sf (1 + alpha (∏sf - 1 + Σcdf)).
+
+    For k = `size` from 2 to 100, alpha is from -1 / (2**k - 1 - k) to 1 / (k - 1).
+    """
+
+    alpha: Numeric = declare(REAL)
+
+    def _convert(self) -> None:
+        super()._convert()
+        if not 2 <= self.size <= _FGM_LIMIT:
+            raise ValueError(f"FGM needs a size from 2 to the limit of {_FGM_LIMIT}, but has {self.size}.")
+
+    def _rules(self) -> list[Rule]:
+        low, high = -1 / (2.0**self.size - 1 - self.size), 1 / (self.size - 1)
+        slack = 1 + 2 * float(jnp.finfo(jnp.promote_types(self.alpha.dtype, jnp.float16)).eps)
+        holds = (self.alpha >= low * slack) & (self.alpha <= high * slack)
+        return [Rule(holds, f"alpha from {low:.6g} to {high:.6g} for size {self.size}", self.alpha)]
+
+    def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+        # Each part is the least or the greatest of two draws. Only the count of the latter is dependent.
+        k, (count_key, order_key, draw_key) = self.size, jax.random.split(key, 3)
+        m = np.arange(k + 1)
+        base = np.array([math.comb(k, int(j)) / 2.0**k for j in m])
+        change = base * (2.0**k * (m == 0) - 1 - (k - 2 * m))
+        chances = base.astype(dtype) + self.alpha[..., None] * change.astype(dtype)
+        count = jax.random.categorical(count_key, jnp.log(jnp.maximum(chances, 0)), shape=shape)
+        greatest = jax.random.uniform(order_key, (k, *shape)).argsort(0) < count
+        return Tails.from_lower(-jax.random.exponential(draw_key, (k, *shape), dtype) / 2).swapped(~greatest)
+
+
+class Clayton(Exchangeable):
+    """The Clayton copula on the cdfs, so that weak parts cluster. Kendall's tau is theta / (theta + 2)."""
+
+    theta: Numeric = declare(POSITIVE)
+
+    def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+        frailty_key, boost_key, key = jax.random.split(key, 3)
+        # Gamma(a) is Gamma(a + 1) times U**(1 / a), which in logs does not underflow for a large theta.
+        boosted = Gamma._unchecked(shape=1 / self.theta + 1, scale=jnp.ones((), dtype))
+        log_frailty = jnp.log(boosted._from_score(jax.random.logistic(frailty_key, shape, dtype)))
+        log_frailty -= self.theta * jax.random.exponential(boost_key, shape, dtype)
+        own = -jax.random.gumbel(key, (self.size, *shape), dtype)
+        return Tails.from_lower(-ls.softplus(own - log_frailty) / self.theta)
+
+
+class Equicorrelated(Exchangeable):
+    """A Gaussian copula with one common factor, as for parts from one lot: normal scores correlate by `rho`."""
+
+    rho: Numeric = declare(Domain("at least 0 and below 1", lambda x: (x >= 0) & (x < 1), "logit"))
+
+    def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+        z = jax.random.normal(key, (self.size + 1, *shape), dtype)
+        return normal_tails(jnp.sqrt(self.rho) * z[0] + jnp.sqrt(1 - self.rho) * z[1:])

@@ -1,0 +1,186 @@
+"""Families with a location and a scale, in x or in log x, that are closed under neither extreme."""
+
+import math
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ssrjax._distributions.base import Points
+from ssrjax._distributions.moments import TwoParameter, gamma_moments
+from ssrjax._distributions.parameters import LOCATION, POSITIVE, REAL, Rule, declare
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import Numeric
+from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.standard import LAPLACE, LOGISTIC, NORMAL
+
+_LOGISTIC_STD = math.pi / math.sqrt(3)
+
+
+class _Scored(TwoParameter):
+    """A family that is defined by its score."""
+
+    _unimodal = True
+
+    def _inner_tails(self, x: Array) -> Tails:
+        return self._standard.tails(self._score(x))
+
+
+class _LocationScale(_Scored):
+    loc: Numeric = declare(LOCATION)
+    scale: Numeric = declare(POSITIVE)
+    _unit_std: ClassVar[float]
+
+    def _score(self, x: Array) -> Array:
+        return (x - self.loc) / self.scale
+
+    def _unscore(self, t: Array) -> Array:
+        return self.loc + self.scale * t
+
+    def _logpdf(self, x: Array) -> Array:
+        return self._standard.logpdf(self._score(x)) - jnp.log(self.scale)
+
+    def _mean(self) -> Array:
+        return self.loc
+
+    def _std(self) -> Array:
+        return self.scale * self._unit_std
+
+    @classmethod
+    def _with_moments(cls, mean: Array, std: Array) -> Self:
+        return cls._unchecked(loc=mean, scale=std / cls._unit_std)
+
+    def _start(self, data: Points) -> Self:
+        return self._with_moments(*data.moments())
+
+
+class Normal(_LocationScale):
+    """The normal law with mean `loc` and standard deviation `scale`."""
+
+    _standard = NORMAL
+    _unit_std = 1.0
+
+
+class Logistic(_LocationScale):
+    """cdf = 1 / (1 + exp(-(x - loc) / scale))."""
+
+    _standard = LOGISTIC
+    _unit_std = _LOGISTIC_STD
+
+
+class Laplace(_LocationScale):
+    """pdf = exp(-|x - loc| / scale) / (2 scale)."""
+
+    loc: Numeric = declare(LOCATION.but(kink=True))
+    _standard = LAPLACE
+    _unit_std = math.sqrt(2)
+
+    def _kinks(self) -> list[Numeric]:
+        return [self.loc]
+
+
+class LogNormal(_Scored):
+    """log X is normal with mean `mu` and standard deviation `sigma`; the median is exp(mu)."""
+
+    mu: Numeric = declare(REAL)
+    sigma: Numeric = declare(POSITIVE)
+    _standard = NORMAL
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, math.inf
+
+    def _score(self, x: Array) -> Array:
+        return (jnp.log(x) - self.mu) / self.sigma
+
+    def _unscore(self, t: Array) -> Array:
+        return ls.exp(self.mu + self.sigma * t)
+
+    def _logpdf(self, x: Array) -> Array:
+        x, zero = jnp.where(x == 0, 1, x), x == 0
+        return jnp.where(zero, -jnp.inf, NORMAL.logpdf(self._score(x)) - jnp.log(self.sigma) - jnp.log(x))
+
+    def _mean(self) -> Array:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def _std(self) -> Array:
+        return self._mean() * jnp.sqrt(jnp.expm1(self.sigma**2))
+
+    @classmethod
+    def _with_moments(cls, mean: Array, std: Array) -> Self:
+        variance = jnp.log1p((std / mean) ** 2)
+        return cls._unchecked(mu=jnp.log(mean) - variance / 2, sigma=jnp.sqrt(variance))
+
+    def _start(self, data: Points) -> Self:
+        mean, std = data.moments(data.log)
+        return self._replace(mu=mean, sigma=std)
+
+
+class LogLogistic(_Scored):
+    """cdf = 1 / (1 + (x / scale) ** -shape), for x >= 0."""
+
+    shape: Numeric = declare(POSITIVE)
+    scale: Numeric = declare(POSITIVE)
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, math.inf
+
+    def _score(self, x: Array) -> Array:
+        return self.shape * ls.log_ratio(x, self.scale)
+
+    def _unscore(self, t: Array) -> Array:
+        return ls.scaled_exp(self.scale, t / self.shape)
+
+    def _logpdf(self, x: Array) -> Array:
+        z = ls.log_ratio(x, self.scale)
+        rest = ls.times(self.shape - 1, z) - 2 * ls.softplus(ls.times(self.shape, z))
+        return ls.log_ratio(self.shape, self.scale) + rest
+
+    def _mean(self) -> Array:
+        return gamma_moments(self.scale, (1, 1 / self.shape, 1), (1, -1 / self.shape, 1))[0]
+
+    def _std(self) -> Array:
+        return gamma_moments(self.scale, (1, 1 / self.shape, 1), (1, -1 / self.shape, 1))[1]
+
+    def _start(self, data: Points) -> Self:
+        mean, std = data.moments(data.log)
+        return self._replace(shape=_LOGISTIC_STD / std, scale=jnp.exp(mean))
+
+
+class Uniform(TwoParameter):
+    """Constant density from `low` to `high`."""
+
+    low: Numeric = declare(LOCATION)
+    high: Numeric = declare(LOCATION)
+    _unimodal = True
+
+    def _rules(self) -> list[Rule]:
+        return [Rule(self.low < self.high, "high - low positive", self.high - self.low)]
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return self.low, self.high
+
+    def _score(self, x: Array) -> Array:
+        return ls.log_ratio(x - self.low, self.high - x)
+
+    def _inner_tails(self, x: Array) -> Tails:
+        return Tails.from_logit(self._score(x))
+
+    def _unscore(self, t: Array) -> Array:
+        gap = (self.high - self.low) * jnp.exp(-ls.softplus(jnp.where(t > 0, t, -t)))
+        return jnp.where(t > 0, self.high - gap, self.low + gap)
+
+    def _logpdf(self, x: Array) -> Array:
+        return jnp.zeros_like(x) - jnp.log(self.high - self.low)
+
+    def _mean(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def _std(self) -> Array:
+        return (self.high - self.low) / math.sqrt(12)
+
+    @classmethod
+    def _with_moments(cls, mean: Array, std: Array) -> Self:
+        return cls._unchecked(low=mean - math.sqrt(3) * std, high=mean + math.sqrt(3) * std)
+
+    def _start(self, data: Points) -> Self:
+        return self._replace(low=data.x.min(0), high=data.x.max(0))

@@ -1,0 +1,152 @@
+"""Families closed under maxima. G is the reversed cumulative hazard, -log cdf."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ssrjax._distributions.base import Points
+from ssrjax._distributions.closed import MaxClosed
+from ssrjax._distributions.minima import EULER, GUMBEL_STD
+from ssrjax._distributions.moments import TwoParameter, gamma_moments
+from ssrjax._distributions.parameters import LOCATION, POSITIVE, declare
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import Numeric
+
+
+class InverseWeibull(MaxClosed, TwoParameter):
+    """The Fréchet law: G = (x / scale) ** -shape, for x > 0. The power is scale ** shape."""
+
+    shape: Numeric = declare(POSITIVE)
+    scale: Numeric = declare(POSITIVE)
+    _carrier = "scale"
+    _linear_in = "log x"
+    _unimodal = True
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, math.inf
+
+    def _gain(self) -> Numeric:
+        return self.shape
+
+    def _log_hazard(self, x: Array) -> Array:
+        return -self.shape * ls.log_ratio(x, self.scale)
+
+    def _log_rate(self, x: Array) -> Array:
+        return ls.log_ratio(self.shape, self.scale) - ls.times(self.shape + 1, ls.log_ratio(x, self.scale))
+
+    def _at_log_hazard(self, log_hazard: Array) -> Array:
+        return ls.scaled_exp(self.scale, -log_hazard / self.shape)
+
+    def _mean(self) -> Array:
+        return gamma_moments(self.scale, (1, -1 / self.shape, 1))[0]
+
+    def _std(self) -> Array:
+        return gamma_moments(self.scale, (1, -1 / self.shape, 1))[1]
+
+    def _start(self, data: Points) -> Self:
+        mean, std = data.moments(data.log)
+        return self._replace(shape=GUMBEL_STD / std, scale=jnp.exp(mean - EULER * std / GUMBEL_STD))
+
+
+class Gumbel(MaxClosed, TwoParameter):
+    """The largest extreme value law: G = exp(-(x - loc) / scale). The power is exp(loc / scale)."""
+
+    loc: Numeric = declare(LOCATION)
+    scale: Numeric = declare(POSITIVE)
+    _carrier = "loc"
+    _carrier_is_location = True
+    _linear_in = "x"
+    _unimodal = True
+
+    def _gain(self) -> Numeric:
+        return 1 / self.scale
+
+    def _log_hazard(self, x: Array) -> Array:
+        return (self.loc - x) / self.scale
+
+    def _log_rate(self, x: Array) -> Array:
+        return self._log_hazard(x) - jnp.log(self.scale)
+
+    def _at_log_hazard(self, log_hazard: Array) -> Array:
+        return self.loc - self.scale * log_hazard
+
+    def _mean(self) -> Array:
+        return self.loc + EULER * self.scale
+
+    def _std(self) -> Array:
+        return GUMBEL_STD * self.scale
+
+    @classmethod
+    def _with_moments(cls, mean: Array, std: Array) -> Self:
+        return cls._unchecked(loc=mean - EULER * std / GUMBEL_STD, scale=std / GUMBEL_STD)
+
+    def _start(self, data: Points) -> Self:
+        return self._with_moments(*data.moments())
+
+
+class PowerFunction(MaxClosed, TwoParameter):
+    """cdf = (x / scale) ** shape, for 0 <= x <= scale. The power is `shape`."""
+
+    shape: Numeric = declare(POSITIVE)
+    scale: Numeric = declare(POSITIVE)
+    _carrier = "shape"
+    _unimodal = True
+    _log_shapes = (-40.0, 40.0)
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, self.scale
+
+    def _log_hazard(self, x: Array) -> Array:
+        return jnp.log(-self.shape * ls.close_log_ratio(x, self.scale))
+
+    def _log_rate(self, x: Array) -> Array:
+        return ls.log_ratio(self.shape, x)
+
+    def _logpdf(self, x: Array) -> Array:
+        return ls.log_ratio(self.shape, self.scale) + ls.times(self.shape - 1, ls.close_log_ratio(x, self.scale))
+
+    def _at_log_hazard(self, log_hazard: Array) -> Array:
+        return ls.scaled_exp(self.scale, -ls.scaled_exp(1 / self.shape, log_hazard))
+
+    def _mean(self) -> Array:
+        return self.scale * self.shape / (self.shape + 1)
+
+    def _std(self) -> Array:
+        return self._mean() / jnp.sqrt(self.shape * (self.shape + 2))
+
+    def _start(self, data: Points) -> Self:
+        return self._replace(shape=1 / data.moments(data.log)[1], scale=data.x.max(0))
+
+
+class GeneralizedExponential(MaxClosed, TwoParameter):
+    """cdf = (1 - exp(-rate x)) ** shape, for x >= 0. The power is `shape`."""
+
+    shape: Numeric = declare(POSITIVE)
+    rate: Numeric = declare(POSITIVE)
+    _carrier = "shape"
+    _log_shapes = (-7.0, 700.0)
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, math.inf
+
+    def _exponential(self, x: Array) -> ls.Tails:
+        return ls.Tails(ls.cloglog_inverse(ls.log_ratio(x, 1 / self.rate)), -self.rate * x)
+
+    def _log_hazard(self, x: Array) -> Array:
+        return jnp.log(self.shape) + ls.cloglog(self._exponential(x).swapped())
+
+    def _log_rate(self, x: Array) -> Array:
+        return jnp.log(self.shape) + jnp.log(self.rate) - self._exponential(x).logit
+
+    def _logpdf(self, x: Array) -> Array:
+        lower, upper = self._exponential(x)
+        return jnp.log(self.shape) + jnp.log(self.rate) + ls.times(self.shape - 1, lower) + upper
+
+    def _at_log_hazard(self, log_hazard: Array) -> Array:
+        return -ls.cloglog_inverse(log_hazard - jnp.log(self.shape)) / self.rate
+
+    def _start(self, data: Points) -> Self:
+        mean, std = data.moments()
+        return self._replace(shape=jnp.expm1(mean / std) / (math.e - 1), rate=1 / std)

@@ -1,0 +1,100 @@
+"""Choosing a member of a two-parameter family by its mean and standard deviation."""
+
+import functools
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._distributions.base import Distribution
+from ssrjax._numerics.arrays import Numeric, as_real, first_where, is_concrete, is_wide, promote, spoil
+from ssrjax._numerics.roots import invert
+from ssrjax._numerics.special import log_gamma_bend, log_gamma_step
+
+
+class TwoParameter(Distribution):
+    """A family that its mean and standard deviation determine."""
+
+    _tightening: ClassVar[int] = 1
+    """1 if std / mean falls as the shape grows, else -1."""
+    _log_shapes: ClassVar[tuple[float, float]] = (-4.0, 40.0)
+    """The range in which to look for the log shape."""
+
+    @classmethod
+    def from_moments(cls, *, mean: Numeric, std: Numeric) -> Self:
+        """The member with this mean and standard deviation.
+
+        >>> LogNormal.from_moments(mean=300.0, std=30.0)
+        LogNormal(mu=5.698807, sigma=0.09975135)
+        """
+        mean, std = promote(as_real(mean, "mean"), as_real(std, "std"))
+        law, valid = _from_moments(cls, mean, std)
+        if is_concrete(valid) and (bad := ~np.asarray(valid)).any():
+            raise ValueError(
+                f"No {cls.__name__} has mean {first_where(mean, bad)} and std {first_where(std, bad)}. "
+                "Check both, or choose a family with another support or tail."
+            )
+        return law
+
+    @classmethod
+    def _with_moments(cls, mean: Array, std: Array) -> Self:
+        """By default, for a shape and then a scale or a rate: the shape alone sets std / mean."""
+        shape_name, size_name = (field.name for field in cls._fields())
+
+        def unit(log_shape: Array) -> Any:
+            return cls._unchecked(**{shape_name: jnp.exp(log_shape), size_name: jnp.ones_like(log_shape)})
+
+        def tightness(log_shape: Array) -> Array:
+            mean, std = unit(log_shape)._mean(), unit(log_shape)._std()
+            return cls._tightening * jnp.where(std == jnp.inf, -jnp.inf, jnp.log(mean / std))
+
+        log_shape = invert(tightness, cls._tightening * jnp.log(mean / std), *cls._log_shapes, 1.5)
+        size = mean / unit(log_shape)._mean()
+        return unit(log_shape)._replace(**{size_name: 1 / size if size_name == "rate" else size})
+
+
+def solve_both(family: type[Any], mean: Array, std: Array) -> Any:
+    """For a family without a scale: the second parameter lowers the mean, and the first then the spread."""
+    names = [field.name for field in family._fields()]
+    reach = 600.0 if is_wide(mean) else 70.0
+
+    def build(*logs: Array) -> Any:
+        return family._unchecked(**dict(zip(names, map(jnp.exp, logs), strict=True)))
+
+    def with_mean(first: Array) -> Any:
+        guess = -build(first, jnp.zeros_like(first))._log_hazard(mean)
+        return build(first, invert(lambda b: -jnp.log(build(first, b)._mean()), -jnp.log(mean), -reach, reach, guess))
+
+    def tightness(first: Array) -> Array:
+        value = -jnp.log(with_mean(first)._std())
+        return jnp.where(jnp.isnan(value), jnp.inf, value)  # the second parameter has overflowed
+
+    return with_mean(invert(tightness, -jnp.log(std), -5.0, 8.0, 0.0))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _from_moments(family: type[TwoParameter], mean: Array, std: Array) -> tuple[Any, Array]:
+    mean, std = jnp.broadcast_arrays(mean, std)
+    law = family._with_moments(mean, std)
+    slack = 1e-7 if is_wide(mean) else 1e-3
+    valid = law._valid() & (jnp.abs(law._std() - std) <= slack * std + 8 * jnp.finfo(std.dtype).eps * jnp.abs(mean))
+    valid &= (std > 0) & (jnp.abs(law._mean() - mean) <= slack * (std + jnp.abs(mean)))
+    return jax.tree.map(lambda leaf: spoil(leaf, valid), law), valid
+
+
+def gamma_moments(scale: Numeric, *factors: tuple[Numeric, Array, int]) -> tuple[Array, Array]:
+    """The mean and std of a law with E[X**n] = scale**n ∏ (Γ(a + n step) / Γ(a))**sign over (a, step, sign)."""
+    log_mean: Numeric = 0.0
+    log_excess: Numeric = 0.0
+    has_mean: Numeric = True
+    has_std: Numeric = True
+    for a, step, sign in factors:
+        a = jnp.asarray(a, step.dtype)
+        one, two = a + step > 0, a + 2 * step > 0
+        log_mean += sign * log_gamma_step(a, jnp.where(one, step, 1))
+        log_excess += sign * log_gamma_bend(a, jnp.where(two, step, 1))
+        has_mean, has_std = has_mean & one, has_std & two
+    mean = scale * jnp.exp(log_mean)
+    return jnp.where(has_mean, mean, jnp.inf), jnp.where(has_std, mean * jnp.sqrt(jnp.expm1(log_excess)), jnp.inf)

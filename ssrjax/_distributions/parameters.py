@@ -1,0 +1,185 @@
+"""Parameters: each one's domain is declared once, and checks, batching and names follow from it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._numerics.arrays import Numeric, as_real, check_choice, first_where, is_concrete, show
+from ssrjax._numerics.batch import broadcast
+from ssrjax._numerics.pytree import Pytree, static
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    text: str
+    holds: Callable[[Numeric], Numeric]
+    link: str | None
+    """How a fit moves the parameter: "log", "logit", "identity", "location", or None to hold it."""
+    kink: bool = False
+    """Whether the density has a kink at this parameter's value."""
+    vector: bool = False
+    """Whether its last axis belongs to one law, and not to the batch."""
+
+    def but(self, **changes: Any) -> "Domain":
+        return dataclasses.replace(self, **changes)
+
+
+POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < math.inf), "log")
+NONNEGATIVE = Domain("finite and at least 0", lambda x: (x >= 0) & (x < math.inf), "log")
+REAL = Domain("finite", lambda x: abs(x) < math.inf, "identity")
+LOCATION = REAL.but(link="location")
+UNIT = Domain("strictly between 0 and 1", lambda x: (x > 0) & (x < 1), "logit")
+PROBABILITY = Domain("from 0 to 1", lambda x: (x >= 0) & (x <= 1), "logit")
+LIMIT = Domain("a number or an infinity", lambda x: x == x, None)
+_NAMED = {"positive": POSITIVE, "real": REAL, "location": LOCATION, "unit": UNIT}
+
+
+def parameter(domain: str = "real") -> Any:
+    """Declare a keyword-only parameter of your own `Distribution`.
+
+    Args:
+        domain: "positive", "unit" (between 0 and 1), "location" (any number, in the units of the data)
+            or "real" (any number, without units).
+    """
+    check_choice(domain, "domain", _NAMED)
+    return declare(_NAMED[domain])
+
+
+def declare(domain: Domain, *, kw_only: bool = True, **options: Any) -> Any:
+    return dataclasses.field(metadata={"domain": domain}, kw_only=kw_only, **options)
+
+
+def nested(**options: Any) -> Any:
+    """Declare a field that holds a distribution, or a tuple of them."""
+    return dataclasses.field(metadata={"nested": True}, **options)
+
+
+class Entry(NamedTuple):
+    """One leaf of a law, with a dotted name such as "baseline.shape"."""
+
+    name: str
+    value: Numeric
+    domain: Domain
+
+
+class Rule(NamedTuple):
+    """A condition on several parameters. It may use only operators, to work on NumPy and JAX alike."""
+
+    holds: Numeric
+    text: str
+    shown: Numeric
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(declare, nested, static))
+class Parametric(Pytree):
+    """A pytree whose leaves are parameters that broadcast against each other."""
+
+    def __post_init__(self) -> None:
+        self._convert()
+        family = type(self).__name__
+        try:
+            self.batch_shape  # noqa: B018
+        except ValueError:
+            shapes = ", ".join(f"{entry.name} {np.shape(entry.value)}" for entry in self._entries())
+            raise ValueError(f"The parameters of {family} do not broadcast: {shapes}.") from None
+        for name, value, domain in self._entries():
+            if is_concrete(value):
+                host = np.asarray(value)
+                self._enforce(Rule(domain.holds(host), f"{name} {domain.text}", host), domain.vector)
+        if is_concrete(self):
+            for rule in jax.tree.map(np.asarray, self)._rules():
+                self._enforce(rule, False)
+
+    def _convert(self) -> None:
+        """Turn what the constructor was given into leaves."""
+        for field in self._fields():
+            value, name = getattr(self, field.name), f"{type(self).__name__}'s {field.name}"
+            if field.metadata.get("static") or field.metadata.get("nested") or _has_laws(value):
+                continue
+            value = as_real(value, name)
+            if field.metadata.get("domain", REAL).vector and (np.ndim(value) == 0 or np.shape(value)[-1] == 0):
+                raise ValueError(f"{name} must be a list of one or more numbers, but is {show(value)}.")
+            self._set(**{field.name: value.copy() if isinstance(value, np.ndarray) else value})
+
+    def _enforce(self, rule: Rule, vector: bool) -> None:
+        bad = ~np.asarray(rule.holds)
+        if bad.ndim > vector:  # in a batch, NaN marks a lane that has already failed
+            bad = bad & ~np.isnan(np.asarray(rule.shown, float))
+        if bad.any():
+            raise ValueError(f"{type(self).__name__} needs {rule.text}, but has {first_where(rule.shown, bad)}.")
+
+    def _rules(self) -> list[Rule]:
+        return []
+
+    def _members(self) -> Iterator[tuple[str, Any, Domain]]:
+        """Each leaf or nested law that this one holds directly, in the pytree's order."""
+        for field in self._fields():
+            if not field.metadata.get("static"):
+                value, domain = getattr(self, field.name), field.metadata.get("domain", REAL)
+                if isinstance(value, tuple):
+                    yield from ((f"{field.name}.{i}", item, domain) for i, item in enumerate(value))
+                else:
+                    yield field.name, value, domain
+
+    def _entries(self) -> list[Entry]:
+        """Every leaf, in the pytree's order."""
+        entries = []
+        for name, value, domain in self._members():
+            if isinstance(value, Parametric):
+                entries += [entry._replace(name=f"{name}.{entry.name}") for entry in value._entries()]
+            else:
+                entries.append(Entry(name, value, domain))
+        return entries
+
+    def _with(self, values: Mapping[str, Numeric]) -> Self:
+        """A copy with some leaves replaced, by dotted name and without checks."""
+        return jax.tree.unflatten(jax.tree.structure(self), [values.get(name, old) for name, old, _ in self._entries()])
+
+    def _matching(self, name: str) -> list[str]:
+        """The leaves that `name` stands for: "shape" finds "baseline.shape", and "baseline" all under it."""
+        names = [entry.name for entry in self._entries()]
+        exact = [full for full in names if f"{full}.".startswith(f"{name}.")]
+        return exact or [full for full in names if f".{name}." in f".{full}."]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the parameters broadcast."""
+        shapes = [np.shape(value)[: np.ndim(value) - domain.vector] for _, value, domain in self._entries()]
+        return np.broadcast_shapes(*shapes)
+
+    def _broadcast(self, shape: tuple[int, ...]) -> Self:
+        return self._with(
+            {
+                name: broadcast(value, shape + (np.shape(value)[-1:] if domain.vector else ()))
+                for name, value, domain in self._entries()
+            }
+        )
+
+    def _valid(self) -> Array:
+        """Which lanes have parameters in range: the check for values that the constructor could not see."""
+        valid = jnp.array(True)
+        for _, value, domain in self._members():
+            if isinstance(value, Parametric):
+                valid &= value._valid()
+            else:
+                valid &= jnp.all(domain.holds(value), -1) if domain.vector else domain.holds(value)
+        for rule in self._rules():
+            valid &= rule.holds
+        return valid
+
+    def __repr__(self) -> str:
+        def text(value: Any) -> str:
+            return f"[{', '.join(map(show, value))}]" if isinstance(value, tuple) else show(value)
+
+        fields = ", ".join(f"{field.name}={text(getattr(self, field.name))}" for field in self._fields())
+        return f"{type(self).__name__}({fields})"
+
+
+def _has_laws(value: Any) -> bool:
+    return isinstance(value, Parametric) or (isinstance(value, tuple) and any(map(_has_laws, value)))

@@ -1,0 +1,178 @@
+"""A law moved, stretched or cut."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._distributions.base import Distribution, Points
+from ssrjax._distributions.parameters import LIMIT, LOCATION, POSITIVE, Rule, declare, nested
+from ssrjax._distributions.wrapper import Wrapper
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import Numeric, float_type, is_concrete, margin, promote
+from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.standard import Standard
+
+
+class _Affine(Wrapper):
+    base: Distribution = nested()
+
+    def _outward(self, x: Numeric) -> Numeric:
+        raise NotImplementedError
+
+    def _inverse(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _stretch(self) -> Numeric:
+        return 1.0
+
+    def _inward(self, x: Array) -> Array:
+        """The base's value. An atom must come back as itself, which rounding would not ensure."""
+        inner = self._inverse(x)
+        if self._continuous:
+            return inner
+        if (lattice := self.base._lattice()) is not None:
+            first, step = lattice
+            nearest = first + step * jnp.round((inner - first) / step)
+            return jnp.where(jnp.abs(self._outward(nearest) - x) <= margin(x) / 2, nearest, inner)
+        hit = jnp.abs(self._atoms() - x[..., None]) <= margin(x)[..., None] / 2
+        return jnp.where(hit.any(-1), jnp.where(hit, self.base._atoms(), -jnp.inf).max(-1), inner)
+
+    @property
+    def _standard(self) -> Standard:
+        return self.base._standard
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        low, high = (x if isinstance(x, float) and math.isinf(x) else self._outward(x) for x in self.base.support())
+        return low, high
+
+    def _tails(self, x: Array) -> Tails:
+        return self.base._tails(self._inward(x))
+
+    def _density(self, x: Array) -> Array:
+        density = self.base._density(self._inward(x))
+        if self._continuous:
+            return density - jnp.log(self._stretch())
+        return density - jnp.where(self._jump(x) > -jnp.inf, 0, jnp.log(self._stretch()))
+
+    def _to_score(self, x: Array) -> Array:
+        return self.base._to_score(self._inward(x))
+
+    def _unscore(self, t: Array) -> Array:
+        return self._outward(self.base._from_score(t))
+
+    def _kinks(self) -> list[Numeric]:
+        return [self._outward(x) for x in self.base._kinks()]
+
+    def _atoms(self) -> Array:
+        return jnp.moveaxis(self._outward(jnp.moveaxis(super()._atoms(), -1, 0)), 0, -1)
+
+    def _lattice(self) -> tuple[Numeric, Numeric] | None:
+        lattice = self.base._lattice()
+        return lattice and (self._outward(lattice[0]), self._stretch() * lattice[1])
+
+    def _mean(self) -> Array:
+        return self._outward(self.base._mean())
+
+    def _std(self) -> Array:
+        return self._stretch() * self.base._std()
+
+
+class Shifted(_Affine):
+    """loc + X, for X from `base`: a threshold model such as the three-parameter Weibull."""
+
+    loc: Numeric = declare(LOCATION, kw_only=False)
+
+    def _outward(self, x: Numeric) -> Numeric:
+        return x + self.loc
+
+    def _inverse(self, x: Array) -> Array:
+        return x - self.loc
+
+    def _start(self, data: Points) -> Self:
+        low = self.base.support()[0]
+        bounded = isinstance(low, float) and low == 0
+        loc = data.x.min(0) - data.moments()[1] / 2 if bounded else self.loc
+        return self._replace(loc=loc, base=self.base._start(data._replace(x=data.x - loc)))
+
+
+class Scaled(_Affine):
+    """factor X, for X from `base` and a positive factor."""
+
+    factor: Numeric = declare(POSITIVE, kw_only=False)
+
+    def _outward(self, x: Numeric) -> Numeric:
+        if isinstance(x, float):
+            return x * self.factor
+        return jnp.where(jnp.isinf(x), x, jnp.where(jnp.isinf(x), 0, x) * self.factor)
+
+    def _inverse(self, x: Array) -> Array:
+        far = jnp.isinf(jax.lax.stop_gradient(x / self.factor))
+        return jnp.where(far, jnp.sign(x) * jnp.inf, jnp.where(far, 0, x) / self.factor)
+
+    def _stretch(self) -> Numeric:
+        return self.factor
+
+    def _start(self, data: Points) -> Self:
+        high = self.base.support()[1]
+        bounded = isinstance(high, float) and high == 1
+        factor = data.x.max(0) + data.moments()[1] / 2 if bounded else self.factor
+        return self._replace(factor=factor, base=self.base._start(data._replace(x=data.x / factor)))
+
+
+class Truncated(Wrapper):
+    """X from `base`, given that low < X <= high: the parts that passed a proof test at `low`.
+
+    A fit takes `low` and `high` as known.
+    """
+
+    base: Distribution = nested()
+    low: Numeric = declare(LIMIT, kw_only=False, default=-math.inf)
+    high: Numeric = declare(LIMIT, kw_only=False, default=math.inf)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if is_concrete(self) and is_concrete(kept := _log_kept(*promote(self))):
+            self._enforce(Rule(np.asarray(kept) > -np.inf, "some probability from low to high", np.exp(kept)), False)
+
+    def _rules(self) -> list[Rule]:
+        return [Rule(self.low < self.high, "low below high", self.low)]
+
+    def _valid(self) -> Array:
+        return super()._valid() & (self._window()[2] > -jnp.inf)
+
+    def _window(self) -> tuple[Tails, Tails, Array]:
+        """The base's tails at both limits, and the log probability between them."""
+        shape, dtype = self.batch_shape, float_type(self)
+        low, high = (self.base._tails(jnp.broadcast_to(x, shape).astype(dtype)) for x in (self.low, self.high))
+        return low, high, ls.log_between(low, high)
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        low, high = self.base.support()
+        return jnp.where(self.low > low, self.low, low), jnp.where(self.high < high, self.high, high)
+
+    def _tails(self, x: Array) -> Tails:
+        low, high, kept = self._window()
+        here = self.base._tails(x)
+        inner = Tails(ls.log_between(low, here) - kept, ls.log_between(here, high) - kept).polished()
+        never, sure = jnp.full_like(kept, -jnp.inf), jnp.zeros_like(kept)
+        return ls.select(x <= self.low, Tails(never, sure), ls.select(x >= self.high, Tails(sure, never), inner))
+
+    def _density(self, x: Array) -> Array:
+        outside = (x > self.high) | (x <= self.low if self._discrete else x < self.low)
+        return jnp.where(outside, -jnp.inf, self.base._density(x) - self._window()[2])
+
+    def _unscore(self, t: Array) -> Array:
+        if not self._continuous:
+            return super()._unscore(t)
+        (low, high, kept), share = self._window(), Tails.from_logit(t)
+        tails = Tails(ls.logaddexp(low.lower, kept + share.lower), ls.logaddexp(high.upper, kept + share.upper))
+        return self.base._quantile(tails.polished())
+
+
+@jax.jit
+def _log_kept(law: Truncated) -> Array:
+    return law._window()[2]

@@ -1,0 +1,92 @@
+"""The base of laws that are built from other laws."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssrjax._distributions.base import Distribution, Points
+from ssrjax._numerics.arrays import Numeric
+
+
+class Wrapper(Distribution):
+    """By default it has the atoms, the kinks and the overall support of its parts."""
+
+    def _convert(self) -> None:
+        # Imported here because SciPy's laws become wrappers themselves.
+        from ssrjax._distributions.frozen import as_distribution
+
+        for field in self._fields():
+            if field.metadata.get("nested"):
+                value, name = getattr(self, field.name), f"{type(self).__name__}'s {field.name}"
+                if field.name != "parts":
+                    value = as_distribution(value, name)
+                elif not (value := tuple(as_distribution(part, name) for part in _listed(value))):
+                    raise ValueError(f"{name} must hold at least one distribution.")
+                self._set(**{field.name: value})
+        super()._convert()
+
+    def _laws(self) -> list[Distribution]:
+        return [value for _, value, _ in self._members() if isinstance(value, Distribution)]
+
+    def _map_laws(self, fn: Callable[[Distribution], Distribution]) -> Self:
+        def is_part(node: Any) -> bool:
+            return node is not self and isinstance(node, Distribution)
+
+        return jax.tree.map(lambda node: fn(node) if is_part(node) else node, self, is_leaf=is_part)
+
+    @property
+    def _continuous(self) -> bool:
+        return all(law._continuous for law in self._laws())
+
+    @property
+    def _discrete(self) -> bool:
+        return all(law._discrete for law in self._laws())
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        edges = self._edges()
+        return edges[0][0], edges[1][-1]
+
+    def _edges(self) -> tuple[Any, Any]:
+        """The parts' lower edges and their upper edges, each sorted."""
+        lows, highs = zip(*(law.support() for law in self._laws()), strict=True)
+        return _sorted(lows), _sorted(highs)
+
+    def _kinks(self) -> list[Numeric]:
+        laws = self._laws()
+        return [point for law in laws for point in (*law._kinks(), *(law.support() if len(laws) > 1 else ()))]
+
+    def _atoms(self) -> Array:
+        atoms = [law._atoms() for law in self._laws()]
+        return jnp.concatenate([jnp.broadcast_to(a, self.batch_shape + a.shape[-1:]) for a in atoms], -1)
+
+    def _lattice(self) -> tuple[Numeric, Numeric] | None:
+        return common_lattice(self._laws())
+
+    def _endless(self) -> bool:
+        return any(law._endless() for law in self._laws())
+
+    def _start(self, data: Points) -> Self:
+        return self._map_laws(lambda law: law._start(data))
+
+    def _completed(self) -> Self:
+        return self._map_laws(lambda law: law._completed())
+
+
+def _listed(parts: Any) -> Any:
+    return parts if isinstance(parts, list | tuple) else [parts]
+
+
+def _sorted(edges: tuple[Numeric, ...]) -> Any:
+    if len(edges) == 1 or all(isinstance(edge, float) for edge in edges):
+        return sorted(edges)
+    return jnp.sort(jnp.stack(jnp.broadcast_arrays(*edges)), 0)
+
+
+def common_lattice(laws: list[Distribution]) -> tuple[Numeric, Numeric] | None:
+    """The lattice on which all the laws are known to lie, if there is one."""
+    lattices = [law._lattice() for law in laws]
+    known = all(lattice and all(isinstance(x, float) for x in lattice) for lattice in lattices)
+    return lattices[0] if len(laws) == 1 or (known and len(set(lattices)) == 1) else None
