@@ -1,0 +1,1 @@
+"""Coherent systems: which sets of working components keep a system working."""

@@ -1,0 +1,85 @@
+"""The reliability function h: from independent components' chances of holding to the system's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import Numeric
+from ssrjax._numerics.counting import log_binomials, log_polynomial
+from ssrjax._numerics.logspace import Tails
+from ssrjax._systems.combinatorics import can_count, log_counts
+from ssrjax._systems.diagram import FAILED, WORKING, diagram
+from ssrjax._systems.structure import Structure
+
+
+def cost(structure: Structure, alike: bool) -> int:
+    """Roughly how many values one evaluation holds at once."""
+    return structure.size + 1 if alike and can_count(structure) else sum(diagram(structure).widths)
+
+
+@jax.jit
+def log_chance(structure: Structure, parts: Tails, holds: Numeric) -> Array:
+    """The log chance that the system holds, or fails where `holds` is false. Near 0 it is accurate only absolutely.
+
+    The components run down axis 0 of `parts`. If they are all alike, that axis has length 1.
+    """
+    if len(parts.lower) == 1:
+        part = Tails(parts.lower[0], parts.upper[0])
+        if structure.size == 1:
+            return part.swapped(holds).lower
+        if can_count(structure):
+            return Tails(*(log_polynomial(counts, part) for counts in log_counts(structure))).swapped(holds).lower
+    start, levels = _levels(structure, parts)
+    climb = jax.checkpoint(lambda values, level: (_climb(values, level)[0], None), prevent_cse=False)
+    return lax.scan(climb, jnp.where(holds, start[:, 1], start[:, 0]), levels, reverse=True)[0][0]
+
+
+@jax.jit
+def chances(structure: Structure, parts: Tails) -> Tails:
+    """Both log chances, each at full relative accuracy."""
+    both = jax.vmap(lambda holds: log_chance(structure, parts, holds))(np.array([False, True]))
+    return Tails(*both).polished()
+
+
+def _levels(structure: Structure, parts: Tails) -> tuple[Array, tuple[Any, ...]]:
+    """The log chances of failing and holding at the diagram's ends, shaped (states, 2, ...), and its levels."""
+    order, down, up, _ = diagram(structure)
+    rest, order = parts.lower.shape[1:], order % len(parts.lower)
+    ends = np.full((down.shape[1], 2, *[1] * len(rest)), -np.inf, parts.lower.dtype)
+    ends[FAILED, 0] = ends[WORKING, 1] = 0
+    return jnp.broadcast_to(ends, (*ends.shape[:2], *rest)), (down, up, parts.lower[order], parts.upper[order])
+
+
+def _climb(values: Array, level: tuple[Array, ...]) -> tuple[Array, Array]:
+    down, up, fails, holds = level
+    return ls.logaddexp(values[down] + fails, values[up] + holds), values
+
+
+@jax.jit
+def log_critical(structure: Structure, parts: Tails) -> Array:
+    """For each component, the log chance that the others leave the system depending on it: log ∂h/∂p.
+
+    Axis 0 of the result has length 1 if symmetry makes all the same.
+    """
+    if len(parts.lower) == 1 and (s := structure.need) is not None:
+        k = structure.size
+        return float(log_binomials(k - 1)[s - 1]) + ls.times(s - 1.0, parts.upper) + ls.times(k - s + 0.0, parts.lower)
+    start, levels = _levels(structure, parts)
+    below = lax.scan(_climb, start, levels, reverse=True)[1]
+
+    def descend(reach: Array, level: tuple[Array, ...]) -> tuple[Array, Array]:
+        down, up, fails, holds, values = level
+        pivotal = ls.log_between(Tails(values[up, 0], values[up, 1]), Tails(values[down, 0], values[down, 1]))
+        pivotal = jnp.where((down == up).reshape(-1, *[1] * (reach.ndim - 1)), -jnp.inf, pivotal)
+        flows, targets = jnp.concatenate([reach + fails, reach + holds]), jnp.concatenate([down, up])
+        peak = jnp.full_like(reach, -jnp.inf).at[targets].max(lax.stop_gradient(flows))
+        peak = jnp.where(peak == -jnp.inf, 0, peak)
+        arrived = ls.log(jnp.zeros_like(reach).at[targets].add(jnp.exp(flows - peak[targets]))) + peak
+        return arrived, ls.logsumexp(reach + pivotal)
+
+    root = jnp.full_like(start[:, 0], -jnp.inf).at[0].set(0)
+    return lax.scan(descend, root, (*levels, below))[1][np.argsort(diagram(structure).order)]
