@@ -1,0 +1,145 @@
+"""Closed forms for a strength and a stress that are powers of one baseline.
+
+With δ the stress's power over the strength's, the product ∏ j / (j + δ) is 1 - R over j = s..k under
+minima, and R over j = k-s+1..k under maxima.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.arrays import (
+    Numeric,
+    as_real,
+    cast,
+    check_choice,
+    first_where,
+    float_type,
+    is_concrete,
+    is_wide,
+    spoil,
+)
+from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.special import STIRLING_FROM, stirling_error_step
+from ssrjax._systems.combinatorics import log_counts, signature
+from ssrjax._systems.structure import Structure
+
+RECURSION_LIMIT = 1_000_000
+"""Components times stresses. Past it, the integral is quicker."""
+
+
+def r_sk(delta: Numeric, s: Numeric, k: Numeric, *, closure: str) -> Array:
+    """R(s, k): the chance that at least s of k like strengths exceed a common stress.
+
+    The three arguments broadcast, and may be traced. For 1 - R at full relative accuracy, use
+    `r_sk(delta, k - s + 1, k)` with the other closure.
+
+    Args:
+        delta: The stress's power over the strength's.
+        closure: "min" if the powers act on the baseline's sf (Weibull, Pareto, ...), or "max" if on its
+            cdf (inverse Weibull, Gumbel, ...).
+
+    >>> print(f"{r_sk(0.5, 1, 3, closure='max'):.6f}")
+    0.857143
+    """
+    check_choice(closure, "closure", ("min", "max"))
+    delta, s, k = as_real(delta, "delta"), as_real(s, "s"), as_real(k, "k")
+    try:
+        shape = np.broadcast_shapes(np.shape(delta), np.shape(s), np.shape(k))
+    except ValueError:
+        raise ValueError(f"delta {np.shape(delta)}, s {np.shape(s)} and k {np.shape(k)} do not broadcast.") from None
+    for name, count in (("s", s), ("k", k)):
+        if is_concrete(count) and (bad := ~_is_count(np.asarray(count))).any():
+            raise ValueError(f"{name} must be a whole number of at least 1, but has {first_where(count, bad)}.")
+    if is_concrete((s, k)) and (bad := np.asarray(s) > np.asarray(k)).any():
+        raise ValueError(f"s must be at most k, but s = {_whole(s, bad)} > k = {_whole(k, bad)}.")
+    if is_concrete(delta) and not shape and not np.asarray(delta) >= 0:
+        raise ValueError(f"delta is a ratio of powers, so it cannot be negative or NaN, but is {delta}.")
+    dtype = float_type(delta)
+    few = isinstance(s, float) and isinstance(k, float) and k - s < 2**24
+    terms = int(k - s + 1 if closure == "min" else s) if few else None
+    return _r_sk(*cast((delta, s, k), dtype), closure, terms if terms and terms <= STIRLING_FROM else None)
+
+
+def _is_count(x: Numeric) -> Numeric:
+    return (x >= 1) & (x < math.inf) & (x == x.round())
+
+
+def _whole(values: Numeric, bad: Numeric) -> str:
+    return first_where(np.asarray(values).astype(np.int64), bad)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _r_sk(delta: Array, s: Array, k: Array, closure: str, terms: int | None) -> Array:
+    valid = (delta >= 0) & _is_count(s) & _is_count(k) & (s <= k)
+    first = s if closure == "min" else k - s + 1
+    finite = jnp.where(delta == jnp.inf, 1, delta)
+    total = jnp.where(delta == jnp.inf, jnp.inf, _log_sum(finite, first, k - first + 1 if terms is None else terms))
+    return spoil(ls.one_minus_exp(-total) if closure == "min" else jnp.exp(-total), valid)
+
+
+def _log_sum(delta: Array, first: Numeric, terms: Numeric) -> Array:
+    """Σ log1p(δ / j) over `terms` values of j from `first`, at a cost that does not grow with `terms`."""
+    if isinstance(terms, int) and terms <= STIRLING_FROM:
+        return sum((jnp.log1p(delta / (first + i)) for i in range(1, terms)), jnp.log1p(delta / first))
+    total = sum(jnp.log1p(jnp.where(i < terms, delta / (first + i), 0)) for i in range(STIRLING_FROM))
+    # The rest is a difference of four Stirling series, grouped so that nothing large cancels.
+    a = jnp.asarray(first + STIRLING_FROM, delta.dtype)
+    m = jnp.maximum(jnp.asarray(terms - STIRLING_FROM, delta.dtype), 0)
+    b = a + m
+    rest = m * jnp.log1p(delta / b) + delta * jnp.log1p(m / (a + delta))
+    rest -= (a - 0.5) * jnp.log1p(m / a * (delta / (b + delta)))
+    return total + (rest + (stirling_error_step(b, delta) - stirling_error_step(a, delta)))
+
+
+def _product(log_delta: Array, first: Numeric, terms: Numeric) -> Tails:
+    """The logs of the product and of its complement, also where δ itself is out of range."""
+    limit = 60 if is_wide(log_delta) else 30  # beyond it, one of the two logs is linear in log δ
+    over, under = log_delta > limit, log_delta < -limit
+    kept = jnp.where(over, limit, jnp.where(under, -limit, log_delta))
+    total = _log_sum(jnp.exp(kept), first, terms) + jnp.asarray(terms, kept.dtype) * jnp.where(
+        over, log_delta - limit, 0
+    )
+    below = jnp.where(under, log_delta + limit, 0)
+    return Tails(-total * jnp.exp(below), ls.log1mexp(-total) + below)
+
+
+def closed_form(log_delta: Array, minima: bool, structure: Structure, stresses: int) -> Tails:
+    """The log chances that a system of like parts fails and holds under the largest of `stresses` stresses."""
+    k = structure.size
+    if minima and stresses > 1:
+        return _race(log_delta, structure, stresses)
+    log_delta += math.log(stresses)
+    if (s := structure.need) is not None:
+        return _product(log_delta, s, k - s + 1) if minima else _product(log_delta, k - s + 1, s).swapped()
+    shares = {k - i: math.log(p.numerator) - math.log(p.denominator) for i, p in enumerate(signature(structure)) if p}
+    need, weights = np.array(list(shares)), np.array(list(shares.values()), log_delta.dtype)
+    each = _product(log_delta, need, k - need + 1) if minima else _product(log_delta, k - need + 1, need).swapped()
+    return Tails(*(ls.logsumexp(weights + logs) for logs in each)).polished()
+
+
+def _race(log_delta: Array, structure: Structure, stresses: int) -> Tails:
+    """Under minima, i strengths and j stresses race, and a strength goes first with odds i to jδ.
+
+    T(i, j) = [i T(i-1, j) + jδ T(i, j-1)] / (i + jδ), swept along the diagonals i + j.
+    """
+    dtype, (failed, working) = log_delta.dtype, log_counts(structure)
+    start = np.stack([failed, working], 1) - np.logaddexp(failed, working)[:, None]  # T(i, 0)
+    start = np.concatenate([start, np.repeat(start[-1:], stresses, 0)]).astype(dtype)
+    j = jnp.arange(1, stresses + 1, dtype=dtype)[:, None]
+
+    def sweep(diagonal: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        index, edge = step
+        odds = Tails.from_logit(jnp.log(jnp.maximum(index - j, 1) / j) - log_delta)
+        inner = ls.logaddexp(odds.lower + diagonal[1:], odds.upper + diagonal[:-1])
+        return jnp.concatenate([edge[None], jnp.where(index > j, inner, start[0])]), None
+
+    steps: Any = jnp.arange(1, len(start), dtype=dtype), start[1:]
+    last = lax.scan(sweep, jnp.broadcast_to(start[0], (stresses + 1, 2)), steps)[0]
+    return Tails(*last[-1]).polished()
