@@ -1,0 +1,6 @@
+"""`python -m ssrjax`."""
+
+from ssrjax._cli import main
+
+if __name__ == "__main__":
+    main()
