@@ -1,0 +1,43 @@
+"""Settings and helpers that all tests, and the examples in docstrings, share."""
+
+import os
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ssrjax
+
+jax.config.update("jax_num_cpu_devices", 2)  # on any machine, so that sharding is always tested
+if "SSRJAX_TEST_CACHE" not in os.environ:  # compiling is most of the run's time, so its workers share the results
+    _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["SSRJAX_TEST_CACHE"] = _cache.name
+ssrjax.configure(cache_dir=os.environ["SSRJAX_TEST_CACHE"])
+
+
+@pytest.fixture(autouse=True)
+def _example_names(doctest_namespace):
+    doctest_namespace.update({name: getattr(ssrjax, name) for name in ssrjax.__all__}, np=np, jnp=jnp, jax=jax)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Each compiled program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program compiled during the test."""
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,57 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from ssrjax._numerics.batch import chunk_size, map_lanes
+from tests.support import close
+
+
+def kernel(lanes, offset):
+    return lanes.sum(0) + offset, lanes[::-1]
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (3,), (17,), (7, 601)])
+def test_every_lane_comes_back_in_place(shape):
+    x = np.random.default_rng(0).normal(size=(*shape, 3))
+
+    def run(x):
+        return map_lanes(kernel, (), x, np.float64(2), shape, 512)
+
+    for total, flipped in (run(x), jax.jit(run)(x), jax.jit(lambda: run(x))()):
+        close(total, x.sum(-1) + 2, 1e-13, 1e-14)
+        close(flipped, x[..., ::-1], 0)
+    close(jax.grad(lambda x: run(x)[0].sum())(x), np.ones_like(x), 0)
+
+
+def test_an_eager_batch_uses_every_device_and_returns_ordinary_arrays():
+    def device_of_lane(lanes, _):
+        return lanes + jax.lax.axis_index("lanes")
+
+    used = map_lanes(device_of_lane, (), np.zeros(100_000), None, (100_000,), 64)
+    assert len(np.unique(used)) == jax.local_device_count() and not used.committed
+
+
+def test_accelerators_get_far_larger_chunks():
+    assert chunk_size(30, "gpu") > 1000 * chunk_size(30, "cpu") and chunk_size(10**9, "cpu") == 1
+
+
+@pytest.mark.slow
+def test_importing_changes_no_setting_and_float32_works_by_default():
+    code = """
+import jax
+before = dict(jax.config.values)
+import ssrjax as ssr
+assert all(jax.config.values[key] == value for key, value in before.items())
+jax.config.update("jax_num_cpu_devices", 1)  # refused if the import had started a backend
+fit = ssr.fit(*ssr.datasets.carbon_fibre(), ssr.InverseWeibull, shared="shape")
+r = ssr.estimate(fit, ssr.s_out_of_k(3, 5))
+laws = ssr.Weibull(shape=10, scale=1000), ssr.LogNormal(mu=5.7037825, sigma=0.3)
+p = ssr.failure_probability(*laws, ssr.s_out_of_k(3, 5))
+assert r.lower.dtype == p.dtype == "float32" and abs(r.lower - 0.723027) < 1e-4 and abs(p - 8.1e-5) < 1e-6
+ssr.configure(), ssr.configure()
+assert ssr.r_sk(1, 1, 1, closure="min").dtype == "float64"
+"""
+    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code], check=True)
