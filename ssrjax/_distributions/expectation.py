@@ -202,7 +202,7 @@ def numerical(law: Distribution, fn: Callable[[Any, Array], Numeric], extra: Any
 
     def one(law: Distribution, extra: Any) -> Array:
         dtype = float_type(law)
-        traced = Traced.of(lambda x: jnp.asarray(fn(extra, x), dtype), jnp.zeros((), dtype), source=fn)
+        traced = Traced.of(lambda x: jnp.asarray(fn(extra, x), dtype), jnp.zeros((), dtype), sources=[fn])
 
         def values(traced: Traced, x: Array) -> Values:
             value = jax.vmap(lambda x: traced(x).ravel(), out_axes=1)(x)
@@ -255,5 +255,5 @@ def _expect(law: Distribution, fn: Traced) -> Array:
 
 def expect(law: Distribution, fn: Callable[[Array], Numeric]) -> Array:
     law = promote(law)[0]
-    traced = Traced.of(lambda x: jnp.asarray(fn(x)), np.zeros((), float_type(law)), source=fn)
+    traced = Traced.of(lambda x: jnp.asarray(fn(x)), np.zeros((), float_type(law)), sources=[fn])
     return _checked(law, _expect(law, traced))

@@ -110,6 +110,11 @@ def _product(log_delta: Array, first: Numeric, terms: Numeric) -> Tails:
     return Tails(-total * jnp.exp(below), ls.log1mexp(-total) + below)
 
 
+def s_of_k(log_delta: Array, minima: bool, s: Numeric, k: Numeric) -> Tails:
+    """The log chances that fewer than s of k hold, and that at least s do."""
+    return _product(log_delta, s, k - s + 1) if minima else _product(log_delta, k - s + 1, s).swapped()
+
+
 def closed_form(log_delta: Array, minima: bool, structure: Structure, stresses: int) -> Tails:
     """The log chances that a system of like parts fails and holds under the largest of `stresses` stresses."""
     k = structure.size
@@ -117,10 +122,10 @@ def closed_form(log_delta: Array, minima: bool, structure: Structure, stresses: 
         return _race(log_delta, structure, stresses)
     log_delta += math.log(stresses)
     if (s := structure.need) is not None:
-        return _product(log_delta, s, k - s + 1) if minima else _product(log_delta, k - s + 1, s).swapped()
+        return s_of_k(log_delta, minima, s, k)
     shares = {k - i: math.log(p.numerator) - math.log(p.denominator) for i, p in enumerate(signature(structure)) if p}
     need, weights = np.array(list(shares)), np.array(list(shares.values()), log_delta.dtype)
-    each = _product(log_delta, need, k - need + 1) if minima else _product(log_delta, k - need + 1, need).swapped()
+    each = s_of_k(log_delta, minima, need, k)
     return Tails(*(ls.logsumexp(weights + logs) for logs in each)).polished()
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import Joint
+from ssrjax._evaluation.closed_form import s_of_k
 from ssrjax._evaluation.model import Model, as_systems, build_model
 from ssrjax._evaluation.probability import Outcome, outcome, width
 from ssrjax._numerics.arrays import is_concrete, is_wide, promote, show, spoil
@@ -52,17 +53,37 @@ def _lane(model: Model, system: System) -> tuple[Outcome, Array]:
     return outcome(model, system), model.valid()
 
 
-def _kernel(lane: Any, system: System, models: Model, _: None) -> Any:
+def _kernel(lane: Any, system: Any, models: Model, _: None) -> Any:
     return each_lane(lambda model: lane(model, system))(models)
 
 
 def over_models(lane: Any, strength: Any, stress: Any, system: System, shared: Names, factor: int = 1) -> Any:
     """Run lane(model, system) over the batch of models."""
     model, system = promote(build_model(strength, stress, system, shared))[0], system._unlabelled()
-    shape = model.batch_shape
-    if not shape and is_eager(model):  # stage by stage, which compiles far less than one program would
+    return _over(lane, model, system, factor * width(model, system))
+
+
+def _over(lane: Any, model: Model, system: Any, values: int) -> Any:
+    if not model.batch_shape and is_eager(model):  # stage by stage, which compiles far less than one program would
         return lane(model, system)
-    return map_lanes(_kernel, (lane, system), model.broadcast(), None, shape, factor * width(model, system))
+    return map_lanes(_kernel, (lane, system), model.broadcast(), None, model.batch_shape, values)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _curve_lane(model: Model, counts: tuple[tuple[int, int], ...]) -> tuple[Outcome, Array]:
+    (strength, stress), (s, k) = model.pairs[0], np.array(counts).T
+    tails = s_of_k(stress._log_power_over(strength), strength._sign > 0, s, k)  # type: ignore[attr-defined]
+    return Outcome(tails, jnp.zeros_like(tails.lower)), jnp.broadcast_to(model.valid(), s.shape)
+
+
+def _curve(strength: Any, stress: Any, systems: list[System], shared: Names) -> Any:
+    """Many s-out-of-k systems in closed form as one program, not one each. None if that does not apply."""
+    plain = all(item._structure.need and (item.loading, item.stresses) == ("common", 1) for item in systems)
+    if len(systems) < 4 or not plain or not isinstance(strength, Distribution):
+        return None
+    model = promote(build_model(strength, stress, systems[0], shared))[0]
+    counts = tuple((item._structure.need, item._structure.size) for item in systems)
+    return _over(_curve_lane, model, counts, len(counts)) if model.closed[0] else None
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -81,7 +102,9 @@ def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None
 
 def _run(name: str | None, strength: Laws, stress: Laws, system: Systems, shared: Names) -> Any:
     systems, listed = as_systems(system)
-    result = _finish([over_models(_lane, strength, stress, item, shared) for item in systems], listed, name)
+    curve = _curve(strength, stress, systems, shared)
+    each = [curve] if curve else [over_models(_lane, strength, stress, item, shared) for item in systems]
+    result = _finish(each, listed and not curve, name)
     if name is None:
         return result
     value, status, error = result

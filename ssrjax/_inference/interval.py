@@ -32,6 +32,7 @@ class Estimate(Pytree):
     _complement: tuple[Array, Array, Array] | None
     method: str = static()
     side: str = static()
+    _of_failure: bool = static(default=False)
 
     @property
     def converged(self) -> Array:
@@ -43,8 +44,10 @@ class Estimate(Pytree):
         if self._complement is None:
             raise AttributeError("Only a probability has a failure estimate, and this one has another transform.")
         value, lower, upper = self._complement
-        mine = (self.value, self.lower, self.upper)
-        return self._replace(value=value, lower=lower, upper=upper, _complement=mine, side=_OPPOSITE[self.side])
+        mine, side = (self.value, self.lower, self.upper), _OPPOSITE[self.side]
+        return self._replace(
+            value=value, lower=lower, upper=upper, _complement=mine, side=side, _of_failure=not self._of_failure
+        )
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not hasattr(self.value, "shape"):

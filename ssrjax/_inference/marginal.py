@@ -52,11 +52,11 @@ class Powers(Pytree):
         return ls.logsumexp(self.log_weights + each, -1) + jnp.log(self._frame()[1])
 
     def quantile(self, levels: Tails) -> Array:
-        def logit(shifted: Array) -> Array:  # shifted away from 0, where the search would ask for relative accuracy
-            each = ratio.tails(self.up, self.down, self.power(shifted - 64)[..., None] - self.centres)
+        def logit(u: Array) -> Array:
+            each = ratio.tails(self.up, self.down, self.power(u)[..., None] - self.centres)
             return Tails(*(ls.logsumexp(self.log_weights + logs, -1) for logs in each)).logit
 
-        return invert(logit, levels.logit, 1.0, 127.0, normal_score(levels) + 64) - 64
+        return invert(logit, levels.logit, -63.0, 63.0, normal_score(levels), origin=-64.0)
 
     def sample(self, key: Array, count: int) -> Array:
         """Draws of the power, for any batch."""

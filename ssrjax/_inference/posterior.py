@@ -195,10 +195,10 @@ def _shortest(target: SystemTarget, powers: Powers, miss: Array) -> Array:
     at_zero, at_one = best == 0, best == len(grid)
     low, high = grid[jnp.clip(best - 1, 0, len(grid) - 1)], grid[jnp.clip(best, 0, len(grid) - 1)]
 
-    def gap(x: Array) -> Array:  # shifted away from 0, where the search would ask for relative accuracy
-        return jnp.where(at_zero | at_one, x - 32 - low, measure(x - 32)[1])
+    def gap(x: Array) -> Array:
+        return jnp.where(at_zero | at_one, x - low, measure(x)[1])
 
-    split = invert(gap, jnp.zeros_like(miss), low + 31.999, high + 32.001, (low + high) / 2 + 32) - 32
+    split = invert(gap, jnp.zeros_like(miss), low - 0.001, high + 0.001, (low + high) / 2, origin=-32.0)
     return jnp.where(jnp.stack([at_zero, at_one]), jnp.array([-jnp.inf, jnp.inf], miss.dtype), measure(split)[0])
 
 

@@ -68,14 +68,18 @@ class _Complete(Design):
         return self.data._replace(lower=self._complete(key, law))
 
 
+def progressive_failures(key: Array, law: Distribution, leaving: Array) -> Array:
+    """Failures in rising order, if `leaving` units go at each. Each spacing of the cumulative hazard is exponential."""
+    at_risk = jnp.cumsum(leaving[::-1])[::-1]
+    hazard = jnp.cumsum(jax.random.exponential(key, at_risk.shape, at_risk.dtype) / at_risk)
+    return law._quantile(Tails.from_lower(-hazard).swapped())
+
+
 class _Progressive(Design):
-    """The same removals at the same ranks. Each spacing of the cumulative hazard is exponential."""
+    """The same removals at the same ranks."""
 
     def draw(self, key: Array, law: Distribution) -> Data:
-        leaving = self.data.weights.reshape(2, -1).sum(0)
-        at_risk = jnp.cumsum(leaving[::-1])[::-1]
-        hazard = jnp.cumsum(jax.random.exponential(key, at_risk.shape, at_risk.dtype) / at_risk)
-        x = law._quantile(Tails.from_lower(-hazard).swapped())
+        x = progressive_failures(key, law, self.data.weights.reshape(2, -1).sum(0))
         return self.data._replace(lower=jnp.concatenate([x, x]), upper=jnp.concatenate([x, jnp.full_like(x, jnp.inf)]))
 
     def status(self) -> Array:

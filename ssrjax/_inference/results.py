@@ -156,10 +156,12 @@ def lengths(vectors: Array, axis: int) -> Array:
 
 
 def split_given(given: tuple[Distribution, ...], shape: tuple[int, ...]) -> tuple[Any, Any]:
-    """The laws that vary over the batch, broadcast to it, and those that do not. None fills the gaps."""
+    """The laws that may vary over the batch, broadcast to it, and those that do not. None fills the gaps."""
+    # For one data set, a traced law may vary over a caller's vmap.
+    varies = [bool(law.batch_shape) or not (shape or is_concrete(law)) for law in given]
     return (
-        tuple(law._broadcast(shape) if law.batch_shape else None for law in given),
-        tuple(None if law.batch_shape else law for law in given),
+        tuple(law._broadcast(shape) if own else None for law, own in zip(given, varies, strict=True)),
+        tuple(None if own else law for law, own in zip(given, varies, strict=True)),
     )
 
 

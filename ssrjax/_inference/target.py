@@ -152,4 +152,4 @@ def _trace(fit: Fitted, fn: Any) -> Traced:
         shapes = {name: np.shape(value)[-1:] if domain.vector else () for name, value, domain in law._entries()}
         return law._with({name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()})
 
-    return Traced.of(call, *map(one_lane, fit._given), source=fn)
+    return Traced.of(call, *map(one_lane, fit._given), sources=[fn])

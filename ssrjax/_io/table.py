@@ -1,6 +1,5 @@
 """Strengths and stresses from a delimited text file. What could be read two ways is refused, never guessed."""
 
-import codecs
 import csv
 import io
 import math
@@ -9,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ssrjax._io.text import read_text
 
 SIZE_LIMIT = 256 * 2**20
 _ROLES = ("strength", "stress")
@@ -23,7 +24,7 @@ Cell = tuple[int, str, str]
 
 def read_samples(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The columns headed "strength" and "stress". The shorter may end early; an empty cell within one is an error."""
-    delimiter, start, rows, columns = _find_header(_read_text(path), path)
+    delimiter, start, rows, columns = _find_header(read_text(path, SIZE_LIMIT), path)
     cells: dict[str, list[Cell]] = {role: [] for role in _ROLES}
     width = len(rows[start])
     for number, row in enumerate(rows[start + 1 :], start + 2):
@@ -42,24 +43,6 @@ def read_samples(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     _check_numbers([*cells["strength"], *cells["stress"]], delimiter, path)
     strength, stress = (np.array([float(text.replace(",", ".")) for _, _, text in cells[role]]) for role in _ROLES)
     return strength, stress
-
-
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(SIZE_LIMIT + 1)
-    except OSError as error:
-        raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(raw) > SIZE_LIMIT:
-        raise ValueError(f"{path} is larger than the limit of {SIZE_LIMIT >> 20} MiB.")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if b"\0" in raw:
-        raise ValueError(f"{path} is not a text file. If it is a spreadsheet, save it as CSV.")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
 
 
 def _find_header(text: str, path: Path) -> tuple[str, int, list[list[str]], dict[str, int]]:

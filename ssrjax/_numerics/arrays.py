@@ -99,6 +99,17 @@ def spoil(value: Array, valid: Numeric) -> Array:
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
 
 
+@jax.custom_jvp
+def no_slope(value: Array, source: Array) -> Array:
+    """A step function of `source`, with NaN for a derivative. Its own, 0, is not that of its expectation."""
+    return value
+
+
+@no_slope.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return no_slope(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()
+
+
 def added(terms: Iterable[Any]) -> Array:
     """The sum of one or more arrays."""
     return functools.reduce(operator.add, terms)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._numerics.arrays import is_concrete
 
@@ -20,8 +21,6 @@ _CPU_CHUNK = 2**12
 """Values in a chunk on a CPU: temporaries stay in cache, and XLA keeps its own, faster reductions."""
 _ACCELERATOR_CHUNK = 2**24
 """Values in a chunk elsewhere: enough to fill a GPU, and a bound on its memory."""
-_CHUNKS_IN_BLOCK = 128
-"""Chunks that one CPU device takes in one call."""
 
 
 def chunk_size(width: int, backend: str) -> int:
@@ -30,8 +29,19 @@ def chunk_size(width: int, backend: str) -> int:
     return lanes if lanes < 8 else lanes // 8 * 8
 
 
+def chunks_in_block(backend: str) -> int:
+    """Chunks that one device takes in one call."""
+    return 128 if backend == "cpu" else 1
+
+
 def map_lanes(
-    kernel: Kernel, static: tuple[Hashable, ...], lanes: Any, shared: Any, shape: tuple[int, ...], width: int
+    kernel: Kernel,
+    static: tuple[Hashable, ...],
+    lanes: Any,
+    shared: Any,
+    shape: tuple[int, ...],
+    width: int,
+    chunk: int | None = None,
 ) -> Any:
     """Run `kernel` over the batch axes `shape`, which lead every leaf of `lanes` and of the result.
 
@@ -39,12 +49,52 @@ def map_lanes(
     chunks run wherever the enclosing program does.
     """
     count, backend = math.prod(shape), jax.default_backend()
-    chunk = chunk_size(width, backend)
+    chunk = chunk or chunk_size(width, backend)
     devices = jax.local_devices()
-    if count > chunk and (backend == "cpu" or len(devices) > 1) and is_eager((lanes, shared)):
-        limit = _CHUNKS_IN_BLOCK if backend == "cpu" else 1
-        return _over_devices(kernel, static, lanes, shared, shape, chunk, limit, devices)
+    if not is_concrete(lanes):
+        return _folding(kernel, static, shape, chunk, lanes, shared)
+    if count > chunk and (backend == "cpu" or len(devices) > 1) and is_eager(shared):
+        return _over_devices(kernel, static, lanes, shared, shape, chunk, chunks_in_block(backend), devices)
     return _over_chunks(kernel, static, shape, chunk, lanes, shared)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _folding(
+    kernel: Kernel, static: tuple[Hashable, ...], shape: tuple[int, ...], chunk: int, lanes: Any, shared: Any
+) -> Any:
+    """`_over_chunks`, for which a caller's `vmap` only adds lanes: it is then chunked, and as quick as a batch."""
+    plain = functools.partial(_over_chunks, kernel, static, shape, chunk)
+    batchable = jax.custom_batching.custom_vmap(lambda lanes, shared: plain(lanes, shared))
+
+    @batchable.def_vmap
+    def _(size: int, batched: Any, lanes: Any, shared: Any) -> Any:
+        if any(jax.tree.leaves(batched[1])):  # each of the caller's lanes is a problem of its own
+            flags = jax.tree.leaves(batched)
+            moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves((lanes, shared))) if flags[i]}
+            together = max(1, chunk // max(math.prod(shape), 1))
+            result = lax.map(_of_leaves(plain, (lanes, shared)), moving, batch_size=together)
+        else:
+            lanes = jax.tree.map(lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), lanes, batched[0])
+            result = _folding(kernel, static, (size, *shape), chunk, lanes, shared)
+        return result, jax.tree.map(lambda _: True, result)
+
+    # custom_vmap has no reverse mode, so derivatives go around it.
+    whole = jax.custom_jvp(lambda lanes, shared: batchable(lanes, shared))
+    whole.defjvp(functools.partial(sparse_jvp, plain), symbolic_zeros=True)
+    return whole(lanes, shared)
+
+
+def _of_leaves(fn: Callable[..., Any], args: Any) -> Callable[[dict[int, Any]], Any]:
+    """fn(*args) as a function of some of the leaves, by their positions."""
+    leaves, tree = jax.tree.flatten(args)
+    return lambda own: fn(*jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+
+def sparse_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp` in only those leaves whose tangent is not a symbolic zero, since 0 times NaN is not 0."""
+    slopes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+    leaves = jax.tree.leaves(primals)
+    return jax.jvp(_of_leaves(fn, primals), ({i: leaves[i] for i in slopes},), (slopes,))
 
 
 @jax.jit
@@ -75,6 +125,7 @@ def _over_chunks(
         results = kernel(*static, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lanes), shared)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(shape + x.shape[:-1]), results)
     chunks = -(-count // chunk)
+    chunk = min(chunk, 8 * -(-count // (8 * chunks)))  # so that the last is not mostly padding
 
     # Transposed before the loop: inside it, XLA would fuse a strided read into every use.
     def split(x: Array) -> Array:
@@ -104,15 +155,22 @@ def _compiled_sharded(every_core: bool) -> Any:
     if every_core:  # each core is a device already, so splitting one operation over threads only makes them wait
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     options = {name: value for name, value in options.items() if _accepted(name, value)}
-    return jax.jit(_sharded, static_argnums=(0, 1, 2, 3, 4), compiler_options=options)
+    return jax.jit(_sharded, static_argnums=(0, 1, 2), compiler_options=options)
 
 
-def _sharded(
-    kernel: Kernel, static: tuple[Hashable, ...], mesh: Any, share: int, chunk: int, lanes: Any, shared: Any
-) -> Any:
-    run = functools.partial(_over_chunks, kernel, static, (share,), chunk)
-    split = jax.P("lanes")
-    return jax.shard_map(run, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False)(lanes, shared)
+def _sharded(fn: Callable[..., Any], static: tuple[Hashable, ...], mesh: Any, block: Any, shared: Any) -> Any:
+    run, split = functools.partial(fn, *static), jax.P("lanes")
+    return jax.shard_map(run, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False)(block, shared)
+
+
+def on_devices(
+    fn: Callable[..., Any], static: tuple[Hashable, ...], shared: Any, devices: list[Any]
+) -> Callable[[Any], Any]:
+    """A function of a block, which starts fn(*static, part, shared) on each device's part of its first axis."""
+    mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
+    split = jax.NamedSharding(mesh, jax.P("lanes"))
+    shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
+    return lambda block: _compiled_sharded(len(devices) > 1)(fn, static, mesh, jax.device_put(block, split), shared)
 
 
 def _over_devices(
@@ -134,14 +192,11 @@ def _over_devices(
     blocks = -(-count // (len(devices) * chunk * limit))
     share = chunk * -(-count // (blocks * len(devices) * chunk))
     size = share * len(devices)
-    mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
-    split = jax.NamedSharding(mesh, jax.P("lanes"))
     lanes = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[len(shape) :]), lanes)
-    shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
+    run = on_devices(_over_chunks, (kernel, static, (share,), chunk), shared, devices)
 
     def launch(start: int) -> Any:
-        block = jax.device_put(jax.tree.map(lambda x: _pad(x[start : start + size], size), lanes), split)
-        return _compiled_sharded(len(devices) > 1)(kernel, static, mesh, share, chunk, block, shared)
+        return run(jax.tree.map(lambda x: _pad(x[start : start + size], size), lanes))
 
     starts = [min(start, max(count - size, 0)) for start in range(0, count, size)]  # the last overlaps
     pending, structure = jax.tree.flatten(launch(0))

@@ -52,5 +52,4 @@ def quantile(a: Array, b: Array, levels: Tails) -> Array:
     spread = jnp.sqrt(1 / a + 1 / b)
     z = jnp.broadcast_to(normal_score(levels), np.broadcast_shapes(spread.shape, levels.lower.shape))
     target = jnp.broadcast_to(levels.logit, z.shape)
-    # Shifted away from 0, where the search would ask for relative accuracy.
-    return spread * (invert(lambda u: tails(a, b, spread * (u - 64)).logit, target, 1.0, 127.0, z + 64) - 64)
+    return spread * invert(lambda u: tails(a, b, spread * u).logit, target, -63.0, 63.0, z, origin=-64.0)

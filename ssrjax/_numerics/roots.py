@@ -37,12 +37,17 @@ def first_reaching(fn: Callable[[Array], Array], target: Array) -> Array:
     return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
 
 
-def invert(fn: Callable[[Array], Array], target: Array, low: Numeric, high: Numeric, guess: Numeric) -> Array:
+def invert(
+    fn: Callable[[Array], Array], target: Array, low: Numeric, high: Numeric, guess: Numeric, origin: float = 0.0
+) -> Array:
     """Solve fn(x) = target between `low` and `high`, which may be infinite. `target` has the result's shape.
 
     Newton's method, with bisection of the floats' bit patterns whenever it stalls: that needs no scale
-    and ends within a bounded count. Derivatives are implicit.
+    and ends within a bounded count. Derivatives are implicit. The accuracy is relative to the distance
+    from `origin`, so put that outside the range of an x that needs no more digits near 0.
     """
+    if origin:
+        return origin + invert(lambda u: fn(origin + u), target, low - origin, high - origin, guess - origin)
     dtype, info = target.dtype, jnp.finfo(target.dtype)
 
     def solve(residual: Callable[[Array], Array], x: Array) -> Array:

@@ -1,18 +1,24 @@
 """A user's function as a pytree, so that it can be an argument of compiled code."""
 
 import dataclasses
-from collections.abc import Callable
+import hashlib
+import re
+import weakref
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend import core
 
+from ssrjax._numerics.arrays import is_concrete
 from ssrjax._numerics.pytree import Pytree, static
 
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    source: Any
-    text: str
+    sources: tuple[Any, ...]
+    digest: str
     structure: Any
     jaxpr: Any = dataclasses.field(compare=False)
 
@@ -30,16 +36,49 @@ class Traced(Pytree):
     """The result's leaves, as shapes."""
 
     @staticmethod
-    def of(fn: Callable[..., Any], *examples: Any, source: Any = None) -> "Traced":
-        """Trace fn for arguments like `examples`. `source` is the user's function, if fn only wraps it."""
+    def of(fn: Callable[..., Any], *examples: Any, sources: Iterable[Any]) -> "Traced":
+        """Trace fn for arguments like `examples`. `sources` are the user's functions, which fn wraps."""
         closed, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
         leaves, structure = jax.tree.flatten(result)
-        program = _Program(_Identity(source or fn), str(closed.jaxpr), structure, closed.jaxpr)
+        program = _Program(tuple(map(_Identity, sources)), _digest(closed.jaxpr), structure, closed.jaxpr)
         return Traced(list(closed.consts), program, tuple(leaf.shape for leaf in leaves))
 
     def __call__(self, *args: Any) -> Any:
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
         return self.program.structure.unflatten(results)
+
+
+_DIGESTS: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+
+
+def _digest(jaxpr: Any) -> str:
+    """What the program computes. Unlike its text this is quick, since `jit` reuses the programs within it."""
+    if jaxpr not in _DIGESTS:
+        names: dict[Any, int] = {}
+
+        def name(atom: Any) -> Any:
+            known = _outline(np.asarray(atom.val)) if isinstance(atom, core.Literal) else None
+            return known or names.setdefault(atom, len(names)), atom.aval
+
+        steps = [[name(atom) for atom in (*jaxpr.constvars, *jaxpr.invars)]]
+        steps += [
+            [step.primitive.name, _outline(tuple(step.params.items())), *map(name, (*step.invars, *step.outvars))]
+            for step in jaxpr.eqns
+        ]
+        _DIGESTS[jaxpr] = hashlib.sha256(repr([*steps, *map(name, jaxpr.outvars)]).encode()).hexdigest()
+    return _DIGESTS[jaxpr]
+
+
+def _outline(value: Any) -> Any:
+    if hasattr(value, "eqns"):
+        consts = getattr(value, "consts", ())
+        return _digest(getattr(value, "jaxpr", value)), _outline(tuple(consts))
+    if isinstance(value, tuple | list):
+        return [_outline(item) for item in value]
+    if hasattr(value, "dtype") and hasattr(value, "ndim") and not isinstance(value, type) and is_concrete(value):
+        value = jax.random.key_data(value) if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) else value
+        return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
+    return re.sub(r"0x[0-9a-f]+", "", repr(value))  # a derivative rule is made afresh in each trace
 
 
 class _Identity:

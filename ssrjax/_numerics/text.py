@@ -1,0 +1,28 @@
+"""Plain text for people, and strict JSON for programs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """The first `left` columns are aligned left, and the others right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row)).rstrip()
+        for row in (header, *rows)
+    )
+
+
+def printable(text: str, keep: str = "\n") -> str:
+    """Text with any control character spelt out, since it may quote a user's file."""
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
+
+
+def finite(item: Any) -> Any:
+    """Nested lists and dicts with None for each infinity and NaN, which JSON does not have."""
+    if isinstance(item, dict):
+        return {key: finite(value) for key, value in item.items()}
+    if isinstance(item, list):
+        return [finite(value) for value in item]
+    return None if isinstance(item, float) and not math.isfinite(item) else item
