@@ -47,6 +47,10 @@ from ssrjax._inference.results import Fit, SampleFit
 from ssrjax._inference.sample import Sample
 from ssrjax._numerics.settings import configure
 from ssrjax._numerics.status import Status
+from ssrjax._simulation.censoring import Censoring
+from ssrjax._simulation.results import Study
+from ssrjax._simulation.simulate import simulate
+from ssrjax._simulation.study import study
 from ssrjax._systems.blocks import (
     bridge,
     consecutive,
@@ -65,6 +69,7 @@ __version__ = "0.1.0"
 __all__ = [
     "FGM",
     "BurrXII",
+    "Censoring",
     "Chen",
     "Clayton",
     "Comparison",
@@ -108,6 +113,7 @@ __all__ = [
     "Scaled",
     "Shifted",
     "Status",
+    "Study",
     "System",
     "Truncated",
     "Uniform",
@@ -140,4 +146,6 @@ __all__ = [
     "reliability_index",
     "s_out_of_k",
     "series",
+    "simulate",
+    "study",
 ]

@@ -11,8 +11,10 @@ import typer
 import ssrjax
 from ssrjax._cli import output
 from ssrjax._cli.laws import describe, find_family, parse_law
+from ssrjax._cli.studies import cluster, run_file
 from ssrjax._io.table import read_samples
 from ssrjax._numerics.arrays import check_choice
+from ssrjax._numerics.text import printable, table
 
 app = typer.Typer(
     help="Stress-strength reliability: will this system hold?",
@@ -36,8 +38,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of the t
 def main(args: list[str] | None = None) -> None:
     try:
         app(args, prog_name="ssrjax")
-    except ValueError as error:
-        print(f"error: {output.printable(str(error))}", file=sys.stderr)
+    except (ValueError, OSError) as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(1)
 
 
@@ -132,7 +134,7 @@ def fit(
         ]
         for row in results
     ]
-    print(f"{fitted}\n\n{output.table(['system', 'R', 'lower', 'upper', '1 - R', '1 - R at most'], rows)}\n")
+    print(f"{fitted}\n\n{table(['system', 'R', 'lower', 'upper', '1 - R', '1 - R at most'], rows)}\n")
     print(f"Bounds: {100 * level:g}%, {side}, by {found.method}.\n{_loading_text(loading, stresses)}")
 
 
@@ -202,7 +204,7 @@ def evaluate(
         for row in results
     ]
     header = ["system", "R", "1 - R", "index", "rel. error"]
-    print(f"strength: {laws[0]}\nstress: {laws[1]}\n\n{output.table(header, rows)}\n")
+    print(f"strength: {laws[0]}\nstress: {laws[1]}\n\n{table(header, rows)}\n")
     print(_loading_text(loading, stresses))
 
 
@@ -210,3 +212,21 @@ def _small(row: dict[str, Any]) -> str:
     """The failure probability, which is not to read as 0 if it has only underflowed."""
     value, log = row["failure_probability"], row["log_failure_probability"]
     return f"exp({log:.6g})" if value == 0 and log > -float("inf") else f"{value:.6g}"
+
+
+@app.command()
+def study(
+    file: Annotated[Path, typer.Argument(help="A study file, in TOML.")],
+    out: Annotated[Path, typer.Option(help="The folder for the results. A study that was cut short there resumes.")],
+    replications: Annotated[int | None, typer.Option(help="In place of the file's number.")] = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Join the other processes of a Slurm or Open MPI job.")
+    ] = False,
+    coordinator: Annotated[str | None, typer.Option(help="To join by hand: HOST:PORT of process 0.")] = None,
+    processes: Annotated[int | None, typer.Option(help="With --coordinator: how many processes there are.")] = None,
+    process_id: Annotated[int | None, typer.Option(help="With --coordinator: this one's number, from 0.")] = None,
+) -> None:
+    """Test estimators by Monte Carlo, and write the table as CSV, JSON and LaTeX."""
+    _configure()
+    with cluster(distributed, coordinator, processes, process_id):
+        run_file(file, out, replications)

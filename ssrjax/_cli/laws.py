@@ -30,15 +30,19 @@ def find_family(name: str, argument: str) -> Any:
     return families[known]
 
 
-def parse_law(text: str, argument: str) -> Any:
-    """A distribution, or a list of them."""
+def parse_law(text: str, argument: str, batched: bool = False) -> Any:
+    """A distribution, or a list of them. If `batched`, a list for a parameter is a batch."""
     if len(text) > _LENGTH_LIMIT:
         raise ValueError(f"{argument} is longer than the limit of {_LENGTH_LIMIT:,} characters.")
     try:
         tree = ast.parse(re.sub(r"(?<=[A-Za-z])-(?=[A-Za-z])", "_", text.strip()), mode="eval").body
     except (SyntaxError, RecursionError, MemoryError, ValueError):
         raise ValueError(f"Cannot read {argument} {text[:80]!r}: write it like {_EXAMPLE}.") from None
-    return _value(tree, argument)
+    law = _value(tree, argument)
+    for item in law if isinstance(law, list) else [law]:
+        if not batched and getattr(item, "batch_shape", ()):
+            raise ValueError(f"{argument}: each parameter of {family_name(type(item))} must be one number.")
+    return law
 
 
 def _value(node: ast.expr, argument: str) -> Any:
@@ -61,7 +65,7 @@ def _value(node: ast.expr, argument: str) -> Any:
 def _build(family: Any, args: list[Any], options: dict[str, Any], argument: str) -> Any:
     by_moments = hasattr(family, "from_moments")
     try:
-        law = (
+        return (
             family.from_moments(**options)
             if by_moments and not args and set(options) == {"mean", "std"}
             else family(*args, **options)
@@ -71,9 +75,6 @@ def _build(family: Any, args: list[Any], options: dict[str, Any], argument: str)
         raise ValueError(
             f"{argument}: write {family_name(family)}({fields}){', or give mean and std' * by_moments}."
         ) from None
-    if law.batch_shape:
-        raise ValueError(f"{argument}: each parameter of {family_name(family)} must be one number.")
-    return law
 
 
 def describe(law: Any) -> Any:

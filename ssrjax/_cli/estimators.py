@@ -1,0 +1,141 @@
+"""The estimators that a study file can name."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import ssrjax
+from ssrjax._cli.laws import find_family, parse_law
+from ssrjax._cli.section import NUMBER, Section
+from ssrjax._inference.estimate import METHODS
+from ssrjax._numerics.arrays import check_choice
+
+_MODEL = ("family", "shared", "fixed", "plug_in")
+_INTERVAL = ("level", "side")
+_KEYS = {
+    "point": (*_MODEL, "parameter"),
+    **dict.fromkeys(METHODS, (*_MODEL, "parameter", *_INTERVAL)),
+    **dict.fromkeys(("percentile", "bca", "studentized"), (*_MODEL, "parameter", *_INTERVAL, "resamples", "kind")),
+    "posterior-mean": (*_MODEL, "prior"),
+    **dict.fromkeys(("equal-tailed", "hpd"), (*_MODEL, "prior", *_INTERVAL)),
+    "nonparametric": _INTERVAL,
+}
+"""What each method takes."""
+_OPTIONS = {"level": NUMBER, "side": (str,), "resamples": (int,), "kind": (str,)}
+
+
+def build_estimator(tables: dict[str, Any], place: str, systems: list[Any], laws: dict[str, Any]) -> tuple[Any, Any]:
+    """One estimator that returns all those of a file, and the truths of those that are not of R."""
+    each, truth = {}, {}
+    for name, items in tables.items():
+        own = f"[estimators.{name}] of {place}"
+        section = Section(items, own, ("method", *{key: 0 for keys in _KEYS.values() for key in keys}))
+        method = section.get("method", str, default="auto")
+        check_choice(method, f"method in {own}", _KEYS)
+        if stray := [key for key in items if key not in ("method", *_KEYS[method])]:
+            raise ValueError(f"{stray[0]} in {own} does not apply to the method {method!r}.")
+        model = None if method == "nonparametric" else _Model(section)
+        if model and "parameter" in items:
+            truth[name] = model.parameter(section.get("parameter", str), laws, own)
+        each[name] = _estimator(section, method, model, truth.get(name, systems))
+    if not each:
+        raise ValueError(f"There is no estimator in {place}. Add a table such as [estimators.mine].")
+
+    def estimator(key: Any, x: Any, y: Any) -> dict[str, Any]:
+        fits: dict[str, Any] = {}
+        return {name: fn(key, x, y, fits) for name, fn in each.items()}
+
+    return estimator, truth
+
+
+class _Model:
+    def __init__(self, section: Section) -> None:
+        def names(key: str) -> list[str]:
+            given = section.get(key, str, list, default=[], of=(str,))
+            return [given] if isinstance(given, str) else given
+
+        section.get("family", str, list)
+        texts, argument = names("family"), f"family in {section.place}"
+        families = [(parse_law if "(" in text else find_family)(text, argument) for text in texts]
+        self.families = families * 2 if len(families) == 1 else families
+        self.shared, self.plug_in = names("shared"), names("plug_in")
+        self.fixed = _dotted(section, "fixed") if isinstance(section.items.get("fixed"), dict) else names("fixed")
+        self.text = repr((texts, self.shared, self.fixed))
+        if self.plug_in and self.fixed and isinstance(self.fixed, list):
+            raise ValueError(f"With plug_in, fixed in {section.place} must give values, as in {{ shape = 2 }}.")
+
+    def fit(self, x: Any, y: Any, fits: dict[str, Any]) -> ssrjax.Fit:
+        """`fits` holds this replication's fits so far, which estimators with one model share."""
+        if self.text not in fits:
+            fits[self.text] = ssrjax.fit(x, y, self.families, shared=self.shared, fixed=self.fixed or None)
+        if not self.plug_in:
+            return fits[self.text]
+        found = fits[self.text].parameters
+        for name in self.plug_in:
+            check_choice(name, "plug_in", found)
+        fixed = dict(self.fixed) | {name: found[name] for name in self.plug_in}
+        return ssrjax.fit(x, y, self.families, shared=[name for name in self.shared if name not in fixed], fixed=fixed)
+
+    def parameter(self, name: str, laws: dict[str, Any], place: str) -> "_Parameter":
+        known = {
+            f"{role}.{entry.name}": _Parameter(side, entry.name, entry.domain.link == "log")
+            for side, ((role, law), family) in enumerate(zip(laws.items(), self.families, strict=False))
+            if type(law) in (family, type(family))
+            for entry in law._entries()
+        }
+        if not known:
+            raise ValueError(f"parameter in {place} has a true value only if the fitted family is the true one.")
+        check_choice(name, f"parameter in {place}", known)
+        return known[name]
+
+
+class _Parameter:
+    """A function of (strength, stress), true or fitted."""
+
+    def __init__(self, side: int, name: str, positive: bool) -> None:
+        self.side, self.name, self.transform = side, name, "log" if positive else "identity"
+
+    def __call__(self, *laws: Any) -> Any:
+        return next(entry.value for entry in laws[self.side]._entries() if entry.name == self.name)
+
+
+def _dotted(section: Section, key: str) -> dict[str, float]:
+    """TOML reads `stress.shape = 2` as a table within a table."""
+
+    def flat(name: str, value: Any) -> dict[str, float]:
+        if isinstance(value, dict):
+            return {full: x for part, item in value.items() for full, x in flat(f"{name}.{part}", item).items()}
+        return {name[1:]: Section({name[1:]: value}, f"{key} in {section.place}", [name[1:]]).get(name[1:], *NUMBER)}
+
+    return flat("", section.items[key])
+
+
+def _estimator(section: Section, method: str, model: _Model | None, target: Any) -> Callable[..., Any]:
+    options = {key: section.get(key, *kinds) for key, kinds in _OPTIONS.items() if key in section.items}
+    if model is None:
+        return lambda key, x, y, fits: ssrjax.nonparametric(x, y, target, **options)
+    prior = None
+    if "prior" in section.items:
+        given = Section(section.items["prior"], f"prior in {section.place}", ("shape", "rate"))
+        prior = ssrjax.GammaPrior(**{key: given.get(key, *NUMBER, list, of=NUMBER) for key in ("shape", "rate")})
+    if isinstance(target, _Parameter):
+        options["transform"] = target.transform
+    return functools.partial(_apply, method, model, target, prior, options)
+
+
+def _apply(
+    method: str, model: _Model, target: Any, prior: Any, options: Any, key: Any, x: Any, y: Any, fits: Any
+) -> Any:
+    fit = model.fit(x, y, fits)
+    if method == "point":
+        if isinstance(target, _Parameter):
+            return target(fit.strength, fit.stress)
+        return ssrjax.reliability(
+            fit.strength, fit.stress, target, shared=None if isinstance(x, dict) else model.shared
+        )
+    if method in METHODS:
+        return ssrjax.estimate(fit, target, method=method, **options)
+    if "prior" not in _KEYS[method]:
+        return ssrjax.bootstrap(key, fit, target, interval=method, **{"resamples": 999} | options)
+    posterior = ssrjax.posterior(fit, target, prior=prior)
+    return posterior.mean if method == "posterior-mean" else posterior.interval(kind=method, **options)

@@ -1,0 +1,97 @@
+"""A study's true laws, as a flat list of cells, and the samples drawn from one cell."""
+
+import collections
+import hashlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.parameters import Parametric
+from ssrjax._evaluation.model import Model, per_component
+from ssrjax._numerics.arrays import promote
+from ssrjax._simulation.censoring import Censoring
+from ssrjax._systems.system import System
+
+
+class Grid(NamedTuple):
+    shape: tuple[int, ...]
+    laws: tuple[Any, Any]
+    """The strength and the stress, each a law or a dict of them, with the cells down the first axis."""
+
+    @staticmethod
+    def of(strength: Any, stress: Any, system: System) -> "Grid":
+        laws = promote(_side(strength, "strength", system), _side(stress, "stress", system))
+        shape = Model(tuple(law for _, law in _named(laws)), (), ()).batch_shape
+        return Grid(shape, flattened(laws, shape))
+
+    def parameters(self) -> dict[str, Array]:
+        """Each number that describes a cell. A vector, such as a load spectrum, only if it is short."""
+        found = {}
+        for side, law in _named(self.laws):
+            for name, value, domain in law._entries():
+                if not domain.vector:
+                    found[f"{side}.{name}"] = value
+                elif value.shape[1] <= 16:
+                    found |= {f"{side}.{name}.{i}": value[:, i] for i in range(value.shape[1])}
+        return {name: value.reshape(self.shape) for name, value in found.items()}
+
+    def families(self) -> tuple[str, ...]:
+        return tuple(f"{side}: {_family(law)}" for side, law in _named(self.laws))
+
+
+def digest(laws: Any) -> str:
+    return hashlib.sha256(b"".join(np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(laws))).hexdigest()
+
+
+def flattened(laws: Any, shape: tuple[int, ...]) -> Any:
+    """A tree of laws, broadcast to `shape`, with those axes as one."""
+    spread = jax.tree.map(lambda law: law._broadcast(shape), laws, is_leaf=lambda x: isinstance(x, Parametric))
+    return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), spread)
+
+
+def _side(given: Any, name: str, system: System) -> Any:
+    if isinstance(given, list | tuple):
+        given = dict(zip(system.components, per_component(given, system, name), strict=True))
+    if isinstance(given, Mapping):  # ordered, since JAX would sort a plain dict's keys
+        return collections.OrderedDict((label, as_distribution(law, name)) for label, law in given.items())
+    return given if isinstance(given, Joint) else as_distribution(given, name)
+
+
+def _named(laws: tuple[Any, Any]) -> Iterator[tuple[str, Any]]:
+    for role, side in zip(("strength", "stress"), laws, strict=True):
+        yield from ((f"{role}.{k}", law) for k, law in side.items()) if isinstance(side, dict) else [(role, side)]
+
+
+def _family(law: Parametric) -> str:
+    details = [_family(member) for _, member, _ in law._members() if isinstance(member, Parametric)]
+    details += [f"{f.name}={value}" for f in law._fields() if type(value := getattr(law, f.name)) is int]
+    return type(law).__name__ + (f"({', '.join(details)})" if details else "")
+
+
+def check_censoring(censoring: Any, grid: Grid) -> tuple[Censoring | None, ...]:
+    pair = tuple(censoring) if isinstance(censoring, tuple | list) else (censoring, censoring)
+    if len(pair) != 2 or not all(scheme is None or isinstance(scheme, Censoring) for scheme in pair):
+        raise ValueError(
+            "censoring must be a scheme such as Censoring.type_ii(8), or a pair for strength and stress, "
+            f"in which None is a complete sample; but is {censoring!r}."
+        )
+    if pair[0] and isinstance(grid.laws[0], Joint):
+        raise ValueError("censoring is for independent strengths. For dependent ones, write a sampler.")
+    return pair
+
+
+def draw(schemes: tuple[Censoring | None, ...], key: Array, strength: Any, stress: Any, n: int, m: int) -> Any:
+    """The sampler that a study has unless it is given another."""
+
+    def one(key: Array, law: Any, size: int, scheme: Censoring | None) -> Any:
+        if isinstance(law, dict):
+            return {label: one(jax.random.fold_in(key, i), law[label], size, scheme) for i, label in enumerate(law)}
+        return scheme._draw(key, law, size) if scheme else law.sample(key, size)
+
+    return tuple(map(one, jax.random.split(key), (strength, stress), (n, m), schemes))

@@ -1,0 +1,150 @@
+"""Replications of a grid of cells, in rounds of bounded size over every device of every process.
+
+A replication's key comes from the job's key, its cell's index and its own, so the layout changes no draw.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._inference.resampling import check_key
+from ssrjax._numerics.arrays import check_count, is_concrete
+from ssrjax._numerics.batch import chunks_in_block, each_lane, map_lanes, on_devices
+from ssrjax._simulation import processes
+from ssrjax._simulation.tally import Tally, observe, pool
+
+_LEAST_ROUNDS = 32
+"""So that a slow job of few replications still shows progress and saves it."""
+
+
+class Job(NamedTuple):
+    replicate: Any
+    """A pytree and function (key, cell) -> values (outputs, quantities), flags (outputs, flags)."""
+    cells: Any
+    """A pytree with the cells down its first axis."""
+    key: Any
+    """From `key_data`."""
+    salt: Any
+    """uint32 words that set this job's draws apart from those of others with the same key."""
+
+    @property
+    def size(self) -> int:
+        return len(jax.tree.leaves(self.cells)[0])
+
+
+def key_data(key: Any) -> Any:
+    """The words of a threefry key. Other generators draw differently under `vmap`, so they only seed one."""
+    key = check_key(key)
+    threefry = str(jax.random.key_impl(key)) == "threefry2x32"
+    words = jax.random.key_data(key) if threefry else jax.random.bits(key, (2,), jnp.uint32)
+    return np.asarray(words) if is_concrete(words) else words
+
+
+def check_total(value: Any, name: str, cells: int) -> int:
+    total = check_count(value, name)
+    if not cells:
+        raise ValueError("The grid is empty: a parameter of the strength or the stress has no values.")
+    if total * cells > 2**53:
+        raise ValueError(f"{name} is {total:.3g} for each of {cells:,} cells, past the limit of 2**53 in all.")
+    return total
+
+
+def _kernel(lanes: tuple[Array, Array], shared: Any) -> tuple[Array, Array]:
+    replicate, cells, indices, keys = shared
+
+    def lane(place: Array, low: Array) -> tuple[Array, Array]:
+        return replicate(jax.random.fold_in(keys[place], low), jax.tree.map(lambda x: x[indices[place]], cells))
+
+    return each_lane(lane)(*lanes)
+
+
+def _block(length: int, chunk: int, orders: Array, job: Job) -> Tally:
+    """One device's share of a round, with a first axis of 1.
+
+    `orders` has a column for each cell: its index, the two words of its first replication's, and a count.
+    """
+    indices, high, start, count = orders[0]
+    key = jax.random.wrap_key_data(job.key, impl="threefry2x32")
+    keys = jax.vmap(lambda *words: functools.reduce(jax.random.fold_in, (*job.salt, *words), key))(indices, high)
+    places, steps = jnp.indices((len(indices), length), np.uint32)
+    lanes = places, start[:, None] + jnp.minimum(steps, jnp.maximum(count, 1)[:, None] - 1)
+    results = map_lanes(_kernel, (), lanes, (job.replicate, job.cells, indices, keys), steps.shape, 0, chunk)
+    values, flags = (jnp.moveaxis(x, 1, -1) for x in results)
+    return observe(values[None], (flags & (steps < count[:, None])[:, None, None])[None])
+
+
+def _even(total: int, most: int) -> int:
+    """The size of equal parts, none larger than `most`."""
+    return -(-total // -(-total // most))
+
+
+def _orders(done: Any, total: int, together: int, length: int, devices: int) -> Iterator[tuple[Any, Any, Any]]:
+    """For each round: its cells, how far it takes them, and each device's orders."""
+    pending = np.flatnonzero(done < total)
+    for first in range(0, len(pending), together):
+        group = pending[first : first + together]
+        reached = done[group]
+        while (reached < total).any():
+            high = reached >> 32
+            edges = np.minimum(reached + length * np.arange(devices + 1)[:, None], np.minimum(total, (high + 1) << 32))
+            orders = np.zeros((devices, 4, together), np.uint32)
+            columns = np.broadcast_arrays(group, high, edges[:-1] & 0xFFFFFFFF, np.diff(edges, axis=0))
+            orders[..., : len(group)], reached = np.stack(columns, 1), edges[-1]
+            yield group, reached, orders
+
+
+class Runner:
+    """A concrete job, laid out for `total` replications of each cell."""
+
+    def __init__(self, job: Job, total: int, chunk: int) -> None:
+        devices = jax.device_count()
+        chunks = job.size * total // (_LEAST_ROUNDS * devices * chunk)
+        lanes = chunk * min(max(chunks, 1), chunks_in_block(jax.default_backend()))
+        self._length = _even(-(-total // devices), lanes)
+        self._together = _even(job.size, lanes // self._length)
+        self._launch = on_devices(_block, (self._length, chunk), job, jax.local_devices())
+
+    def advance(self, done: Any, tally: Tally, total: int) -> Iterator[None]:
+        """Bring each cell up to `total`, in place. It pauses after each round, with the next already running."""
+        local = jax.local_device_count()
+        mine, waiting = slice(jax.process_index() * local, (jax.process_index() + 1) * local), None
+        for group, reached, orders in _orders(done, total, self._together, self._length, jax.device_count()):
+            waiting, ready = (group, reached, self._launch(orders[mine])), waiting
+            if ready:
+                _add(done, tally, *ready)
+                yield
+        if waiting:
+            _add(done, tally, *waiting)
+            yield
+
+
+def _add(done: Any, tally: Tally, group: Any, reached: Any, blocks: Tally) -> None:
+    # Not a collective within the program: on CPUs, that aborts if one device is 40 s behind another.
+    parts = Tally(*(x[:, : len(group)] for x in processes.gather(*map(np.asarray, blocks))))
+    tally.counts[group], tally.moments[group] = pool(Tally(*(x[group][None] for x in tally)), parts)
+    done[group] = reached
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def run_traced(job: Job, total: int, chunk: int) -> Tally:
+    """The whole job within the caller's program."""
+    if total >= 2**31:
+        raise ValueError(f"Under jit, vmap or grad the limit is 2**31 - 1 replications, but {total:,} were asked for.")
+    length = _even(total, max(1, chunk * chunks_in_block(jax.default_backend()) // job.size))
+
+    @jax.checkpoint  # so that reverse mode keeps no round's draws
+    def block(start: Array) -> Tally:
+        columns = np.arange(job.size, dtype=np.uint32), np.uint32(0), start, jnp.minimum(total - start, length)
+        return _block(length, chunk, jnp.stack(jnp.broadcast_arrays(*columns))[None], job)
+
+    def step(tally: Tally, start: Array) -> tuple[Tally, None]:
+        return Tally(*(x[None] for x in pool(tally, block(start)))), None
+
+    starts = jnp.arange(0, total, length, dtype=np.uint32)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, starts[0]))
+    return Tally(*(x[0] for x in lax.scan(step, nothing, starts)[0]))

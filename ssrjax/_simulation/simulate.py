@@ -1,0 +1,158 @@
+"""Building systems at random and counting those that fail: a check that shares no formula with `evaluate`."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from ssrjax._distributions.joint import Joint
+from ssrjax._evaluation.evaluate import Laws, Systems
+from ssrjax._evaluation.model import Groups, Model, as_systems, build_model
+from ssrjax._evaluation.probability import largest, outcome
+from ssrjax._inference.interval import Bounds, Estimate, assemble, check_level, gather, levels
+from ssrjax._numerics import batch, ratio
+from ssrjax._numerics.arrays import Numeric, cast, float_type, no_slope, promote, spoil
+from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.status import Status, first_fault
+from ssrjax._simulation import processes
+from ssrjax._simulation.grid import digest, flattened
+from ssrjax._simulation.progress import progress_bar
+from ssrjax._simulation.rounds import Job, Runner, check_total, key_data, run_traced
+from ssrjax._simulation.tally import Tally
+from ssrjax._systems.diagram import WORKING, diagram
+from ssrjax._systems.structure import Structure
+from ssrjax._systems.system import System
+
+_MOST_STRESSES = 100
+"""The largest of more than this many is drawn from its own law."""
+
+
+def simulate(
+    key: Array,
+    strength: Laws,
+    stress: Laws,
+    system: Systems = None,
+    *,
+    trials: int = 1_000_000,
+    level: Numeric = 0.95,
+    side: str = "two-sided",
+    progress: bool | None = None,
+) -> Estimate:
+    """The share of randomly drawn systems that hold, with its standard error and a Clopper-Pearson interval.
+
+    It takes any model that `evaluate` does, and runs where `study` does. A failure probability p needs
+    about 100 / p trials to be known within a tenth. A count has no derivative of its own, so the result
+    is given that of its expectation, `reliability`.
+
+    >>> r = simulate(jax.random.key(0), Exponential(rate=1.0), Exponential(rate=2.0), s_out_of_k(2, 3))
+    >>> print(f"{r.value:.2f}")
+    0.70
+    """
+    words, (systems, listed), estimates = key_data(key), as_systems(system), []
+    for item in systems:
+        model, bare = promote(build_model(strength, stress, item))[0], item._unlabelled()
+        shape, dtype = model.batch_shape, float_type(model)
+        miss, total = check_level(level, side, dtype), check_total(trials, "trials", math.prod(shape))
+        cells = flattened(model, shape)
+        job = Job(Partial(_trial, bare), lax.stop_gradient(cells), words, np.zeros(0, np.uint32))
+        used, failures = _count(job, total, item, progress)
+        counts = cast((used - failures, failures), dtype)
+        found = _with_slope(bare, _interval(side, *counts, used == total, miss), cells)
+        estimates.append(jax.tree.map(lambda x, shape=shape: x.reshape(shape), found))
+    return gather(estimates, listed, "")
+
+
+def _count(job: Job, total: int, system: System, progress: bool | None) -> tuple[Any, Any]:
+    """For each cell, the trials whose draws were all numbers, and the failures among them."""
+    loads = min(system.stresses, _MOST_STRESSES) * (1 if system.loading == "common" else len(system.components))
+    chunk = batch.chunk_size(max(len(system.components), loads), jax.default_backend())
+    if batch.is_eager(job):
+        processes.agree((job.key.tolist(), digest(job.cells), repr(system), total))
+        done, tally = np.zeros(job.size, np.int64), Tally.empty((job.size, 1), 2, 0)
+        with progress_bar(progress, 0, total * job.size) as show:
+            for _ in Runner(job, total, chunk).advance(done, tally, total):
+                show(int(done.sum()))
+    else:
+        tally = run_traced(job, total, chunk)
+    return tally.counts[:, 0, 0], tally.counts[:, 0, 1]
+
+
+def _draws(key: Array, laws: tuple[Any, ...], size: int, most_of: int = 1) -> Array:
+    """A value for each of `size` components, which have one law or one each."""
+    if isinstance(laws[0], Joint):
+        return laws[0].sample(key)
+
+    def one(key: Array, law: Any, count: int) -> Array:
+        if most_of > _MOST_STRESSES:
+            return largest(law, most_of).sample(key, count)
+        values = law.sample(key, (most_of, count))
+        return spoil(values.max(0), ~jnp.isnan(values).any(0))
+
+    if len(laws) == 1:
+        return one(key, laws[0], size)
+    return Groups.of(list(zip(np.arange(size), laws, strict=True))).map(
+        lambda pair, _: one(jax.random.fold_in(key, pair[0]), pair[1], 1)[0]
+    )
+
+
+def _works(structure: Structure, holds: Array) -> Array:
+    if structure.need is not None:
+        return holds.sum() >= structure.need
+    order, down, up, _ = diagram(structure)
+
+    def step(state: Array, level: Any) -> tuple[Array, None]:
+        held, if_not, if_so = level
+        return jnp.where(held, if_so[state], if_not[state]), None
+
+    return lax.scan(step, jnp.int32(0), (holds[order], down, up))[0] == WORKING
+
+
+def _trial(system: System, key: Array, model: Model) -> tuple[Array, Array]:
+    size, (own, other) = system._structure.size, jax.random.split(key)
+    x = _draws(own, model.strengths, size)
+    y = _draws(other, model.stresses, 1 if system.loading == "common" else size, system.stresses)
+    sound = ~(jnp.isnan(x) | jnp.isnan(y)).any()
+    return jnp.zeros((1, 0), x.dtype), jnp.stack([sound, ~_works(system._structure, x > y)])[None]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _interval(side: str, held: Array, failed: Array, sound: Array, miss: Array) -> Estimate:
+    wanted = Tails(*(x[:, None] for x in levels(miss, side)))
+    upper = np.array({"two-sided": [0, 1], "lower": [0], "upper": [1]}[side], held.dtype)[:, None]
+    a, b = held + upper, failed + 1 - upper  # a bound on R is a quantile of Beta(a, b)
+    ends = jnp.log(a) - jnp.log(b) + ratio.quantile(jnp.maximum(a, 1), jnp.maximum(b, 1), wanted)
+    total, status = held + failed, first_fault((~sound | jnp.isnan(wanted.lower[0]), Status.INVALID_PARAMETER))
+    se = spoil(jnp.sqrt(held / total * (failed / total) / total), sound)
+    found = assemble(Bounds(jnp.log(held) - jnp.log(failed), se, ends, status), miss, "clopper-pearson", side, se=se)
+    value, complement = (spoil(count / total, sound) for count in (held, failed))
+    return found._replace(value=value, _complement=(complement, found.failure.lower, found.failure.upper))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _slope(system: System, cells: Model) -> Array:
+    """Zeros, whose derivative is that of R."""
+    return jnp.zeros(cells.batch_shape, float_type(cells))
+
+
+@functools.partial(_slope.defjvp, symbolic_zeros=True)
+def _(system: System, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def exact(model: Model) -> Array:
+        found = outcome(model, system)
+        failing, holding = found.tails
+        return spoil(jnp.where(failing < holding, -jnp.exp(failing), jnp.exp(holding)), found.accurate)
+
+    return _slope(system, *primals), batch.sparse_jvp(jax.vmap(exact), primals, tangents)[1]
+
+
+def _with_slope(system: System, found: Estimate, cells: Model) -> Estimate:
+    if batch.is_eager(cells):
+        return found
+    zero, failure = _slope(system, cells), found.failure
+    value, lower, upper = (x + zero for x in (found.value, found.lower, found.upper))
+    complement = tuple(x - zero for x in (failure.value, failure.lower, failure.upper))
+    return found._replace(value=value, lower=lower, upper=upper, se=no_slope(found.se, zero), _complement=complement)

@@ -1,0 +1,160 @@
+"""A Monte Carlo study of estimators: from what users pass to a table."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ssrjax._evaluation.evaluate import Laws, Systems
+from ssrjax._evaluation.model import as_systems
+from ssrjax._numerics import batch
+from ssrjax._numerics.arrays import check_count, float_type, is_concrete
+from ssrjax._simulation import judge, processes
+from ssrjax._simulation.censoring import Censoring
+from ssrjax._simulation.checkpoint import PROBED, Checkpoint
+from ssrjax._simulation.grid import Grid, check_censoring, digest, draw
+from ssrjax._simulation.progress import progress_bar
+from ssrjax._simulation.record import Outline, PathLike, Record
+from ssrjax._simulation.results import Study
+from ssrjax._simulation.rounds import Job, Runner, check_total, key_data, run_traced
+from ssrjax._simulation.tally import Tally
+from ssrjax._systems.system import System
+
+
+def study(
+    key: Array,
+    estimator: Callable[..., Any] | Mapping[str, Callable[..., Any]],
+    strength: Laws,
+    stress: Laws,
+    system: Systems = None,
+    *,
+    n: int | Sequence[int],
+    m: int | Sequence[int] | None = None,
+    replications: int = 10_000,
+    truth: Any = None,
+    censoring: Censoring | Sequence[Censoring | None] | None = None,
+    sampler: Callable[..., Any] | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+) -> Study:
+    """How an estimator does on samples drawn from known laws.
+
+    The laws' batch shape is the grid. A replication's draws depend only on the key, its cell and its index.
+    An eager call uses every device, and under `jax.distributed` every process, each of which must make it.
+
+    Args:
+        estimator: A JAX function of (key, x, y), for one replication. It returns an `Estimate`, an array,
+            or a dict of those. A dict of such functions shares the same draws.
+        system: What the estimator estimates the reliability of. A list of systems adds a last axis.
+        n, m: The sizes of the strength and stress samples; m is n by default. Lists are paired, and add
+            an axis after the grid's.
+        truth: For another quantity: its value, which broadcasts to the grid's shape and then the
+            estimate's; a function of one cell's (strength, stress); or a dict of those by name.
+        censoring: One scheme for both samples, or a pair in which None is a complete sample.
+        sampler: A JAX function of (key, strength, stress, n, m), for one cell, that returns (x, y).
+        checkpoint: A file that the study saves itself to, and resumes from if it exists.
+        progress: Whether to show a bar. By default, only on a terminal.
+        chunk_size: How many replications one device runs together. Lower it to use less memory.
+
+    >>> def estimator(key, x, y):
+    ...     return estimate(fit(x, y, Exponential), method="exact")
+    >>> table = study(jax.random.key(0), estimator, Exponential(rate=1.0), Exponential(rate=4.0), n=5)
+    >>> print(f"{table.coverage:.2f}")
+    0.95
+    """
+    words, (systems, _), (sizes, listed) = key_data(key), as_systems(system), _sizes(n, m)
+    grid = Grid.of(strength, stress, systems[0])
+    total = check_total(replications, "replications", math.prod(grid.shape) * len(sizes))
+    if sampler is not None and (censoring is not None or not callable(sampler)):
+        raise ValueError("sampler must be a function of (key, strength, stress, n, m), and does its own censoring.")
+    drawing = sampler or functools.partial(draw, check_censoring(censoring, grid))
+    programs = [judge.trace(estimator, drawing, grid, *size, [sampler]) for size in sizes]
+    outputs, *others = (judge.outputs(program, truth) for program in programs)
+    if any(other != outputs for other in others):
+        raise ValueError("The estimator must return the same names, shapes and methods at every sample size.")
+    values, complements = judge.truths(outputs, truth, grid, (strength, stress, system))
+
+    jobs = [
+        Job(Partial(judge.judged, program), (grid.laws, values, complements), words, np.array(size, np.uint32))
+        for program, size in zip(programs, sizes, strict=True)
+    ]
+    chunks = [
+        batch.chunk_size(max(*size, values.shape[1]), jax.default_backend())
+        if chunk_size is None
+        else check_count(chunk_size, "chunk_size")
+        for size in sizes
+    ]
+    parameters, shape = grid.parameters(), (*grid.shape, len(sizes), values.shape[1])
+    labels, precision = tuple(map(_label, systems)), float_type(grid.laws).name
+    record = Record(
+        Tally.empty(shape, len(judge.FLAGS), len(judge.QUANTITIES)),
+        np.zeros(shape[:-1], np.int64),
+        values.reshape(*grid.shape, -1),
+        (np if is_concrete(grid.laws) else jnp).stack(list(parameters.values()), -1),
+        Outline(total, sizes, listed, grid.families(), tuple(parameters), labels, outputs, precision),
+    )
+    if batch.is_eager(jobs):
+        identity = {"key": words.tolist(), "grid": list(grid.shape), "parameters": digest(grid.laws)}
+        return Study(_run(record, jobs, chunks, identity, checkpoint, progress))
+    if checkpoint is not None:
+        raise ValueError("A study under jit, vmap or grad cannot keep a checkpoint. Call it eagerly.")
+    tallies = [run_traced(job, total, chunk) for job, chunk in zip(jobs, chunks, strict=True)]
+    tally = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(shape + x[0].shape[2:]), *tallies)
+    return Study(record._replace(tally=tally, done=record.done + total))
+
+
+def _sizes(n: Any, m: Any) -> tuple[tuple[tuple[int, int], ...], bool]:
+    sides, listed = [], False
+    for name, given in (("n", n), ("m", n if m is None else m)):
+        many = isinstance(given, list | tuple | range) or np.ndim(given) > 0
+        sides.append([check_count(size, name) for size in (given if many else [given])])
+        listed |= many
+    counts = [len(side) for side in sides]
+    if 0 in counts or (counts[0] != counts[1] and 1 not in counts):
+        raise ValueError(f"Lists of n and m are paired, so they need one length, not {counts[0]} and {counts[1]}.")
+    return tuple(zip(*(side * (max(counts) // len(side)) for side in sides), strict=True)), listed
+
+
+def _label(system: System) -> str:
+    separate = ", separate stresses" if system.loading == "separate" else ""
+    return f"{system}{separate}" + (f", largest of {system.stresses}" if system.stresses > 1 else "")
+
+
+def _run(
+    record: Record, jobs: list[Job], chunks: list[int], identity: Any, path: PathLike | None, progress: bool | None
+) -> Record:
+    total, axes = record.outline.replications, record.done.ndim
+    processes.agree((identity, record.outline, chunks, path is None))
+    runners = [Runner(job, total, chunk) for job, chunk in zip(jobs, chunks, strict=True)]
+
+    def at_size(array: Any, size: int) -> Any:  # a view, through which the runner fills the record
+        return array.reshape(-1, *array.shape[axes - 1 :])[:, size]
+
+    def probe(size: int) -> Tally:
+        tally = Tally(*(np.zeros_like(at_size(x, size)[:1]) for x in record.tally))
+        list(runners[size].advance(np.zeros(1, np.int64), tally, min(PROBED, total)))
+        return tally
+
+    checkpoint = None if path is None else Checkpoint(path, identity, probe)
+    record = checkpoint.resume(record) if checkpoint else record
+    if (record.done == total).all():
+        return record
+    with progress_bar(progress, int(record.done.sum()), total * record.done.size) as show:
+        for size, runner in enumerate(runners):
+            if checkpoint:
+                checkpoint.begin(size)
+            tally = Tally(*(at_size(x, size) for x in record.tally))
+            for _ in runner.advance(at_size(record.done, size), tally, total):
+                show(int(record.done.sum()))
+                if checkpoint:
+                    checkpoint.save(record, only_if_due=True)
+    if checkpoint:
+        checkpoint.save(record)
+    return record
