@@ -25,6 +25,7 @@ from ssrjax._numerics.arrays import (
     slack,
     spoil,
 )
+from ssrjax._numerics.batch import stored
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.standard import LOGISTIC, Standard
 
@@ -318,4 +319,5 @@ def _evaluate(method: str, law: Distribution, x: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(key: Array, law: Distribution, shape: tuple[int, ...]) -> Array:
-    return spoil(law._from_score(law._standard.sample(key, shape + law.batch_shape, float_type(law))), law._valid())
+    scores = law._standard.sample(key, shape + law.batch_shape, float_type(law))
+    return stored(spoil(law._from_score(scores), law._valid()))

@@ -13,10 +13,11 @@ from ssrjax._inference.data import Data
 from ssrjax._inference.results import Fitted
 from ssrjax._inference.sample import Sample
 from ssrjax._numerics.arrays import first_where, is_concrete
-from ssrjax._numerics.batch import each_lane, map_lanes
+from ssrjax._numerics.batch import each_lane, map_lanes, stored
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.pytree import Pytree
 from ssrjax._numerics.status import Status, first_fault
+from ssrjax._numerics.threefry import fold_in
 
 UNIT_LIMIT = 10_000_000
 MOST_FAILED = 0.1
@@ -37,7 +38,7 @@ class Design(Pytree):
         return first_fault((False if counts is None else ((counts != 0) & (counts != 1)).any(), Status.NO_RESAMPLING))
 
     def _complete(self, key: Array, law: Distribution) -> Array:
-        return law._from_score(law._standard.sample(key, self.data.lower.shape, self.data.lower.dtype))
+        return stored(law._from_score(law._standard.sample(key, self.data.lower.shape, self.data.lower.dtype)))
 
 
 class _Empirical(Design):
@@ -214,8 +215,8 @@ def _kernel(statistic: Any, indices: Array, common: Any) -> Any:
     laws = fit._layout.laws(fit._given, fit._values)
 
     def draw(index: Array) -> list[Data | None]:
-        keys = jax.random.split(jax.random.fold_in(key, index), len(designs))
-        return [each and each.draw(keys[i], laws[i]) for i, each in enumerate(designs)]
+        own = fold_in(key, index)
+        return [each and each.draw(fold_in(own, i), laws[i]) for i, each in enumerate(designs)]
 
     return statistic(fit, each_lane(draw)(indices), shared)
 

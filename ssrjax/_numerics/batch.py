@@ -219,6 +219,27 @@ def each_lane(fn: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(fn, in_axes=-1, out_axes=-1)
 
 
+@jax.custom_batching.custom_vmap
+def _stored(x: Array) -> Array:
+    return x / lax.optimization_barrier(jnp.ones_like(x))
+
+
+_stored.def_vmap(lambda size, batched, x: (jnp.moveaxis(_stored(jnp.moveaxis(x, 0, -1)), -1, 0), True))
+
+
+@jax.custom_jvp
+def stored(x: Array) -> Array:
+    """x, computed once and kept with the lanes of any `vmap` last.
+
+    XLA's CPU compiler repeats a chain of cheap steps in each of its uses. JAX 0.10's barrier does not stop
+    that, but a division does.
+    """
+    return _stored(x)
+
+
+stored.defjvps(lambda dx, *_: dx)
+
+
 def broadcast(leaf: Any, shape: tuple[int, ...]) -> Any:
     """`broadcast_to`, without a copy or a compilation for a concrete array."""
     if np.shape(leaf) == shape:

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ssrjax._numerics import logspace as ls
+from ssrjax._numerics.batch import stored
 from ssrjax._numerics.logspace import LOG_HALF, Tails
 from ssrjax._numerics.special import LOG_ROOT_2PI, normal_score, normal_tails
+from ssrjax._numerics.threefry import uniform
 
 
 @jax.tree_util.register_static
@@ -23,9 +25,12 @@ class Standard:
     tails: Callable[[Array], Tails]
     score: Callable[[Tails], Array]
     """The inverse of `tails`."""
-    sample: Callable[[Array, tuple[int, ...], Any], Array]
+    from_uniform: Callable[[Array], Array]
     reach: Callable[[Any], tuple[Any, Any]]
     """Roughly the scores, left and right, beyond which lies a probability of exp(-depth)."""
+
+    def sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        return stored(self.from_uniform(uniform(key, shape, dtype)))
 
 
 def _laplace_tails(t: Array) -> Tails:
@@ -36,9 +41,8 @@ def _gumbel_min_logpdf(t: Array) -> Array:
     return jnp.where(t == jnp.inf, 0, t) - ls.exp(t)
 
 
-def _log_exponential(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    u = jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2  # the middles of its steps, so never 0 or 1
-    one = jnp.ones((), dtype)
+def _log_exponential(u: Array) -> Array:
+    one = jnp.ones((), u.dtype)
     return ls.bulk_log_ratio(-ls.bulk_log_ratio(u, one), one)
 
 
@@ -46,34 +50,34 @@ NORMAL = Standard(
     logpdf=lambda t: -t * t / 2 - LOG_ROOT_2PI,
     tails=normal_tails,
     score=normal_score,
-    sample=jax.random.normal,
+    from_uniform=lambda u: 2**0.5 * lax.erf_inv(2 * u - 1),
     reach=lambda depth: (-np.sqrt(2 * depth), np.sqrt(2 * depth)),
 )
 LOGISTIC = Standard(
     logpdf=lambda t: jnp.where(t > 0, -t, t) - 2 * jnp.log1p(jnp.exp(jnp.where(t > 0, -t, t))),
     tails=Tails.from_logit,
     score=lambda tails: tails.logit,
-    sample=jax.random.logistic,
+    from_uniform=lambda u: ls.bulk_log_ratio(u, 1 - u),
     reach=lambda depth: (-depth, depth),
 )
 LAPLACE = Standard(
     logpdf=lambda t: LOG_HALF - jnp.abs(t),
     tails=_laplace_tails,
     score=lambda tails: jnp.where(tails.lower < tails.upper, tails.lower - LOG_HALF, LOG_HALF - tails.upper),
-    sample=jax.random.laplace,
+    from_uniform=lambda u: jnp.sign(2 * u - 1) * jnp.log1p(-jnp.abs(2 * u - 1)),
     reach=lambda depth: (-depth, depth),
 )
 GUMBEL_MIN = Standard(
     logpdf=_gumbel_min_logpdf,
     tails=lambda t: Tails(ls.cloglog_inverse(t), -ls.exp(t)),
     score=ls.cloglog,
-    sample=lambda key, shape, dtype: _log_exponential(key, shape, dtype),
+    from_uniform=_log_exponential,
     reach=lambda depth: (-depth, np.log1p(depth)),
 )
 GUMBEL_MAX = Standard(
     logpdf=lambda t: _gumbel_min_logpdf(-t),
     tails=lambda t: GUMBEL_MIN.tails(-t).swapped(),
     score=lambda tails: -ls.cloglog(tails.swapped()),
-    sample=lambda key, shape, dtype: -_log_exponential(key, shape, dtype),
+    from_uniform=lambda u: -_log_exponential(u),
     reach=lambda depth: (-np.log1p(depth), depth),
 )

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from ssrjax._distributions.frozen import as_distribution
 from ssrjax._inference.resampling import progressive_failures
 from ssrjax._inference.sample import Sample
 from ssrjax._numerics.arrays import Numeric, as_real, cast, check_count, float_type, is_concrete, show
+from ssrjax._numerics.threefry import fold_in
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -77,7 +77,7 @@ class Censoring:
             raise ValueError(f"The censoring law must be one law, but has batch shape {limits.batch_shape}.")
 
         def draw(key: Array, law: Distribution, size: int) -> Sample:
-            own, other = jax.random.split(key)
+            own, other = fold_in(key, 0), fold_in(key, 1)
             return _stopped(law.sample(own, size), cast(limits, float_type(law)).sample(other, size))
 
         return Censoring(draw, f"random({limits})")

@@ -15,6 +15,7 @@ from ssrjax._distributions.joint import Joint
 from ssrjax._distributions.parameters import Parametric
 from ssrjax._evaluation.model import Model, per_component
 from ssrjax._numerics.arrays import promote
+from ssrjax._numerics.threefry import fold_in
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._systems.system import System
 
@@ -91,7 +92,7 @@ def draw(schemes: tuple[Censoring | None, ...], key: Array, strength: Any, stres
 
     def one(key: Array, law: Any, size: int, scheme: Censoring | None) -> Any:
         if isinstance(law, dict):
-            return {label: one(jax.random.fold_in(key, i), law[label], size, scheme) for i, label in enumerate(law)}
+            return {label: one(fold_in(key, i), law[label], size, scheme) for i, label in enumerate(law)}
         return scheme._draw(key, law, size) if scheme else law.sample(key, size)
 
-    return tuple(map(one, jax.random.split(key), (strength, stress), (n, m), schemes))
+    return tuple(map(one, (fold_in(key, 0), fold_in(key, 1)), (strength, stress), (n, m), schemes))

@@ -13,6 +13,7 @@ from jax import Array, lax
 from ssrjax._evaluation.evaluate import evaluate, refusal
 from ssrjax._inference.interval import Estimate
 from ssrjax._numerics.arrays import as_real, cast, first_where, float_type, is_concrete
+from ssrjax._numerics.threefry import fold_in
 from ssrjax._numerics.traced import Traced
 from ssrjax._simulation.grid import Grid
 
@@ -48,7 +49,7 @@ def trace(estimator: Any, sampler: Callable[..., Any], grid: Grid, n: int, m: in
     dtype = float_type(grid.laws)
 
     def replicate(key: Array, laws: tuple[Any, Any]) -> Any:
-        drawing, own = jax.random.split(key)
+        drawing, own = fold_in(key, 0), fold_in(key, 1)
         data = sampler(drawing, *laws, n, m)
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise ValueError(f"sampler must return the pair (x, y), but returned {type(data).__name__}.")

@@ -15,6 +15,7 @@ from jax import Array, lax
 from ssrjax._inference.resampling import check_key
 from ssrjax._numerics.arrays import check_count, is_concrete
 from ssrjax._numerics.batch import chunks_in_block, each_lane, map_lanes, on_devices
+from ssrjax._numerics.threefry import fold_in, is_threefry
 from ssrjax._simulation import processes
 from ssrjax._simulation.tally import Tally, observe, pool
 
@@ -40,8 +41,7 @@ class Job(NamedTuple):
 def key_data(key: Any) -> Any:
     """The words of a threefry key. Other generators draw differently under `vmap`, so they only seed one."""
     key = check_key(key)
-    threefry = str(jax.random.key_impl(key)) == "threefry2x32"
-    words = jax.random.key_data(key) if threefry else jax.random.bits(key, (2,), jnp.uint32)
+    words = jax.random.key_data(key) if is_threefry(key) else jax.random.bits(key, (2,), jnp.uint32)
     return np.asarray(words) if is_concrete(words) else words
 
 
@@ -58,7 +58,7 @@ def _kernel(lanes: tuple[Array, Array], shared: Any) -> tuple[Array, Array]:
     replicate, cells, indices, keys = shared
 
     def lane(place: Array, low: Array) -> tuple[Array, Array]:
-        return replicate(jax.random.fold_in(keys[place], low), jax.tree.map(lambda x: x[indices[place]], cells))
+        return replicate(fold_in(keys[place], low), jax.tree.map(lambda x: x[indices[place]], cells))
 
     return each_lane(lane)(*lanes)
 

@@ -19,6 +19,7 @@ from ssrjax._numerics import batch, ratio
 from ssrjax._numerics.arrays import Numeric, cast, float_type, no_slope, promote, spoil
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.status import Status, first_fault
+from ssrjax._numerics.threefry import fold_in
 from ssrjax._simulation import processes
 from ssrjax._simulation.grid import digest, flattened
 from ssrjax._simulation.progress import progress_bar
@@ -96,7 +97,7 @@ def _draws(key: Array, laws: tuple[Any, ...], size: int, most_of: int = 1) -> Ar
     if len(laws) == 1:
         return one(key, laws[0], size)
     return Groups.of(list(zip(np.arange(size), laws, strict=True))).map(
-        lambda pair, _: one(jax.random.fold_in(key, pair[0]), pair[1], 1)[0]
+        lambda pair, _: one(fold_in(key, pair[0]), pair[1], 1)[0]
     )
 
 
@@ -113,7 +114,7 @@ def _works(structure: Structure, holds: Array) -> Array:
 
 
 def _trial(system: System, key: Array, model: Model) -> tuple[Array, Array]:
-    size, (own, other) = system._structure.size, jax.random.split(key)
+    size, own, other = system._structure.size, fold_in(key, 0), fold_in(key, 1)
     x = _draws(own, model.strengths, size)
     y = _draws(other, model.stresses, 1 if system.loading == "common" else size, system.stresses)
     sound = ~(jnp.isnan(x) | jnp.isnan(y)).any()

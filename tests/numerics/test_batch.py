@@ -55,3 +55,14 @@ ssr.configure(), ssr.configure()
 assert ssr.r_sk(1, 1, 1, closure="min").dtype == "float64"
 """
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code], check=True)
+
+
+def test_vmap_over_lanes_or_over_what_they_share():
+    x, offsets = np.random.default_rng(0).normal(size=(5, 4, 3)), np.arange(5.0)
+
+    def run(x, offset):
+        return map_lanes(kernel, (), x, offset, (4,), 512)[0]
+
+    close(jax.vmap(run, (0, None))(x, np.float64(2)), x.sum(-1) + 2, 1e-13)
+    close(jax.vmap(run)(x, offsets), x.sum(-1) + offsets[:, None], 1e-13)
+    close(jax.vmap(jax.grad(lambda *args: run(*args).sum(), 1))(x, offsets), np.full(5, 4), 0)
