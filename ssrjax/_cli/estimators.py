@@ -59,7 +59,8 @@ class _Model:
         families = [(parse_law if "(" in text else find_family)(text, argument) for text in texts]
         self.families = families * 2 if len(families) == 1 else families
         self.shared, self.plug_in = names("shared"), names("plug_in")
-        self.fixed = _dotted(section, "fixed") if isinstance(section.items.get("fixed"), dict) else names("fixed")
+        valued = isinstance(section.items.get("fixed"), dict)
+        self.fixed: Any = _dotted(section, "fixed") if valued else names("fixed")
         self.text = repr((texts, self.shared, self.fixed))
         if self.plug_in and self.fixed and isinstance(self.fixed, list):
             raise ValueError(f"With plug_in, fixed in {section.place} must give values, as in {{ shape = 2 }}.")
@@ -73,7 +74,7 @@ class _Model:
         found = fits[self.text].parameters
         for name in self.plug_in:
             check_choice(name, "plug_in", found)
-        fixed = dict(self.fixed) | {name: found[name] for name in self.plug_in}
+        fixed = (self.fixed or {}) | {name: found[name] for name in self.plug_in}
         return ssrjax.fit(x, y, self.families, shared=[name for name in self.shared if name not in fixed], fixed=fixed)
 
     def parameter(self, name: str, laws: dict[str, Any], place: str) -> "_Parameter":

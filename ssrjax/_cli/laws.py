@@ -40,7 +40,7 @@ def parse_law(text: str, argument: str, batched: bool = False) -> Any:
         raise ValueError(f"Cannot read {argument} {text[:80]!r}: write it like {_EXAMPLE}.") from None
     law = _value(tree, argument)
     for item in law if isinstance(law, list) else [law]:
-        if not batched and getattr(item, "batch_shape", ()):
+        if not batched and getattr(item, "batch_shape", None):
             raise ValueError(f"{argument}: each parameter of {family_name(type(item))} must be one number.")
     return law
 

@@ -1,0 +1,19 @@
+import pytest
+
+import ssrjax as ssr
+from ssrjax._cli import main
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    monkeypatch.setattr(ssr, "configure", lambda **_: None)  # the tests are configured, and keep no cache
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", ".")
+
+    def call(*args, status=0):
+        with pytest.raises(SystemExit) as exit:
+            main([str(arg) for arg in args])
+        out, err = capsys.readouterr()
+        assert exit.value.code == status and not (out if status else err)
+        return err if status else out
+
+    return call
