@@ -10,6 +10,7 @@ import pytest
 
 import ssrjax
 
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that the workers can share a GPU
 jax.config.update("jax_num_cpu_devices", 2)  # on any machine, so that sharding is always tested
 if "SSRJAX_TEST_CACHE" not in os.environ:  # compiling is most of the run's time, so its workers share the results
     _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)

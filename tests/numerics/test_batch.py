@@ -26,11 +26,12 @@ def test_every_lane_comes_back_in_place(shape):
     close(jax.grad(lambda x: run(x)[0].sum())(x), np.ones_like(x), 0)
 
 
+@pytest.mark.skipif(jax.local_device_count() == 1, reason="one GPU has nothing to share with")
 def test_an_eager_batch_uses_every_device_and_returns_ordinary_arrays():
     def device_of_lane(lanes, _):
         return lanes + jax.lax.axis_index("lanes")
 
-    used = map_lanes(device_of_lane, (), np.zeros(100_000), None, (100_000,), 64)
+    used = map_lanes(device_of_lane, (), np.zeros(100_000), None, (100_000,), 64, chunk=64)
     assert len(np.unique(used)) == jax.local_device_count() and not used.committed
 
 

@@ -19,8 +19,10 @@ stress = "exponential(rate=2)"
 n = 7
 estimators.mle = { family = "exponential", method = "wald" }
 """
-LONG = 30_000_001
-"""Enough that a checkpoint is saved well before the end."""
+MAIN = "import ssrjax._simulation.checkpoint as c, ssrjax._cli as cli; c._SECONDS = 0; cli.main()"
+"""The command, saving as often as it can."""
+LONG = 3_000_001
+"""Enough for a hundred rounds, so that a kill after the first comes well before the end."""
 
 
 @pytest.fixture
@@ -29,7 +31,7 @@ def start(tmp_path):
     started = []
 
     def call(out, replications, devices=1, processes=1):
-        command = [sys.executable, "-c", "from ssrjax._cli import main; main()", "study", tmp_path / "study.toml"]
+        command = [sys.executable, "-c", MAIN, "study", tmp_path / "study.toml"]
         command += ["--out", tmp_path / out, "--replications", str(replications)]
         with socket.create_server(("127.0.0.1", 0)) as free:
             joining = [f"--coordinator=127.0.0.1:{free.getsockname()[1]}", f"--processes={processes}"]

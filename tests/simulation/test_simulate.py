@@ -30,7 +30,8 @@ slow = pytest.mark.slow
 )
 def test_it_agrees_with_evaluation(strength, stress, system):
     found = ssr.simulate(KEY, strength, stress, system, trials=200_000)
-    assert (abs(found.value - ssr.reliability(strength, stress, system)) < 4 * found.se).all()
+    expected = ssr.reliability(strength, stress, system)
+    assert (abs(found.value - expected) < 4 * np.sqrt(expected * (1 - expected) / 200_000)).all()
     close(found.se, np.sqrt(found.value * found.failure.value / 200_000), 1e-12)
 
 

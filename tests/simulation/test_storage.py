@@ -23,7 +23,7 @@ def share(key, x, y):
 
 def run(estimator=share, key=0, rate=(1.0, 2.0), **options):
     laws = ssr.Exponential(rate=np.array(rate)), ssr.Exponential(rate=3.0)
-    options = {"n": [4, 5], "replications": 1000, "chunk_size": 16} | options
+    options = {"n": [4, 5], "replications": 1000, "chunk_size": 4} | options
     return ssr.study(jax.random.key(key), estimator, *laws, **options)
 
 
