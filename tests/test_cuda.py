@@ -23,5 +23,5 @@ def test_a_kernel_and_its_gradient(name):
 
 
 def test_a_callback_would_be_noticed():
-    with pytest.raises((ValueError, NotImplementedError), match="lowering platform|callback"):
+    with pytest.raises((ValueError, NotImplementedError), match=r"lowering platform|callback"):
         custom_calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)))
