@@ -16,6 +16,7 @@ from ssrjax._evaluation.probability import outcome, width
 from ssrjax._inference.layout import Layout
 from ssrjax._inference.results import Fit, Fitted, lengths
 from ssrjax._numerics.arrays import check_choice
+from ssrjax._numerics.batch import stored
 from ssrjax._numerics.pytree import Pytree, static
 from ssrjax._numerics.quadrature import POINTS
 from ssrjax._numerics.traced import Traced
@@ -52,7 +53,7 @@ class Target(Pytree):
 
         if self.width(given) < 2 * POINTS:  # for a closed form, one reverse pass is quickest
             psi, pull, accurate = jax.vjp(at, values, has_aux=True)
-            slopes = (pull(jnp.ones_like(psi))[0][:, None] * root).sum(0)
+            slopes = (stored(pull(jnp.ones_like(psi))[0])[:, None] * root).sum(0)
         else:  # and for an integral, forward mode compiles to less
             push = jax.vmap(lambda column: jax.jvp(at, (values,), (column,), has_aux=True), 1, (None, 0, None))
             psi, slopes, accurate = push(root)

@@ -127,15 +127,22 @@ def _over_chunks(
     chunks = -(-count // chunk)
     chunk = min(chunk, 8 * -(-count // (8 * chunks)))  # so that the last is not mostly padding
 
-    # Transposed before the loop: inside it, XLA would fuse a strided read into every use.
     def split(x: Array) -> Array:
-        return jnp.moveaxis(_pad(x, chunks * chunk).reshape(chunks, chunk, *x.shape[1:]), 1, -1)
+        return _pad(x, chunks * chunk).reshape(chunks, chunk, *x.shape[1:])
+
+    def lanes_last(x: Array) -> Array:
+        """Transposed while in cache, and stored, or XLA would fuse a strided read into every use."""
+        moved = jnp.moveaxis(x, 0, -1)
+        return stored(moved) if x.ndim > 1 and jnp.issubdtype(x.dtype, jnp.floating) else moved
+
+    def run(piece: Any) -> Any:
+        return kernel(*static, jax.tree.map(lanes_last, piece), shared)
 
     def join(x: Array) -> Array:
         rest = x.shape[1:-1]
         return jnp.moveaxis(x, -1, 1).reshape(chunks * chunk, *rest)[:count].reshape(shape + rest)
 
-    return jax.tree.map(join, lax.map(lambda piece: kernel(*static, piece, shared), jax.tree.map(split, lanes)))
+    return jax.tree.map(join, lax.map(run, jax.tree.map(split, lanes)))
 
 
 def _accepted(name: str, value: Any) -> bool:
