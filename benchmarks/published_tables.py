@@ -16,7 +16,8 @@ def main():
     print("Differences, in Monte Carlo standard errors:")
     for title, run in tables.items():
         scores = np.abs(run())
-        print(f"{title}: {len(scores)} entries, rms {np.mean(scores**2) ** 0.5:.2f}, worst {scores.max():.2f}")
+        rms = np.mean(scores**2) ** 0.5
+        print(f"{title}: {len(scores)} entries, rms {rms:.2f}, worst {scores.max():.2f}", flush=True)
 
 
 if __name__ == "__main__":
