@@ -12,16 +12,19 @@ from ssrjax._simulation.record import Outline
 from ssrjax._simulation.statistics import OF_INTERVALS
 
 Rows = list[dict[str, Any]]
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # which after the end of a row would start an option
-    "*": "{*}",
-}
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",  # which after the end of a row would start an option
+        "*": "{*}",
+    }
+)
 
 
 def measured(value: float, error: float) -> str:
@@ -81,7 +84,7 @@ def latex_text(rows: Rows, outline: Outline) -> str:
         return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", text).replace("inf", r"\infty") + "$"
 
     def line(row: list[str], words: int) -> str:
-        cells = [text.translate(str.maketrans(_LATEX)) for text in row[:words]]
+        cells = [text.translate(_LATEX) for text in row[:words]]
         return " & ".join(cells + [text and number(text) for text in row[words:]]) + r" \\"
 
     start = rf"\begin{{tabular}}{{{'l' * words}{'r' * (len(header) - words)}}}"
