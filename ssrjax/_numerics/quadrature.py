@@ -333,11 +333,10 @@ def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     return _differentiable(*primals), jax.jvp(resum, ({i: leaves[i] for i in pushes},), (pushes,))[1]
 
 
-def _move(mesh: _Mesh, span: _Range, breaks: Array) -> _Mesh:
-    """The same panels, stretched evenly between the breaks so as to carry their derivatives."""
-    if not breaks.size:
+def _move(mesh: _Mesh, moving: Array) -> _Mesh:
+    """The same panels, stretched evenly between the sorted points `moving` so as to carry their derivatives."""
+    if len(moving) == 2:  # the range's ends alone
         return mesh
-    moving = jnp.concatenate([span.low[None], _sorted_within(breaks, span), span.high[None]])
     still = lax.stop_gradient(moving)
     motion = moving - still
 
@@ -351,29 +350,39 @@ def _move(mesh: _Mesh, span: _Range, breaks: Array) -> _Mesh:
 
 
 def _resum(weighed: Any, breaks: Array, span: _Range, mesh: _Mesh, used: Array, share: Array) -> Array:
-    """`Integral.ratio` once more, differentiably. Unused panels are skipped, four at a time."""
+    """`Integral.ratio` once more, differentiably, four panels at a time.
+
+    Each panel's share is known, so the blocks simply add, and reverse mode needs no first pass over them.
+    """
     # An empty panel may lie where the integrand has no finite derivative: the fullest one stands in.
-    full = share.max(0) > 1e-25
-    mesh = _move(jax.tree.map(lambda x: jnp.where(full, x, x[jnp.argmax(share.max(0))]), mesh), span, breaks)
-    nothing = jnp.full(len(share), -jnp.inf, share.dtype), *[jnp.zeros(len(share), share.dtype)] * 2
+    full, total = share.max(0) > 1e-25, share.sum(1, keepdims=True)
+    mesh = jax.tree.map(lambda x: jnp.where(full, x, x[jnp.argmax(share.max(0))]), mesh)
+    share = jnp.where(full, share / (total + (total == 0)), 0)
+    moving = jnp.concatenate([span.low[None], _sorted_within(breaks, span), span.high[None]])
 
-    def add(panels: _Mesh, full: Array) -> tuple[Array, ...]:
+    def block(panels: _Mesh, share: Array, _: Array) -> Array:
+        panels = _move(panels, moving)
         t = (panels.left[:, None] + _spread(panels, _PLACES[:, 1:-1])).ravel()
-        weights = jnp.where(full[:, None], _spread(panels, (_SLOPES * _WEIGHTS)[:, 1:-1]), 0).ravel()
-        values, density = weighed(t)
-        logs = jnp.where(weights > 0, values.log_abs + density, -jnp.inf)
-        peak = lax.stop_gradient(logs.max(1))
-        size = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)[:, None]) * weights
-        return (peak, lax.stop_gradient(size.sum(1)), (size if values.sign is None else size * values.sign).sum(1))
+        weights = _spread(panels, (_SLOPES * _WEIGHTS)[:, 1:-1])
+        values, density = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *weights.shape), weighed(t))
+        logs = jnp.where((weights > 0) & (share.T > 0)[..., None], values.log_abs + density, -jnp.inf)
+        peak = lax.stop_gradient(logs.max(-1, keepdims=True))
+        size = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)) * weights
+        mass = lax.stop_gradient(size.sum(-1))
+        return (share.T * (size if values.sign is None else size * values.sign).sum(-1) / (mass + (mass == 0))).sum(1)
 
-    @jax.checkpoint
-    def block(piece: tuple[_Mesh, Array, Array]) -> tuple[Array, ...]:
-        panels, full, start = piece
-        return lax.cond(any_lane(start < used), add, lambda *_: nothing, panels, full)
+    def over(add: Callable[..., Array], size: int, *panels: Any) -> Array:
+        """The sum of `add` over runs of panels, of which the unused are skipped."""
 
-    pieces = jax.tree.map(lambda x: x.reshape(-1, 4), (mesh, full))
-    peaks, sizes, signed = lax.map(block, (*pieces, jnp.arange(0, len(full), 4)))
-    top = peaks.max(0)
-    scale = jnp.exp(peaks - jnp.where(top == -jnp.inf, 0, top))
-    total = (scale * sizes).sum(0)
-    return (scale * signed).sum(0) / (total + (total == 0))
+        def run(piece: Any) -> Array:
+            return lax.cond(any_lane(piece[2][0] < used), jax.checkpoint(add), lambda *_: 0 * total[:, 0], *piece)
+
+        return lax.map(run, jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), panels)).sum(0)
+
+    panels = mesh, share.T, jnp.arange(len(full))
+    if len(full) <= 128:
+        return over(block, 4, *panels)
+    spare = -len(full) % 64  # most of a large budget is never used, so it is skipped in long runs
+    mesh = jax.tree.map(lambda x: jnp.pad(x, (0, spare), mode="edge"), mesh)
+    panels = mesh, jnp.pad(share.T, ((0, spare), (0, 0))), jnp.arange(len(full) + spare)
+    return over(functools.partial(over, block, 4), 64, *panels)

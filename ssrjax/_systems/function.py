@@ -15,6 +15,9 @@ from ssrjax._systems.combinatorics import can_count, log_counts
 from ssrjax._systems.diagram import FAILED, WORKING, diagram
 from ssrjax._systems.structure import Structure
 
+_REMEMBERED = 20_000
+"""For a diagram of more cells, a gradient recomputes each level's terms to save memory."""
+
 
 def cost(structure: Structure, alike: bool) -> int:
     """Roughly how many values one evaluation holds at once."""
@@ -34,7 +37,12 @@ def log_chance(structure: Structure, parts: Tails, holds: Numeric) -> Array:
         if can_count(structure):
             return Tails(*(log_polynomial(counts, part) for counts in log_counts(structure))).swapped(holds).lower
     start, levels = _levels(structure, parts)
-    climb = jax.checkpoint(lambda values, level: (_climb(values, level)[0], None), prevent_cse=False)
+
+    def climb(values: Array, level: tuple[Array, ...]) -> tuple[Array, None]:
+        return _climb(values, level)[0], None
+
+    if levels[0].size > _REMEMBERED:
+        climb = jax.checkpoint(climb, prevent_cse=False)
     return lax.scan(climb, jnp.where(holds, start[:, 1], start[:, 0]), levels, reverse=True)[0][0]
 
 
