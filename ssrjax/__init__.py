@@ -1,6 +1,11 @@
 """Stress-strength reliability in JAX."""
 
 from ssrjax import datasets
+from ssrjax._design.optimize import optimize_design
+from ssrjax._design.redundancy import Redundancy, optimize_redundancy
+from ssrjax._design.results import Design
+from ssrjax._design.solve import solve_design
+from ssrjax._design.specimens import Plan, plan_test
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.discrete import Discrete, Geometric
 from ssrjax._distributions.gamma import Gamma
@@ -73,6 +78,7 @@ __all__ = [
     "Chen",
     "Clayton",
     "Comparison",
+    "Design",
     "Discrete",
     "Distribution",
     "Equicorrelated",
@@ -103,11 +109,13 @@ __all__ = [
     "Normal",
     "OrderStatistic",
     "Pareto",
+    "Plan",
     "Posterior",
     "PowerFunction",
     "ProportionalHazard",
     "ProportionalReversedHazard",
     "Rayleigh",
+    "Redundancy",
     "Sample",
     "SampleFit",
     "Scaled",
@@ -137,9 +145,12 @@ __all__ = [
     "log_failure_probability",
     "log_reliability",
     "nonparametric",
+    "optimize_design",
+    "optimize_redundancy",
     "parallel",
     "parameter",
     "parse_system",
+    "plan_test",
     "posterior",
     "r_sk",
     "reliability",
@@ -147,5 +158,6 @@ __all__ = [
     "s_out_of_k",
     "series",
     "simulate",
+    "solve_design",
     "study",
 ]

@@ -50,7 +50,7 @@ def estimate(
     0.8000 (0.7346, 0.8653)
     """
     targets, listed = as_targets(fit, system, transform)
-    method = _choose(method, fit._layout, targets)
+    method = choose_method(method, fit._layout, targets)
     miss = check_level(level, side, fit.loglik.dtype)
 
     def run(kernel: Any, target: Target, *, data: bool, extra: Any = None) -> Any:
@@ -65,7 +65,7 @@ def estimate(
     return gather([run(_kernel, target, data=data, extra=powers) for target in targets], listed, _ADVICE)
 
 
-def _choose(method: str, layout: Layout, targets: Sequence[Target]) -> str:
+def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str:
     check_choice(method, "method", METHODS)
     kinked = any(parameter.kink for parameter in layout.parameters)
     rough = "the likelihood has kinks in a fitted location (ssrjax.bootstrap also works)" if kinked else None
@@ -80,7 +80,7 @@ def _choose(method: str, layout: Layout, targets: Sequence[Target]) -> str:
     return best if method == "auto" else method
 
 
-def _bounds(method: str, side: str, fit: Fitted, powers: Array | None, target: Any, miss: Array) -> Bounds:
+def find_bounds(method: str, side: str, fit: Fitted, powers: Array | None, target: Any, miss: Array) -> Bounds:
     psi, accurate, se, slopes = target.linearised(fit._given, fit._values, fit._root)
     wanted, ends_accurate = levels(miss, side), jnp.array(True)
     if powers is not None:
@@ -101,9 +101,9 @@ def _bounds(method: str, side: str, fit: Fitted, powers: Array | None, target: A
 
 
 def _power_kernel(method: str, side: str, fit: Fitted, _: None, shared: Any) -> Array:
-    return _bounds(method, side, fit, None, *shared).ends
+    return find_bounds(method, side, fit, None, *shared).ends
 
 
 def _kernel(method: str, side: str, fit: Fitted, powers: Array | None, shared: Any) -> Estimate:
     target, miss = shared
-    return assemble(_bounds(method, side, fit, powers, target, miss), miss, method, side, target.transform)
+    return assemble(find_bounds(method, side, fit, powers, target, miss), miss, method, side, target.transform)

@@ -75,9 +75,13 @@ def _is_law(data: Any) -> bool:
     return isinstance(data, Distribution) or is_scipy(data)
 
 
-def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, optimizer: Any) -> _Result:
+def check_optimizer(optimizer: Any) -> None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be an Optax optimiser such as optax.lbfgs(), but is {optimizer!r}.")
+
+
+def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, optimizer: Any) -> _Result:
+    check_optimizer(optimizer)
     sides, laws, samples = [], [], []
     for role, label, data, family in entries:
         name = Side(role, label, None).name or "sample"

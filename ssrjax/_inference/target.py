@@ -138,19 +138,28 @@ def _target(fit: Fitted, item: Any, transform: str) -> Target:
     return SystemTarget(layout, transform, system._unlabelled(), strengths, stresses)
 
 
-def _trace(fit: Fitted, fn: Any) -> Traced:
-    layout, dtype = fit._layout, fit.loglik.dtype
+def by_roles(layout: Layout, laws: Sequence[Distribution]) -> list[Any]:
+    """The laws as a user's function takes them: the strength and the stress, or one sample's law."""
+    return [layout.by_role(role, laws) for role in dict.fromkeys(side.role for side in layout.sides)]
 
+
+def lane_shapes(fit: Fitted) -> list[Distribution]:
+    """One data set's laws, with shapes for leaves."""
+
+    def one_lane(law: Distribution) -> Distribution:
+        shapes = {name: np.shape(value)[-1:] if domain.vector else () for name, value, domain in law._entries()}
+        return law._with({name: jax.ShapeDtypeStruct(shape, fit.loglik.dtype) for name, shape in shapes.items()})
+
+    return list(map(one_lane, fit._given))
+
+
+def _trace(fit: Fitted, fn: Any) -> Traced:
     def call(*laws: Distribution) -> Array:
-        value = fn(*(layout.by_role(role, laws) for role in dict.fromkeys(side.role for side in layout.sides)))
+        value = fn(*by_roles(fit._layout, laws))
         if np.shape(value):
             raise ValueError(
                 f"The function must return one number, not shape {np.shape(value)}. Give a list of functions."
             )
-        return jnp.asarray(value, dtype)
+        return jnp.asarray(value, fit.loglik.dtype)
 
-    def one_lane(law: Distribution) -> Distribution:
-        shapes = {name: np.shape(value)[-1:] if domain.vector else () for name, value, domain in law._entries()}
-        return law._with({name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()})
-
-    return Traced.of(call, *map(one_lane, fit._given), sources=[fn])
+    return Traced.of(call, *lane_shapes(fit), sources=[fn])

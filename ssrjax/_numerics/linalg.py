@@ -77,8 +77,24 @@ def log_abs_det(matrix: Array) -> Array:
     return jnp.log(jnp.abs(minor(tuple(range(size)))))
 
 
+def _eliminated(matrix: Array) -> Array:
+    """The inverse by Gauss-Jordan elimination, as a loop, so that the program does not grow with the size."""
+    size = len(matrix)
+    index = jnp.arange(size).reshape(-1, *[1] * (matrix.ndim - 1))
+
+    def eliminate(i: Array, rows: Array) -> Array:
+        chosen = index == jnp.argmax(jnp.where(index[:, 0] >= i, jnp.abs(rows[:, i]), -1), 0)
+        row = jnp.where(chosen, rows, 0).sum(0)
+        row, rows = row / row[i], jnp.where(chosen, rows[i], rows)
+        return jnp.where(index == i, row, rows - rows[:, i, None] * row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity(size, matrix[0])], 1))[:, size:]
+
+
 def inverse(matrix: Array) -> Array:
     size = len(matrix)
+    if size > 3:
+        return _eliminated(matrix)
     solved: list[Array] = []
     for row in reversed(_triangulate(jnp.concatenate([matrix, identity(size, matrix[0])], 1))):
         known = sum(row[1 + j] * other for j, other in enumerate(solved))

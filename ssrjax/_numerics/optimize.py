@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._numerics import linalg
 from ssrjax._numerics.arrays import Numeric, is_wide
-from ssrjax._numerics.batch import loop
+from ssrjax._numerics.batch import loop, sparse_jvp
 from ssrjax._numerics.logspace import select
 
 
@@ -203,9 +203,9 @@ def implicit(equations: Any, solution: Array) -> Array:
     return solution
 
 
-@implicit.defjvp
+@functools.partial(implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
     equations, solution = primals[0], implicit(primals[0], lax.stop_gradient(primals[1]))
     slopes = linalg.transpose(jacobian(equations, solution)[1])
-    drift = jax.jvp(lambda equations: equations(solution), (equations,), (tangents[0],))[1]
+    drift = sparse_jvp(lambda equations: equations(solution), (equations,), tangents[:1])[1]
     return solution, -linalg.apply(linalg.inverse(slopes), drift)

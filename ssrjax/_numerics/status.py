@@ -45,6 +45,10 @@ class Status(enum.IntEnum):
     RESAMPLES_FAILED = 13, "more than a tenth of the resamples could not be fitted"
     TOO_FEW = 14, "a sample has fewer units than one system takes"
     IMPROPER = 15, "the posterior is improper, or too diffuse to integrate"
+    UNREACHABLE = 16, "the target cannot be reached"
+    JUMP = 17, "the failure probability jumps past the target"
+    NO_OPTIMUM = 18, "no design was found that is both feasible and stationary"
+    TOO_MANY = 19, "the test needs more specimens than the limit"
 
 
 def first_fault(*checks: tuple[Numeric, Numeric]) -> Array:

@@ -43,9 +43,34 @@ class Traced(Pytree):
         program = _Program(tuple(map(_Identity, sources)), _digest(closed.jaxpr), structure, closed.jaxpr)
         return Traced(list(closed.consts), program, tuple(leaf.shape for leaf in leaves))
 
+    def lifted(self) -> "Traced":
+        """The same function with its own numbers as leaves too, so that new ones compile nothing."""
+        jaxpr, lifted, constants = self.program.jaxpr, [], list(self.constants)
+
+        def lift(atom: Any) -> Any:
+            if not isinstance(atom, core.Literal) or not jax.dtypes.issubdtype(atom.aval.dtype, np.floating):
+                return atom
+            lifted.append(core.Var(atom.aval))
+            constants.append(np.asarray(atom.val, atom.aval.dtype))
+            return lifted[-1]
+
+        steps = [step.replace(invars=list(map(lift, step.invars))) for step in jaxpr.eqns]
+        results = list(map(lift, jaxpr.outvars))
+        jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=steps, outvars=results)
+        sources = self.program.sources if _has_rules(jaxpr) else ()
+        return Traced(constants, _Program(sources, _digest(jaxpr), self.program.structure, jaxpr), self.shapes)
+
     def __call__(self, *args: Any) -> Any:
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
         return self.program.structure.unflatten(results)
+
+
+def _has_rules(jaxpr: Any) -> bool:
+    """Whether it has custom derivatives, which are Python functions that no digest can see into."""
+    return any(
+        step.primitive.name.startswith("custom_") or any(map(_has_rules, core.jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+    )
 
 
 _DIGESTS: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()

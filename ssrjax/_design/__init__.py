@@ -1,0 +1,1 @@
+"""From a reliability target to the design, or the test, that meets it."""

@@ -1,0 +1,131 @@
+"""The cheapest number of parts, and their strength, for a target."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._design.results import Design, refusal
+from ssrjax._design.risk import Evidence
+from ssrjax._design.solve import solve
+from ssrjax._evaluation.evaluate import Names
+from ssrjax._evaluation.model import as_systems
+from ssrjax._inference.results import Fitted
+from ssrjax._numerics.arrays import Numeric, is_concrete, show, spoil
+from ssrjax._numerics.pytree import static
+from ssrjax._numerics.status import Status, first_fault
+from ssrjax._numerics.text import table
+from ssrjax._systems.system import System
+
+
+class Redundancy(Design):
+    """The cheapest of several systems. Where `converged` is false, `k` is 0 and `index` is -1."""
+
+    k: Array
+    """Its number of components."""
+    index: Array
+    """Its place in `systems`."""
+    candidates: Design
+    """Every system's design, along a last axis."""
+    systems: tuple[System, ...] = static()
+
+    @property
+    def system(self) -> System:
+        """The cheapest system, for one concrete problem."""
+        if not is_concrete(self.index) or self.index.ndim or self.index < 0:
+            raise ValueError("Only one concrete problem that converged has one system: use index.")
+        return self.systems[int(self.index)]
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.shape(self.status) or not hasattr(self.status, "shape"):
+            return super().__repr__()
+        each = self.candidates
+        columns = map(np.asarray, (each.parameters, each.cost, each.failure_probability, each.status))
+        rows = [
+            [str(system), *map(show, numbers), Status(code).message if code else "cheapest" * (i == int(self.index))]
+            for i, (system, *numbers, code) in enumerate(zip(self.systems, *columns, strict=True))
+        ]
+        return table(["system", "parameter", "cost", "1 - R at most" if self.method else "1 - R", ""], rows)
+
+
+def optimize_redundancy(
+    cost: Callable[[Any, int], Numeric],
+    model: Callable[..., Any],
+    start: Numeric,
+    systems: Sequence[System],
+    *,
+    failure_probability: Numeric,
+    bounds: tuple[Numeric, Numeric] | None = None,
+    shared: Names = None,
+    fit: Fitted | None = None,
+    level: Numeric = None,
+    method: str | None = None,
+) -> Redundancy:
+    """The cheapest of several systems, each with the weakest parts that meet the target.
+
+    A stronger part must cost more. A failed part's load does not move to the others: where it would,
+    redundancy is worth less than this says. The options are those of `solve_design`.
+
+    Args:
+        cost: A function of the parameter and of k, the system's number of components.
+        model: A function of the same two, and then of any fitted laws, that returns (strength, stress).
+        systems: The candidates, such as `[s_out_of_k(2, k) for k in range(2, 9)]`.
+        bounds: For parts of one given strength, make both bounds that value.
+
+    >>> model = lambda mean, k: (Exponential(rate=1 / mean), Exponential(rate=1.0))
+    >>> cost = lambda mean, k: k * (10 + mean)
+    >>> print(optimize_redundancy(cost, model, 1.0, [parallel(k) for k in range(1, 7)], failure_probability=1e-4).system)
+    parallel(5)
+    """
+    if not callable(cost) or not callable(model):
+        raise ValueError("cost and model must be functions of the parameter and of k, the number of components.")
+    options, listed = as_systems(
+        list(systems) if isinstance(systems, Sequence) and not isinstance(systems, str) else systems
+    )
+    if not listed:
+        raise ValueError("systems must be a list of candidates, such as [s_out_of_k(2, k) for k in range(2, 9)].")
+    evidence, sizes = Evidence.of(fit, level, method), [len(system.components) for system in options]
+    each = [
+        solve(_WithSize(model, k), start, system, failure_probability, bounds, shared, evidence, True)
+        for system, k in zip(options, sizes, strict=True)
+    ]
+    # A failed lane's NaN is kept out of the cost, or it would spoil the gradients of the others.
+    costs = [jnp.asarray(cost(one.nearest, k), one.value.dtype) for one, k in zip(each, sizes, strict=True)]
+    result, nearest = _cheapest(each, costs, np.array(sizes, np.int32))
+    method = evidence and evidence.method
+    design = Redundancy(*result[:4], method, *result[4:6], Design(*result[6], method), tuple(options))  # type: ignore[call-arg]
+    if is_concrete(design.status) and not design.status.ndim and np.asarray(design.status):
+        error = refusal(design.status, failure_probability, nearest[1], nearest[0], evidence is not None)
+        raise ValueError(f"{error} That is for {options[int(nearest[2])]}.")
+    return design
+
+
+class _WithSize:
+    def __init__(self, model: Callable[..., Any], k: int) -> None:
+        self.model, self.k = model, k
+
+    def __call__(self, parameter: Array, *laws: Any) -> Any:
+        return self.model(parameter, self.k, *laws)
+
+
+@jax.jit
+def _cheapest(each: list[Any], costs: list[Array], sizes: Array) -> Any:
+    shape = np.broadcast_shapes(*(x.shape for x in jax.tree.leaves((each, costs))))
+    found, cost = jax.tree.map(
+        lambda *x: jnp.stack([jnp.broadcast_to(v, shape) for v in x], -1), *zip(each, costs, strict=True)
+    )
+    status = first_fault((found.status != 0, found.status), (~jnp.isfinite(cost), Status.INVALID_PARAMETER))
+    # A candidate that failed for any other reason might have been the cheapest.
+    doubtful = (status != 0) & (status != Status.UNREACHABLE)
+    index = jnp.where((status == 0).any(-1), jnp.where(status == 0, cost, jnp.inf).argmin(-1), found.failure.argmin(-1))
+    index = jnp.where(doubtful.any(-1), doubtful.argmax(-1), index).astype(jnp.int32)
+    value, least, failure, code = (
+        jnp.take_along_axis(x, index[..., None], -1)[..., 0] for x in (found.nearest, cost, found.failure, status)
+    )
+    good, stated = code == 0, (code == 0) | (code == Status.UNREACHABLE)
+    candidates = found.value, spoil(cost, status == 0), found.stated, status
+    chosen = spoil(value, good), spoil(least, good), spoil(failure, stated), code
+    return (*chosen, jnp.where(good, sizes[index], 0), jnp.where(good, index, -1), candidates), (value, failure, index)

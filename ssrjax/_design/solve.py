@@ -1,0 +1,182 @@
+"""The value of one parameter at which a system has a given failure probability."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from ssrjax._design.chart import Chart, check_start, pair, span, usable
+from ssrjax._design.results import Design, refusal
+from ssrjax._design.risk import Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
+from ssrjax._evaluation.evaluate import Names, Systems
+from ssrjax._evaluation.model import as_systems
+from ssrjax._inference.results import Fitted
+from ssrjax._numerics.arrays import Numeric, as_real, cast, float_type, is_concrete, is_wide, spoil
+from ssrjax._numerics.batch import broadcast, each_lane, is_eager, map_lanes
+from ssrjax._numerics.optimize import implicit
+from ssrjax._numerics.search import Nearest, Probe, nearest_zero
+from ssrjax._numerics.status import Status, first_fault
+from ssrjax._systems.system import System
+
+
+def solve_design(
+    model: Callable[..., Any],
+    start: Numeric,
+    system: Systems = None,
+    *,
+    failure_probability: Numeric,
+    bounds: tuple[Numeric, Numeric] | None = None,
+    shared: Names = None,
+    fit: Fitted | None = None,
+    level: Numeric = None,
+    method: str | None = None,
+) -> Design:
+    """The value of one parameter that gives the system a target failure probability.
+
+    The result is differentiable in the target and in anything that the model closes over. The target, the
+    start, the bounds, the model's laws and the fit broadcast to a batch. One problem with no solution raises
+    ValueError; in a batch or under a trace its lane is flagged. Both state the best attainable value.
+
+    Args:
+        model: A JAX function from one number to (strength, stress), which are as for `evaluate`.
+        start: Any value at which the model is valid. It may be many orders of magnitude off.
+        bounds: (low, high), with None for no bound.
+        fit: Meet the target with the upper confidence bound that this fit gives. The model then takes the
+            fitted laws too: model(parameter, strength, stress).
+        level: With `fit`, the one-sided confidence level. The default is 0.95.
+        method: With `fit`, "auto" (the default), "rstar", "profile" or "logit", as in `estimate`.
+
+    >>> model = lambda scale: (Weibull(shape=1.5, scale=scale), Weibull(shape=3.0, scale=2000.0))
+    >>> print(f"{solve_design(model, 1000.0, failure_probability=0.1).parameters:.3f}")
+    8192.159
+    """
+    systems, listed = as_systems(system)
+    evidence = Evidence.of(fit, level, method)
+    each = [solve(model, start, item, failure_probability, bounds, shared, evidence, False) for item in systems]
+    for one in each:
+        if is_concrete(one) and not one.status.ndim and np.asarray(one.status):
+            raise refusal(one.status, failure_probability, one.failure, one.nearest, evidence is not None)
+    found = jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1), *each) if listed else each[0]
+    return Design(found.value, None, found.stated, found.status, evidence and evidence.method)
+
+
+class Solution(NamedTuple):
+    value: Array
+    stated: Array
+    """The failure probability, if the target is met or unreachable."""
+    status: Array
+    nearest: Array
+    failure: Array
+    """Where the search ended, and the failure probability there, whatever the status."""
+
+
+class _Lane(NamedTuple):
+    start: Array
+    low: Array
+    high: Array
+    target: Array
+    model_index: Array
+    fit_index: Array
+
+
+def solve(
+    model: Any,
+    start: Any,
+    system: System,
+    target: Any,
+    bounds: Any,
+    shared: Any,
+    evidence: Evidence | None,
+    slack: bool,
+) -> Solution:
+    """If `slack`, a target that every value beats is met by the value that comes nearest to it."""
+    ends = [
+        as_real(open_end if x is None else x, "bounds")
+        for x, open_end in zip(pair(bounds), (-np.inf, np.inf), strict=True)
+    ]
+    given = as_real(start, "start"), *ends, as_target(target)
+    dtype = float_type(given, evidence and evidence.miss)
+    risk = Risk.of(model, jax.ShapeDtypeStruct((), dtype), system, shared, evidence)
+    if risk.dtype != dtype:
+        risk = Risk.of(model, jax.ShapeDtypeStruct((), risk.dtype), system, shared, evidence)
+    lanes = _Lane(*cast(given, risk.dtype), indices(risk.shape), indices(evidence.fit.batch_shape if evidence else ()))
+    try:
+        shape = np.broadcast_shapes(*map(np.shape, lanes))
+    except ValueError:
+        names = "start", "the lower bound", "the upper bound", "failure_probability", "the model", "the fit"
+        shapes = ", ".join(f"{name} {np.shape(x)}" for name, x in zip(names, lanes, strict=True) if np.ndim(x))
+        raise ValueError(f"The batch shapes do not broadcast: {shapes}.") from None
+    if not shape:
+        check_start(*lanes[:3])
+        check_target(given[3], risk.dtype)
+        if is_eager((lanes, risk, evidence)):
+            return _lane(slack, (risk, evidence), lanes, eager=True)
+    lanes = jax.tree.map(lambda x: broadcast(x, shape), lanes)
+    return map_lanes(_kernel, (slack,), lanes, (risk, evidence), shape, risk.width * (16 if evidence else 1))
+
+
+def _kernel(slack: bool, lanes: _Lane, shared: Any) -> Solution:
+    return each_lane(functools.partial(_lane, slack, shared))(lanes)
+
+
+def _lane(slack: bool, shared: Any, lane: _Lane, eager: bool = False) -> Solution:
+    risk, evidence = shared
+    odds = Partial(Risk.__call__, risk, index=lane.model_index, evidence=evidence and evidence.lane(lane.fit_index))
+    frozen, target = (odds, lane.target) if eager else lax.stop_gradient((odds, lane.target))
+    chart, limits, valid = _prepare(lane)
+
+    def probe(u: Array) -> Probe:
+        return _probe(frozen(_value(chart, u)), target)
+
+    blank: Any = np.zeros((), risk.dtype), np.int32(0)
+    search = nearest_zero(probe, *limits, valid, blank, eager)
+    return _finish(slack, None if eager else odds, lane, chart, search, valid)
+
+
+_value = jax.jit(Chart.value)
+
+
+@jax.jit
+def _prepare(lane: _Lane) -> tuple[Chart, tuple[Array, Array], Array]:
+    chart = Chart.of(lane.start, lane.low, lane.high, 1 / span(lane.start))
+    reach = np.log(span(lane.start)).item() * 3
+    low, high = chart.limits()
+    valid = usable(lane.start, lane.low, lane.high) & attainable(lane.target)
+    return chart, (jnp.maximum(low, -reach), jnp.minimum(high, reach)), valid
+
+
+@jax.jit
+def _probe(odds: Odds, target: Array) -> Probe:
+    return Probe(gap(odds.logit, target), odds.error, (odds.logit, odds.status))
+
+
+def _equations(odds: Any, lane: _Lane, nearest: Array, met: Array, unknowns: Array) -> Array:
+    """The target is met, or else the parameter stays where it is or on its bound."""
+    x, logit = unknowns
+    held = jnp.where(nearest == lane.low, lane.low, jnp.where(nearest == lane.high, lane.high, nearest))
+    return jnp.stack([jnp.where(met, gap(logit, lane.target), x - held), logit - odds(x).logit])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _finish(slack: bool, odds: Any, lane: _Lane, chart: Chart, search: Nearest, valid: Array) -> Solution:
+    """`odds` is None if no derivative can be asked for."""
+    (miss, _, (logit, status)), nearest = search.best, chart.value(search.x)
+    met = jnp.abs(miss) <= (5e-9 if is_wide(miss) else 1e-3)
+    beaten = slack & (miss < 0) & ~search.crossed
+    status = first_fault(
+        (~valid, Status.INVALID_PARAMETER),
+        (status != 0, status),
+        (~met & search.crossed, Status.JUMP),
+        (~met & ~beaten, Status.UNREACHABLE),
+    )
+    value = nearest
+    if odds is not None:
+        value, logit = implicit(Partial(_equations, odds, lane, nearest, met), jnp.stack([nearest, logit]))
+    failure = jax.nn.sigmoid(logit)
+    stated = spoil(failure, (status == 0) | (status == Status.UNREACHABLE))
+    return Solution(spoil(value, status == 0), stated, status, value, failure)

@@ -1,0 +1,211 @@
+"""How many specimens a test needs, if it is to demonstrate a target."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._design.risk import as_target, attainable, check_target
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.frozen import as_distribution
+from ssrjax._evaluation.evaluate import Laws, Names, evaluate
+from ssrjax._evaluation.model import as_systems, per_component
+from ssrjax._inference.estimate import estimate
+from ssrjax._inference.fit import Fixed, fit
+from ssrjax._inference.interval import check_level
+from ssrjax._inference.resampling import check_key
+from ssrjax._inference.sample import Sample
+from ssrjax._numerics.arrays import Numeric, as_real, cast, check_count, first_where, is_concrete, no_slope, show
+from ssrjax._numerics.batch import is_eager, loop
+from ssrjax._numerics.logspace import select
+from ssrjax._numerics.pytree import Pytree
+from ssrjax._numerics.status import Status, first_fault
+from ssrjax._numerics.threefry import fold_in
+from ssrjax._systems.system import System
+
+_LEAST_ROOM = 64
+
+
+class Plan(Pytree):
+    """A test's size. Where `converged` is false, `n` is 0 and `status` says why."""
+
+    n: Array
+    """Specimens of each strength, and of each stress unless `m` was given."""
+    power: Array
+    """The share of simulated tests of that size that demonstrated the target. If none is enough, at the limit."""
+    se: Array
+    """The Monte Carlo standard error of `power`."""
+    failure_probability: Array
+    """The true one, below which no test can demonstrate a target."""
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.OK
+
+    def __repr__(self) -> str:
+        names = ("n", "power", "se", "failure_probability", "status")
+        return f"Plan({', '.join(f'{name}={show(getattr(self, name))}' for name in names)})"
+
+
+def plan_test(
+    key: Array,
+    strength: Laws,
+    stress: Laws,
+    system: System | None = None,
+    *,
+    failure_probability: Numeric,
+    level: Numeric = 0.95,
+    power: Numeric = 0.8,
+    m: int | None = None,
+    shared: Names = None,
+    fixed: Fixed = None,
+    method: str = "auto",
+    replications: int = 4000,
+    limit: int = 1000,
+) -> Plan:
+    """The fewest specimens with which a test demonstrates the target with probability `power`.
+
+    A test demonstrates it if the upper bound on the failure probability, from fitting the true families,
+    is at most the target. Tests are simulated from the given laws; one that gives no bound demonstrates nothing.
+
+    Args:
+        strength: The law that you expect to be true, or a list or a dict of them. So is `stress`.
+        level: The bound's one-sided confidence level.
+        m: How many stresses are measured: by default as many as strengths, and 0 if the stress is known.
+        shared: As in `fit`, and so is `fixed`, in which a name alone keeps the true value.
+        method: As in `estimate`.
+        limit: The most specimens to consider. Under `jit`, every simulated test takes this much room.
+    """
+    key, ((system, *_), listed) = check_key(key), as_systems(system)
+    if listed:
+        raise ValueError("plan_test takes one system. Plan for each, and take the largest test.")
+    replications, limit = check_count(replications, "replications", 2), check_count(limit, "limit")
+    m = None if m is None else check_count(m, "m", 0)
+    laws = [_by_component(side, system, name) for side, name in ((strength, "strength"), (stress, "stress"))]
+    truth = evaluate(*laws, system)
+    dtype, true = truth.error.dtype, lax.stop_gradient(truth.failure_probability)
+    miss, given = check_level(level, "lower", dtype), (as_target(failure_probability), as_real(power, "power"))
+    try:
+        shape = np.broadcast_shapes(true.shape, *map(np.shape, given))
+    except ValueError:
+        shapes = f"the laws {true.shape}, failure_probability {np.shape(given[0])}, power {np.shape(given[1])}"
+        raise ValueError(f"The batch shapes do not broadcast: {shapes}.") from None
+    if not shape:
+        check_target(given[0], dtype)
+        if is_concrete(power) and not 0 < np.asarray(power) < 1:
+            raise ValueError(f"power must be between 0 and 1, such as 0.8, but is {first_where(power, True)}.")
+    target, wanted = cast(given, dtype)
+    eager = is_eager((key, laws, target, wanted, miss, fixed))
+    still = (lambda tree: tree) if eager else _still
+    test = _Test(key, still(laws), system, shape, replications, m, dtype)
+    options = {"shared": shared, "fixed": still(fixed)}, {"method": method, "level": still(level), "side": "lower"}
+    goal = still((target, wanted, miss))
+
+    def step(state: _Search) -> _Search:
+        room = limit
+        if eager:  # a few sizes of array serve every n
+            room = min(limit, _LEAST_ROOM * 4 ** int(np.ceil(np.log2(max(np.max(state.n) / _LEAST_ROOM, 1)) / 2)))
+        return _advance(state, test.bounds(state.n, room, *options), *goal, limit)
+
+    valid = attainable(target) & (wanted > 0) & (wanted < 1)
+    status = first_fault(
+        (~valid, Status.INVALID_PARAMETER), (truth.status != 0, truth.status), (true >= target, Status.UNREACHABLE)
+    )
+    status, ones = jnp.broadcast_to(status, shape), jnp.ones(shape, jnp.int32)
+    start = _Search(ones * min(20, limit), 0 * ones, ones * (limit + 1), jnp.full(shape, jnp.nan, dtype), status == 0)
+    found = loop(step, start, eager)
+    status = first_fault((status != 0, status), (found.enough > limit, Status.TOO_MANY))
+    if eager and not shape and np.asarray(status):
+        raise ValueError(_why(Status(int(status)), given[0], true, found.power, limit))
+    share = no_slope(found.power, jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(cast((laws, target), dtype))]))
+    se = jnp.sqrt(share * (1 - share) / replications)
+    return Plan(
+        jnp.where(status == 0, found.enough, 0), share, se, jnp.broadcast_to(truth.failure_probability, shape), status
+    )
+
+
+def _still(tree: Any) -> Any:
+    """Without derivatives. Concrete values stay so, since they can prove a closed form."""
+    return jax.tree.map(lambda x: x if is_concrete(x) else lax.stop_gradient(x), tree)
+
+
+def _by_component(side: Any, system: System, name: str) -> Any:
+    laws = [as_distribution(law, name) for law in per_component(side, system, name)]
+    return dict(zip(system.components, laws, strict=True)) if isinstance(side, Mapping | list | tuple) else laws[0]
+
+
+def _why(status: Status, target: Any, true: Array, power: Array, limit: int) -> str:
+    if status == Status.UNREACHABLE:
+        return f"No test can demonstrate {show(target)}: the best attainable is the true failure probability, {show(true)}."
+    if status == Status.TOO_MANY:
+        return (
+            f"The limit of {limit:,} specimens demonstrates {show(target)} with a probability of only {float(power):.3g}. "
+            f"Raise limit or m, or widen the margin over the true failure probability, {show(true)}."
+        )
+    return f"The test cannot be planned: {status.message}."
+
+
+class _Test(NamedTuple):
+    key: Array
+    laws: list[Any]
+    system: System
+    shape: tuple[int, ...]
+    replications: int
+    m: int | None
+    dtype: Any
+
+    def bounds(self, n: Array, room: int, model: dict[str, Any], interval: dict[str, Any]) -> Array:
+        """Each simulated test's upper bound. A larger test extends a smaller one, so the power rises smoothly."""
+        keys = (fold_in(self.key, i) for i in range(2**31))
+        counts = (np if is_concrete(n) else jnp).arange(room) < n[..., None]
+
+        def draw(size: int | None, law: Distribution) -> Any:
+            if size == 0:
+                return law
+            values = _draw(next(keys), cast(law, self.dtype), size or room, self.replications, self.shape)
+            return Sample(values, counts=None if size else counts)
+
+        x, y = (
+            _each(functools.partial(draw, size), side) for size, side in zip((None, self.m), self.laws, strict=True)
+        )
+        return estimate(fit(x, y, tuple(self.laws), **model), self.system, **interval).failure.upper
+
+
+def _each(fn: Callable[[Distribution], Any], side: Any) -> Any:
+    return {label: fn(law) for label, law in side.items()} if isinstance(side, dict) else fn(side)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _draw(key: Array, law: Distribution, size: int, replications: int, shape: tuple[int, ...]) -> Array:
+    """Shaped (replications, *shape, size). Every lane has the same scores, and a larger size adds to them."""
+    scores = law._standard.sample(key, (size, replications, *[1] * len(shape)), jax.tree.leaves(law)[0].dtype)
+    return jnp.moveaxis(law._broadcast(shape)._from_score(scores), 0, -1)
+
+
+class _Search(NamedTuple):
+    n: Array
+    few: Array
+    enough: Array
+    """The largest size known to fall short, and the least known to do."""
+    power: Array
+    active: Array
+
+
+@jax.jit
+def _advance(state: _Search, bounds: Array, target: Array, wanted: Array, miss: Array, limit: int) -> _Search:
+    power = (bounds <= target).mean(0, dtype=target.dtype)
+    good, n = power >= wanted, state.n
+    few, enough = jnp.where(good, state.few, n), jnp.where(good, n, state.enough)
+    # In large samples the power's normal score, plus the level's, is in proportion to the root of n.
+    score = jax.scipy.special.ndtri
+    ratio = (score(wanted) - score(miss)) / jnp.maximum(score(jnp.clip(power, 1e-4, 1 - 1e-4)) - score(miss), 0.01)
+    guess = jnp.ceil(n * jnp.clip(jnp.where(ratio > 0, ratio, 0) ** 2, 1 / 8, 8)).astype(n.dtype)
+    margin = jnp.where((few > 0) & (enough <= limit), (enough - few) // 16, 0) + 1
+    guess = jnp.minimum(jnp.maximum(jnp.clip(guess, few + margin, enough - margin), 1), limit).astype(n.dtype)
+    moved = _Search(guess, few, enough, jnp.where(good | (enough > limit), power, state.power), enough - few > 1)
+    return select(state.active, moved, state)
