@@ -1,161 +1,128 @@
-"""The commands and their arguments."""
+"""The commands and their arguments. Each checks what it can before it imports its work, and JAX with it."""
 
-import os
-import re
+import shlex
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-import ssrjax
-from ssrjax._cli import output
-from ssrjax._cli.laws import describe, find_family, parse_law
-from ssrjax._cli.studies import cluster, run_file
-from ssrjax._io.table import read_samples
-from ssrjax._numerics.arrays import check_choice
-from ssrjax._numerics.text import printable, table
+from ssrjax import __version__
+from ssrjax._cli import arguments as a
+from ssrjax._cli.syntax import check_model, parse_sides
+from ssrjax._numerics.checks import check_choice
+from ssrjax._numerics.extras import require
+from ssrjax._numerics.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
+from ssrjax._numerics.text import printable
 
-app = typer.Typer(
-    help="Stress-strength reliability: will this system hold?",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-
-Systems = Annotated[
-    list[str] | None,
-    typer.Option(
-        help='Such as 3-of-5, bridge or "series(pump, 2-of(a, b, c))". Repeat for several. Default: one part.'
-    ),
-]
-Loading = Annotated[str, typer.Option(help="common: all parts meet one stress. separate: each draws its own.")]
-Stresses = Annotated[int, typer.Option(help="Each stress is the largest of this many.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def main(args: list[str] | None = None) -> None:
+    args = sys.argv[1:] if args is None else args
+    if hasattr(sys.stdout, "reconfigure"):  # a name from a file may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(args, prog_name="ssrjax")
-    except (ValueError, OSError) as error:
+        app(args, prog_name="ssrjax", obj=shlex.join(["ssrjax", *args]))
+    except (ValueError, OSError, ImportError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(1)
 
 
-def _configure() -> None:
-    """Compiled code is kept in the user's own cache folder, if that can be written."""
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    try:
-        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-        path = Path(folder or Path(home, "ssrjax"))
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        ssrjax.configure(cache_dir=path if os.access(path, os.W_OK) else None)
-    except (OSError, RuntimeError):
-        ssrjax.configure()
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"ssrjax {__version__}")
+        raise typer.Exit
 
 
-def _systems(texts: list[str], loading: str, stresses: int) -> list[ssrjax.System]:
-    return [ssrjax.parse_system(text).with_loading(loading, stresses=stresses) for text in texts]
-
-
-def _about(system: ssrjax.System) -> dict[str, Any]:
-    return {"system": str(system), "loading": system.loading, "stresses": system.stresses}
-
-
-def _loading_text(loading: str, stresses: int) -> str:
-    text = "All parts meet a common stress" if loading == "common" else "Each part meets a separate stress"
-    text += f", the largest of {stresses}" if stresses > 1 else ""
-    return f"{text}. A failed part's load does not move to the others."
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Stress-strength reliability: will this system hold?"""
 
 
 @app.command()
 def fit(
-    file: Annotated[Path | None, typer.Argument(help='A CSV file with the columns "strength" and "stress".')] = None,
-    example: Annotated[str | None, typer.Option(help="carbon-fibre: a published analysis, in place of a file.")] = None,
-    family: Annotated[
-        str | None, typer.Option(help="Such as inverse-weibull, or a pair: weibull,lognormal. Default: weibull.")
-    ] = None,
-    shared: Annotated[list[str] | None, typer.Option(help="A parameter that both sides share, such as shape.")] = None,
-    fixed: Annotated[list[str] | None, typer.Option(help="A known parameter, such as shape=2.")] = None,
-    system: Systems = None,
-    loading: Loading = "common",
-    stresses: Stresses = 1,
-    method: Annotated[str, typer.Option(help="auto, exact, rstar, profile, logit or wald.")] = "auto",
+    context: typer.Context,
+    file: a.File = None,
+    stress_file: a.StressFile = None,
+    example: a.Example = None,
+    family: a.Family = None,
+    shared: a.Shared = None,
+    fixed: a.Fixed = None,
+    known_stress: a.KnownStress = None,
+    system: a.Systems = None,
+    loading: a.Loading = "common",
+    stresses: a.Stresses = 1,
+    method: Annotated[
+        str,
+        typer.Option(
+            help="auto, exact, rstar, profile, logit or wald; by bootstrap, bca, percentile or studentized; from the "
+            "posterior, equal-tailed or hpd; or nonparametric."
+        ),
+    ] = "auto",
     level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
     side: Annotated[str, typer.Option(help="two-sided, or lower or upper for one bound on R.")] = "two-sided",
-    json: Json = False,
+    resamples: Annotated[int, typer.Option(help="For a bootstrap.")] = 10_000,
+    resampling: Annotated[str, typer.Option(help="For a bootstrap: parametric or nonparametric.")] = "parametric",
+    seed: Annotated[int, typer.Option(help="For a bootstrap, and for the test of fit.")] = 0,
+    prior: Annotated[
+        str | None,
+        typer.Option(help="For a posterior: SHAPE,RATE of a gamma prior on both powers, or one such pair for each."),
+    ] = None,
+    by: Annotated[str | None, typer.Option(metavar="COLUMN", help="Analyse each group of rows on its own.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="OUT.html", help="Also write a self-contained report.")] = None,
+    json: a.Json = False,
+    csv: Annotated[bool, typer.Option("--csv", help="Print CSV in place of the table.")] = False,
+    strength: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="By heading or number; in a long table, its label.")
+    ] = None,
+    stress: Annotated[str | None, typer.Option(metavar="COLUMN", help="The same, for the stress.")] = None,
+    column: a.Column = None,
+    ignore: a.Ignore = None,
+    failure_code: a.FailureCode = None,
+    skip_missing: a.SkipMissing = False,
+    decimal: a.Decimal = None,
+    delimiter: a.Delimiter = None,
+    encoding: a.Encoding = None,
+    sheet: a.Sheet = None,
 ) -> None:
-    """Fit strength and stress to data, and give each system's reliability with an interval."""
-    if (file is None) == (example is None):
-        raise ValueError("Give either a FILE or --example carbon-fibre.")
-    if file is None:
-        check_choice(example, "--example", ["carbon-fibre"])
-        if family is None:
-            family, shared = "inverse-weibull", shared or ["shape"]
-        system = system or ["1-of-3", "3-of-5"]
-    families = tuple(find_family(name, "--family") for name in (family or "weibull").split(","))
-    systems = _systems(system or ["1-of-1"], loading, stresses)
-    data = ssrjax.datasets.carbon_fibre() if file is None else read_samples(file)
-    _configure()
-    names = [name.strip() for item in shared or [] for name in item.split(",")]
-    fitted = ssrjax.fit(
-        *data, families * (2 if len(families) == 1 else 1), shared=names, fixed=dict(map(_assignment, fixed or []))
-    )
-    found = ssrjax.estimate(fitted, systems, method=method, level=level, side=side)
-    columns = {"reliability": found.value, "lower": found.lower, "upper": found.upper, "se": found.se}
-    columns |= {
-        "failure_probability": found.failure.value,
-        "failure_lower": found.failure.lower,
-        "failure_upper": found.failure.upper,
+    """Fit strength and stress to data, and give each system's reliability with bounds."""
+    given = a.with_example(locals())
+    method = {"bootstrap": "bca", "posterior": "equal-tailed", "studentised": "studentized"}.get(method, method)
+    check_choice(method, "--method", (*LIKELIHOOD, *BOOTSTRAP, *POSTERIOR, "nonparametric"))
+    check_choice(side, "--side", ("two-sided", "lower", "upper"))
+    check_choice(resampling, "--resampling", ("parametric", "nonparametric"))
+    a.check_share(level, "--level")
+    if json and csv:
+        raise ValueError("Give --json or --csv, not both.")
+    if method == "nonparametric" and (family or shared or fixed or known_stress):
+        raise ValueError(
+            "--method nonparametric assumes no model, so leave out --family, --shared, --fixed and --known-stress."
+        )
+    if prior and method not in POSTERIOR:
+        raise ValueError("--prior is for --method equal-tailed or hpd.")
+    options = {
+        "method": method,
+        "level": level,
+        "side": side,
+        "resamples": resamples,
+        "resampling": resampling,
+        "seed": seed,
     }
-    results: list[dict[str, Any]] = [
-        _about(item)
-        | {key: values.tolist()[i] for key, values in columns.items()}
-        | {"method": found.method, "level": level, "side": side}
-        for i, item in enumerate(systems)
-    ]
-    if json:
-        laws = {"strength": describe(fitted.strength), "stress": describe(fitted.stress)}
-        summary = {
-            "standard_errors": describe(fitted.standard_errors),
-            "loglik": float(fitted.loglik),
-            "aic": float(fitted.aic),
-        }
-        print(output.as_json(laws | summary | {"results": results}))
-        return
-    pairs = [("reliability", "failure_probability"), ("lower", "failure_upper"), ("upper", "failure_lower")]
-    rows = [
-        [
-            row["system"],
-            *(output.probability(row[a], row[b]) for a, b in pairs),
-            f"{row['failure_probability']:.6g}",
-            f"{row['failure_upper']:.6g}",
-        ]
-        for row in results
-    ]
-    print(f"{fitted}\n\n{table(['system', 'R', 'lower', 'upper', '1 - R', '1 - R at most'], rows)}\n")
-    print(f"Bounds: {100 * level:g}%, {side}, by {found.method}.\n{_loading_text(loading, stresses)}")
+    model, systems, numbers = check_model(given), a.systems(given), a.prior(prior)
+    if report:
+        a.check_output(report, [file, stress_file])
+        require("matplotlib", "plot")
+    data = a.read(given, strength, stress)
 
+    from ssrjax._cli import fitting
 
-def _assignment(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    try:
-        return name.strip(), float(value)
-    except ValueError:
-        raise ValueError(f"--fixed takes NAME=VALUE, such as shape=2, but is {text!r}.") from None
-
-
-def _side(texts: list[str], argument: str) -> Any:
-    """One law, a list of them, or a dict from NAME=LAW."""
-    named = [re.fullmatch(r"\s*(\w[\w.-]*)\s*=(.*)", text, re.DOTALL) for text in texts]
-    if not any(named):
-        laws = [parse_law(text, argument) for text in texts]
-        return laws[0] if len(laws) == 1 else laws
-    by_name = {int(m[1]) if m[1].isdecimal() else m[1]: parse_law(m[2], argument) for m in named if m}
-    if len(by_name) < len(texts):
-        raise ValueError(f"Name each {argument} once, as in pump=weibull(shape=8, scale=400), or name none.")
-    return by_name
+    request = fitting.build_request(model, systems, numbers, **options)
+    fitting.run(data, request, "json" if json else "csv" if csv else "text", report, context.obj)
 
 
 @app.command()
@@ -167,51 +134,80 @@ def evaluate(
         ),
     ],
     stress: Annotated[list[str], typer.Option(help="The same. Under separate loading, it may be repeated too.")],
-    system: Systems = None,
-    loading: Loading = "common",
-    stresses: Stresses = 1,
-    json: Json = False,
+    system: a.Systems = None,
+    loading: a.Loading = "common",
+    stresses: a.Stresses = 1,
+    json: a.Json = False,
 ) -> None:
     """Give each system's reliability, from the laws of strength and stress."""
-    _configure()
-    laws = _side(strength, "--strength"), _side(stress, "--stress")
-    systems = _systems(system or ["1-of-1"], loading, stresses)
-    results: list[dict[str, Any]] = []
-    for item in systems:
-        found = ssrjax.evaluate(*laws, item)
-        if not found.converged:
-            raise ValueError(f"There is no result for {item}: {ssrjax.Status(int(found.status)).message}.")
-        keys = (
-            "reliability",
-            "failure_probability",
-            "log_reliability",
-            "log_failure_probability",
-            "reliability_index",
-            "error",
-        )
-        results.append(_about(item) | {key: float(getattr(found, key)) for key in keys})
-    if json:
-        print(output.as_json({"strength": describe(laws[0]), "stress": describe(laws[1]), "results": results}))
-        return
-    rows = [
-        [
-            row["system"],
-            output.probability(row["reliability"], row["failure_probability"]),
-            _small(row),
-            f"{row['reliability_index']:.4f}",
-            f"{row['error']:.0e}",
-        ]
-        for row in results
-    ]
-    header = ["system", "R", "1 - R", "index", "rel. error"]
-    print(f"strength: {laws[0]}\nstress: {laws[1]}\n\n{table(header, rows)}\n")
-    print(_loading_text(loading, stresses))
+    systems = a.systems(locals())
+    sides = parse_sides(strength, stress)
+
+    from ssrjax._cli import evaluation
+
+    evaluation.run(sides, systems, json)
 
 
-def _small(row: dict[str, Any]) -> str:
-    """The failure probability, which is not to read as 0 if it has only underflowed."""
-    value, log = row["failure_probability"], row["log_failure_probability"]
-    return f"exp({log:.6g})" if value == 0 and log > -float("inf") else f"{value:.6g}"
+@app.command()
+def design(
+    file: a.File = None,
+    stress_file: a.StressFile = None,
+    failure_probability: Annotated[float | None, typer.Option(help="The target, such as 1e-6.")] = None,
+    reliability: Annotated[float | None, typer.Option(help="Or the target for R, such as 0.999.")] = None,
+    strength: Annotated[
+        list[str] | None,
+        typer.Option(
+            help='A law with ? for the unknown: "weibull(shape=8, scale=?)". With no ?, the unknown is a factor on the '
+            "strength. For unlike parts, repeat NAME=LAW. With a FILE, this is a column."
+        ),
+    ] = None,
+    stress: Annotated[list[str] | None, typer.Option(help="The same. The ? may be here instead.")] = None,
+    system: a.Systems = None,
+    loading: a.Loading = "common",
+    stresses: a.Stresses = 1,
+    start: Annotated[float | None, typer.Option(help="A valid value of the unknown, if 1 and 0.5 are not.")] = None,
+    json: a.Json = False,
+    example: a.Example = None,
+    family: a.Family = None,
+    shared: a.Shared = None,
+    fixed: a.Fixed = None,
+    known_stress: a.KnownStress = None,
+    level: Annotated[float | None, typer.Option(help="With data: the one-sided confidence. Default: 0.95.")] = None,
+    method: Annotated[str | None, typer.Option(help="With data: auto, rstar, profile or logit.")] = None,
+    column: a.Column = None,
+    ignore: a.Ignore = None,
+    failure_code: a.FailureCode = None,
+    skip_missing: a.SkipMissing = False,
+    decimal: a.Decimal = None,
+    delimiter: a.Delimiter = None,
+    encoding: a.Encoding = None,
+    sheet: a.Sheet = None,
+) -> None:
+    """Give the strength that each system needs to meet a target: from known laws, or with confidence from data."""
+    given = dict(locals())
+    target = a.target(failure_probability, reliability)
+    if not (file or example):
+        if not (strength and stress):
+            raise ValueError("Give --strength and --stress as laws, or a FILE of data.")
+        if stray := [name for name in ("family", "shared", "fixed", "known_stress", "level", "method") if given[name]]:
+            raise ValueError(f"--{stray[0].replace('_', '-')} is for a FILE of data, and the laws here are known.")
+        systems = a.systems(given)
+        sides = parse_sides(strength, stress, unknown=True)
+
+        from ssrjax._cli import designing
+
+        return designing.from_laws(sides, systems, target, start, json)
+    given, level, method = a.with_example(given), 0.95 if level is None else level, method or "auto"
+    check_choice(method, "--method", ("auto", "rstar", "profile", "logit"))
+    a.check_share(level, "--level")
+    model, systems = check_model(given), a.systems(given)
+    data = a.read(given, strength[-1] if strength else None, stress[-1] if stress else None)
+
+    from ssrjax._cli import designing, fitting
+
+    return designing.from_data(
+        data, fitting.build_request(model, systems, None, method=method, level=level, side="lower"), target, json
+    )
 
 
 @app.command()
@@ -227,6 +223,8 @@ def study(
     process_id: Annotated[int | None, typer.Option(help="With --coordinator: this one's number, from 0.")] = None,
 ) -> None:
     """Test estimators by Monte Carlo, and write the table as CSV, JSON and LaTeX."""
-    _configure()
-    with cluster(distributed, coordinator, processes, process_id):
-        run_file(file, out, replications)
+    from ssrjax._cli import settings, studies
+
+    settings.configure()
+    with studies.cluster(distributed, coordinator, processes, process_id):
+        studies.run_file(file, out, replications)

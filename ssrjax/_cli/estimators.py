@@ -7,17 +7,17 @@ from typing import Any
 import ssrjax
 from ssrjax._cli.laws import find_family, parse_law
 from ssrjax._cli.section import NUMBER, Section
-from ssrjax._inference.estimate import METHODS
-from ssrjax._numerics.arrays import check_choice
+from ssrjax._numerics.checks import check_choice
+from ssrjax._numerics.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
 
 _MODEL = ("family", "shared", "fixed", "plug_in")
 _INTERVAL = ("level", "side")
 _KEYS = {
     "point": (*_MODEL, "parameter"),
-    **dict.fromkeys(METHODS, (*_MODEL, "parameter", *_INTERVAL)),
-    **dict.fromkeys(("percentile", "bca", "studentized"), (*_MODEL, "parameter", *_INTERVAL, "resamples", "kind")),
+    **dict.fromkeys(LIKELIHOOD, (*_MODEL, "parameter", *_INTERVAL)),
+    **dict.fromkeys(BOOTSTRAP, (*_MODEL, "parameter", *_INTERVAL, "resamples", "kind")),
     "posterior-mean": (*_MODEL, "prior"),
-    **dict.fromkeys(("equal-tailed", "hpd"), (*_MODEL, "prior", *_INTERVAL)),
+    **dict.fromkeys(POSTERIOR, (*_MODEL, "prior", *_INTERVAL)),
     "nonparametric": _INTERVAL,
 }
 """What each method takes."""
@@ -134,7 +134,7 @@ def _apply(
         return ssrjax.reliability(
             fit.strength, fit.stress, target, shared=None if isinstance(x, dict) else model.shared
         )
-    if method in METHODS:
+    if method in LIKELIHOOD:
         return ssrjax.estimate(fit, target, method=method, **options)
     if "prior" not in _KEYS[method]:
         return ssrjax.bootstrap(key, fit, target, interval=method, **{"resamples": 999} | options)

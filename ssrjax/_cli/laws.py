@@ -1,65 +1,43 @@
-"""Families and distributions as text, such as "weibull(shape=8, scale=400)". The text is parsed, never evaluated."""
+"""From the text of families and laws to the objects, and from those to JSON."""
 
-import ast
-import math
 import re
 from typing import Any
 
 import ssrjax
+from ssrjax._cli.syntax import UNKNOWN, Call, check_family, key, parse
 from ssrjax._distributions.parameters import Parametric
-from ssrjax._numerics.arrays import check_choice
-
-_LENGTH_LIMIT = 100_000
-_EXAMPLE = '"weibull(shape=8, scale=400)"'
 
 
 def family_name(family: type) -> str:
     return re.sub(r"(?<=[a-z])(?<!Log)(?=[A-Z])", "-", family.__name__).lower()
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[-_ ]", "", name).lower()
-
-
 def find_family(name: str, argument: str) -> Any:
-    public = [getattr(ssrjax, item) for item in ssrjax.__all__]
-    laws = [item for item in public if isinstance(item, type) and issubclass(item, Parametric)]
-    families = {family_name(law): law for law in laws if law not in (ssrjax.Distribution, ssrjax.GammaPrior)}
-    known = next((known for known in families if _key(known) == _key(name)), name)
-    check_choice(known, argument, families)
-    return families[known]
+    wanted = key(check_family(name, argument))
+    return next(getattr(ssrjax, public) for public in ssrjax.__all__ if public.lower() == wanted)
 
 
 def parse_law(text: str, argument: str, batched: bool = False) -> Any:
     """A distribution, or a list of them. If `batched`, a list for a parameter is a batch."""
-    if len(text) > _LENGTH_LIMIT:
-        raise ValueError(f"{argument} is longer than the limit of {_LENGTH_LIMIT:,} characters.")
-    try:
-        tree = ast.parse(re.sub(r"(?<=[A-Za-z])-(?=[A-Za-z])", "_", text.strip()), mode="eval").body
-    except (SyntaxError, RecursionError, MemoryError, ValueError):
-        raise ValueError(f"Cannot read {argument} {text[:80]!r}: write it like {_EXAMPLE}.") from None
-    law = _value(tree, argument)
-    for item in law if isinstance(law, list) else [law]:
-        if not batched and getattr(item, "batch_shape", None):
-            raise ValueError(f"{argument}: each parameter of {family_name(type(item))} must be one number.")
+    return build(parse(text, argument), argument, batched)
+
+
+def build(parsed: Any, argument: str, batched: bool = False, unknown: Any = None) -> Any:
+    """What `parse` gave, with a law for each call and `unknown` for each ?."""
+
+    def inner(item: Any) -> Any:
+        return build(item, argument, batched, unknown)
+
+    if isinstance(parsed, dict):
+        return {name: inner(item) for name, item in parsed.items()}
+    if isinstance(parsed, list):
+        return list(map(inner, parsed))
+    if not isinstance(parsed, Call):
+        return unknown if parsed is UNKNOWN else parsed
+    law = _build(find_family(parsed.family, argument), inner(parsed.args), inner(parsed.options), argument)
+    if not batched and law.batch_shape:
+        raise ValueError(f"{argument}: each parameter of {parsed.family} must be one number.")
     return law
-
-
-def _value(node: ast.expr, argument: str) -> Any:
-    match node:
-        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool) and abs(number) < 1e308:
-            return number
-        case ast.Name(id="inf"):
-            return math.inf
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=ast.Constant() | ast.Name() as operand):
-            return _value(operand, argument) * (-1 if isinstance(sign, ast.USub) else 1)
-        case ast.List(elts=items):
-            return [_value(item, argument) for item in items]
-        case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
-            options = {str(keyword.arg): _value(keyword.value, argument) for keyword in keywords}
-            if len(options) == len(keywords):
-                return _build(find_family(name, argument), [_value(item, argument) for item in args], options, argument)
-    raise ValueError(f"Cannot read {argument}: it may hold only distributions, numbers and lists, as in {_EXAMPLE}.")
 
 
 def _build(family: Any, args: list[Any], options: dict[str, Any], argument: str) -> Any:

@@ -1,24 +1,48 @@
 """What the commands print."""
 
+import contextlib
 import json
-import math
+import sys
+import textwrap
+from collections.abc import Iterator
 from typing import Any
 
-from ssrjax._numerics.text import finite
+from ssrjax._numerics.text import finite, printable, table
 
 FORMAT_VERSION = 1
 """Of the JSON output. Keys may be added without changing it."""
 
 
-def as_json(document: dict[str, Any]) -> str:
+def print_json(document: dict[str, Any]) -> None:
     """Strict JSON, in which an infinity is null."""
-    return json.dumps(finite({"format_version": FORMAT_VERSION, **document}), indent=2)
+    print(json.dumps(finite({"format_version": FORMAT_VERSION, **document}), indent=2))
 
 
-def probability(value: float, complement: float) -> str:
-    """A probability, with enough digits that one near 1 does not read as 1."""
-    if 0 < complement < 1e-10:
-        return f"1 - {complement:.3g}"
-    if 0 < complement < 1e-4:
-        return f"{value:.{2 - math.floor(math.log10(complement))}f}"
-    return f"{value:.6g}"
+def print_blocks(*blocks: Any) -> None:
+    """Texts and tables, with a blank line between them. Empty ones are left out."""
+
+    def text(block: Any) -> str:
+        if not isinstance(block, tuple):
+            return printable(str(block))
+        header, rows, *left = block
+        return table(header, [[printable(cell, keep="") for cell in row] for row in rows], *left) if rows else ""
+
+    print("\n\n".join(filter(None, map(text, filter(None, blocks)))))
+
+
+def cautions(warnings: list[str]) -> str:
+    return "\n".join(
+        textwrap.fill(f"Warning: {printable(text, keep='')}", 100, subsequent_indent="  ") for text in warnings
+    )
+
+
+@contextlib.contextmanager
+def working() -> Iterator[None]:
+    """In a terminal, say why a first run is slow."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status("Working. The first run of a model also compiles it, which can take a minute."):
+        yield

@@ -58,11 +58,11 @@ def optimize_design(
         bounds: (low, high). Each is like `start`, or a prefix of it such as one number, with None for no bound.
         optimizer: Any Optax optimiser, in place of BFGS. It works in coordinates that are free of units.
 
-    >>> model = lambda size: ([Exponential(rate=1 / x) for x in size], Exponential(rate=1.0))
-    >>> cost = lambda size: size[0] + 4 * size[1]
-    >>> design = optimize_design(cost, model, jnp.ones(2), series(2), failure_probability=0.5)
-    >>> print(f"{design.cost:.4f}")
-    9.0000
+    >>> model = lambda means: ([Exponential(rate=1 / mean) for mean in means], Exponential(rate=1.0))
+    >>> pair = series(2).with_loading("separate")
+    >>> design = optimize_design(lambda x: x[0] + 4.0 * x[1], model, jnp.ones(2), pair, failure_probability=0.01)
+    >>> print(f"{design.cost:.1f}")
+    893.0
     """
     check_optimizer(optimizer)
     if not callable(cost):

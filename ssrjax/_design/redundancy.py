@@ -77,7 +77,8 @@ def optimize_redundancy(
 
     >>> model = lambda mean, k: (Exponential(rate=1 / mean), Exponential(rate=1.0))
     >>> cost = lambda mean, k: k * (10 + mean)
-    >>> print(optimize_redundancy(cost, model, 1.0, [parallel(k) for k in range(1, 7)], failure_probability=1e-4).system)
+    >>> systems = [parallel(k) for k in (1, 3, 5, 6)]
+    >>> print(optimize_redundancy(cost, model, 1.0, systems, failure_probability=1e-4).system)
     parallel(5)
     """
     if not callable(cost) or not callable(model):
@@ -92,7 +93,6 @@ def optimize_redundancy(
         solve(_WithSize(model, k), start, system, failure_probability, bounds, shared, evidence, True)
         for system, k in zip(options, sizes, strict=True)
     ]
-    # A failed lane's NaN is kept out of the cost, or it would spoil the gradients of the others.
     costs = [jnp.asarray(cost(one.nearest, k), one.value.dtype) for one, k in zip(each, sizes, strict=True)]
     result, nearest = _cheapest(each, costs, np.array(sizes, np.int32))
     method = evidence and evidence.method

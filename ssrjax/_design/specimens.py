@@ -19,8 +19,9 @@ from ssrjax._inference.fit import Fixed, fit
 from ssrjax._inference.interval import check_level
 from ssrjax._inference.resampling import check_key
 from ssrjax._inference.sample import Sample
-from ssrjax._numerics.arrays import Numeric, as_real, cast, check_count, first_where, is_concrete, no_slope, show
+from ssrjax._numerics.arrays import Numeric, as_real, cast, first_where, is_concrete, no_slope, show
 from ssrjax._numerics.batch import is_eager, loop
+from ssrjax._numerics.checks import check_count
 from ssrjax._numerics.logspace import select
 from ssrjax._numerics.pytree import Pytree
 from ssrjax._numerics.status import Status, first_fault
@@ -141,10 +142,10 @@ def _by_component(side: Any, system: System, name: str) -> Any:
 
 def _why(status: Status, target: Any, true: Array, power: Array, limit: int) -> str:
     if status == Status.UNREACHABLE:
-        return f"No test can demonstrate {show(target)}: the best attainable is the true failure probability, {show(true)}."
+        return f"No test can show {show(target)}: the best attainable is the true failure probability, {show(true)}."
     if status == Status.TOO_MANY:
         return (
-            f"The limit of {limit:,} specimens demonstrates {show(target)} with a probability of only {float(power):.3g}. "
+            f"The limit of {limit:,} specimens shows {show(target)} with a probability of only {float(power):.3g}. "
             f"Raise limit or m, or widen the margin over the true failure probability, {show(true)}."
         )
     return f"The test cannot be planned: {status.message}."

@@ -15,7 +15,8 @@ from ssrjax._distributions.frozen import as_distribution
 from ssrjax._distributions.gamma import Gamma
 from ssrjax._distributions.parameters import NONNEGATIVE, POSITIVE, REAL, Domain, Parametric, Rule, declare, nested
 from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric, check_count, float_type, promote, spoil
+from ssrjax._numerics.arrays import Numeric, float_type, promote, spoil
+from ssrjax._numerics.checks import check_count
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.pytree import static
 from ssrjax._numerics.special import normal_tails

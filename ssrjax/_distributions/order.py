@@ -11,8 +11,10 @@ from ssrjax._distributions.parameters import nested
 from ssrjax._distributions.proportional import ProportionalHazard, ProportionalReversedHazard
 from ssrjax._distributions.wrapper import Wrapper
 from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric, check_count
-from ssrjax._numerics.counting import log_binomials, log_polynomial, threshold_counts
+from ssrjax._numerics.arrays import Numeric
+from ssrjax._numerics.binomials import log_binomials, threshold_counts
+from ssrjax._numerics.checks import check_count
+from ssrjax._numerics.counting import log_polynomial
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.pytree import static
 

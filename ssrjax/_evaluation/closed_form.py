@@ -14,17 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import (
-    Numeric,
-    as_real,
-    cast,
-    check_choice,
-    first_where,
-    float_type,
-    is_concrete,
-    is_wide,
-    spoil,
-)
+from ssrjax._numerics.arrays import Numeric, as_real, cast, first_where, float_type, is_concrete, is_wide, spoil
+from ssrjax._numerics.checks import check_choice
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.special import STIRLING_FROM, stirling_error_step
 from ssrjax._systems.combinatorics import log_counts, signature

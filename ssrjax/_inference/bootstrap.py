@@ -16,8 +16,10 @@ from ssrjax._inference.resampling import MOST_FAILED, check_key, over_fits, over
 from ssrjax._inference.results import Fitted
 from ssrjax._inference.target import Target, as_targets
 from ssrjax._numerics import linalg
-from ssrjax._numerics.arrays import Numeric, check_choice, check_count, spoil
+from ssrjax._numerics.arrays import Numeric, spoil
+from ssrjax._numerics.checks import check_choice, check_count
 from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.methods import BOOTSTRAP
 from ssrjax._numerics.special import normal_score, normal_tails
 from ssrjax._numerics.status import Status, first_fault
 
@@ -50,7 +52,7 @@ def bootstrap(
     targets, listed = as_targets(fit, system, transform)
     check_choice(kind, "kind", ("parametric", "nonparametric"))
     interval = "studentized" if interval == "studentised" else interval
-    check_choice(interval, "interval", ("percentile", "bca", "studentized"))
+    check_choice(interval, "interval", BOOTSTRAP)
     parametric, miss = kind == "parametric", check_level(level, side, fit.loglik.dtype)
     static = (check_count(resamples, "resamples", 2), parametric, interval, side)
     return gather(over_fits(_one, static, key, fit, parametric, (targets, miss)), listed, _ADVICE)
@@ -95,15 +97,28 @@ def _refit(fit: Fitted, data: list[Data | None], shared: Any) -> list[tuple[Arra
     return results
 
 
+def resampled(key: Array, fit: Fitted, system: Any, resamples: int, kind: str) -> Array:
+    """logit R for each resample of one fit, as `bootstrap` draws them with this key. A failed one is NaN."""
+    check_choice(kind, "kind", ("parametric", "nonparametric"))
+    parametric, targets = kind == "parametric", as_targets(fit, system, "logit")[0]
+    static = check_count(resamples, "resamples", 2), parametric
+    draws, status = over_fits(_draws, static, check_key(key), fit, parametric, (targets, None, None))
+    return spoil(draws[0][0], status == 0)
+
+
+def _draws(resamples: int, parametric: bool, key: Array, fit: Fitted, needs: Any) -> Any:
+    width = max(data_width(fit._samples), *(target.width(fit._given) for target in needs[0]))
+    return over_resamples(_refit, key, fit, resamples, parametric, needs, width)
+
+
 def _one(
     resamples: int, parametric: bool, interval: str, side: str, key: Array, fit: Fitted, shared: Any
 ) -> list[Estimate]:
     targets, miss = shared
     centres = [_centre(fit, target) for target in targets]
     directions = [centre.direction for centre in centres] if parametric and interval == "bca" else None
-    width = max(data_width(fit._samples), *(target.width(fit._given) for target in targets))
     needs = (targets, directions, () if interval == "studentized" else None)
-    draws, status = over_resamples(_refit, key, fit, resamples, parametric, needs, width)
+    draws, status = _draws(resamples, parametric, key, fit, needs)
     return [
         _summarise(interval, side, target.transform, fit, centre, *drawn, miss, status)
         for target, centre, drawn in zip(targets, centres, draws, strict=True)

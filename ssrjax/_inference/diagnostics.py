@@ -14,7 +14,8 @@ from ssrjax._inference.planning import unshared
 from ssrjax._inference.resampling import MOST_FAILED, check_key, over_fits, over_resamples
 from ssrjax._inference.results import Fitted
 from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import check_count, is_concrete, show, spoil
+from ssrjax._numerics.arrays import is_concrete, show, spoil
+from ssrjax._numerics.checks import check_count
 from ssrjax._numerics.pytree import Pytree, static
 from ssrjax._numerics.special import gamma_tails
 from ssrjax._numerics.status import Status, first_fault
@@ -76,12 +77,18 @@ def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> Goodnes
         raise ValueError(f"The fit cannot be tested: {Status(code).message}.")
     names = [side.name or "sample" for side in fit._layout.sides if side.kind]
     ks, ad = ({name: Test(distances[..., i, j], p_values[..., i, j]) for i, name in enumerate(names)} for j in (0, 1))
+    shared, freedom = shared_test(fit)
+    return GoodnessOfFit(ks, ad, shared, failed, status, freedom)
+
+
+def shared_test(fit: Fitted) -> tuple[Test | None, int]:
+    """The likelihood-ratio test of the shared parameters, if there are any, and its degrees of freedom."""
     layout = unshared(fit._layout, fit._given)
     freedom, shared = len(layout.parameters) - len(fit._layout.parameters), None
     if freedom:
         freedom += _edge_freedom(fit)
         shared = _ratio_test(fit.loglik, run_fit(Fitted, layout, fit._given, fit._samples).loglik, freedom)
-    return GoodnessOfFit(ks, ad, shared, failed, status, freedom)
+    return shared, freedom
 
 
 def _edge_freedom(fit: Fitted) -> int:
@@ -132,14 +139,14 @@ def distances(data: Data, law: Distribution) -> Array:
     return jnp.stack([ks, ad])
 
 
-def _all_distances(fit: Fitted, data: list[Data | None], values: Array) -> Array:
+def all_distances(fit: Fitted, data: list[Data | None], values: Array) -> Array:
     laws = fit._layout.laws(fit._given, values)
     return jnp.stack([distances(rows.tidied(), law) for rows, law in zip(data, laws, strict=True) if rows])
 
 
 def _refit(fit: Fitted, data: list[Data | None], _: None) -> Array:
     best = maximize(fit._layout, fit._given, data)
-    return spoil(_all_distances(fit, data, best.values), best.status == 0)
+    return spoil(all_distances(fit, data, best.values), best.status == 0)
 
 
 def _one(resamples: int, key: Array, fit: Fitted, _: None) -> Any:
@@ -150,7 +157,7 @@ def _one(resamples: int, key: Array, fit: Fitted, _: None) -> Any:
 
 @jax.jit
 def _compare(fit: Fitted, draws: Array, status: Array) -> Any:
-    observed = _all_distances(fit, fit._data(), fit._values)
+    observed = all_distances(fit, fit._data(), fit._values)
     failed = jnp.isnan(draws).any((1, 2)).sum(dtype=jnp.int32)
     status = first_fault(
         (fit.status != 0, fit.status),

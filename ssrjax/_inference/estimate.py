@@ -13,11 +13,12 @@ from ssrjax._inference.layout import Layout
 from ssrjax._inference.profile import likelihood_ends
 from ssrjax._inference.results import Fitted
 from ssrjax._inference.target import PowerTarget, Target, as_targets
-from ssrjax._numerics.arrays import Numeric, check_choice, spoil
+from ssrjax._numerics.arrays import Numeric, spoil
+from ssrjax._numerics.checks import check_choice
+from ssrjax._numerics.methods import LIKELIHOOD
 from ssrjax._numerics.special import normal_score
 from ssrjax._numerics.status import Status, first_fault
 
-METHODS = ("auto", "exact", "rstar", "profile", "logit", "wald")
 _ADVICE = (
     " The estimate may be at the end of its range, or the data may not bound it at this level: the "
     "likelihood levels off, or its supports do not overlap. Try a simpler model or a lower level."
@@ -66,7 +67,7 @@ def estimate(
 
 
 def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str:
-    check_choice(method, "method", METHODS)
+    check_choice(method, "method", LIKELIHOOD)
     kinked = any(parameter.kink for parameter in layout.parameters)
     rough = "the likelihood has kinks in a fitted location (ssrjax.bootstrap also works)" if kinked else None
     reasons = {
@@ -74,7 +75,7 @@ def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str
         "rstar": rough if layout.regular else "the support depends on a fitted parameter",
         "profile": rough,
     }
-    best = next(name for name in METHODS[1:] if not reasons.get(name))
+    best = next(name for name in LIKELIHOOD[1:] if not reasons.get(name))
     if reasons.get(method):
         raise ValueError(f"method={method!r} does not apply to this fit: {reasons[method]}. Use {best!r}.")
     return best if method == "auto" else method

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._numerics.arrays import Numeric, as_real, cast, check_choice, is_concrete, is_wide, show, spoil
+from ssrjax._numerics.arrays import Numeric, as_real, cast, is_concrete, is_wide, show, spoil
+from ssrjax._numerics.checks import check_choice
 from ssrjax._numerics.logspace import Tails, select
 from ssrjax._numerics.pytree import Pytree, static
 from ssrjax._numerics.status import Status, first_fault

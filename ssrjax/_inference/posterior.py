@@ -23,9 +23,11 @@ from ssrjax._inference.resampling import check_key
 from ssrjax._inference.results import Fit, Fitted
 from ssrjax._inference.target import PowerTarget, SystemTarget, as_targets
 from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric, cast, check_choice, check_count, is_concrete, is_wide, show, spoil
+from ssrjax._numerics.arrays import Numeric, cast, is_concrete, is_wide, show, spoil
 from ssrjax._numerics.batch import each_lane, map_lanes
+from ssrjax._numerics.checks import check_choice, check_count
 from ssrjax._numerics.logspace import Tails
+from ssrjax._numerics.methods import POSTERIOR
 from ssrjax._numerics.pytree import Pytree, static
 from ssrjax._numerics.quadrature import Values, integrate, tolerance
 from ssrjax._numerics.roots import invert
@@ -77,7 +79,7 @@ class Posterior(Pytree):
         Args:
             kind: "equal-tailed", or "hpd" for the shortest interval in R.
         """
-        check_choice(kind, "kind", ("equal-tailed", "hpd"))
+        check_choice(kind, "kind", POSTERIOR)
         miss = check_level(level, side, self.std.dtype)
         if kind == "hpd" and side != "two-sided":
             raise ValueError('An hpd interval has two sides. For a one-sided bound, use kind="equal-tailed".')
@@ -93,6 +95,13 @@ class Posterior(Pytree):
     def sample(self, key: Array, n: int) -> Array:
         """n draws of R, down a new first axis."""
         return _sample(check_key(key), self, check_count(n, "n"))
+
+    @jax.jit
+    def _curve(self) -> tuple[Array, Array]:
+        """For one system and one data set: a grid of logit R, and the log density there."""
+        u = jnp.linspace(-10, 10, 801, dtype=self.std.dtype)
+        logit, slope = jax.jvp(functools.partial(_logit_at, self._targets[0], self._powers), (u,), (jnp.ones_like(u),))
+        return logit, self._powers.logpdf(u) - jnp.log(slope)
 
     def __repr__(self) -> str:
         return f"Posterior(mean={show(self.mean)}, std={show(self.std)})" if hasattr(self.std, "shape") else "Posterior"

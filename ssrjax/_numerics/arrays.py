@@ -1,6 +1,5 @@
 """Turning what users pass into arrays, and telling concrete values from traced ones."""
 
-import difflib
 import functools
 import numbers
 import operator
@@ -12,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ssrjax._numerics.checks import brief
 
 Numeric: TypeAlias = Any
 """A real number, or a list, NumPy array or JAX array of them."""
@@ -38,17 +39,12 @@ def as_real(value: Any, name: str) -> Numeric:
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise ValueError(f"{name} must be real numbers, but is {_brief(value)}.")
+        raise ValueError(f"{name} must be real numbers, but is {brief(value)}.")
     return array
 
 
 def _is_flat(values: Collection[Any]) -> bool:
     return all(type(item) in (int, float) for item in values)
-
-
-def _brief(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
 
 
 def float_type(*trees: Any) -> np.dtype[Any]:
@@ -137,24 +133,6 @@ def first_where(values: Numeric, bad: Numeric) -> str:
     index = tuple(int(i) for i in np.argwhere(bad)[0])
     place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
     return f"{values[index]}{place}"
-
-
-def check_count(value: Any, name: str, least: int = 1) -> int:
-    """Return `value` as an int. It fixes a shape or a structure, so it cannot be traced."""
-    if not is_concrete(value):
-        raise ValueError(f"{name} fixes the structure, so it must be a Python integer, not a traced value.")
-    number = np.asarray(value)
-    if number.ndim or number.dtype.kind not in "iuf" or not np.isfinite(number) or number % 1 or number < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but is {_brief(value)}.")
-    return int(number)
-
-
-def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
-    """Refuse an unknown option, and suggest the nearest."""
-    if not isinstance(value, str) or value not in choices:
-        close = difflib.get_close_matches(str(value), list(choices), n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {_brief(value)}.{hint}")
 
 
 def show(value: Any) -> str:

@@ -1,7 +1,5 @@
 """Probabilities of counts of independent events, as sums of positive terms in log space."""
 
-import functools
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,16 +8,6 @@ from jax import Array
 
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.logspace import Tails
-
-
-@functools.lru_cache(maxsize=32)
-def log_binomials(k: int) -> Any:
-    """log C(k, j) for j from 0 to k."""
-    logs, count = np.empty(k + 1), 1
-    for j in range(k // 2 + 1):
-        logs[j] = logs[k - j] = math.log(count)
-        count = count * (k - j) // (j + 1)
-    return logs
 
 
 def log_terms(log_counts: Any, tails: Tails) -> tuple[Array, Array]:
@@ -34,9 +22,3 @@ def log_terms(log_counts: Any, tails: Tails) -> tuple[Array, Array]:
 def log_polynomial(log_counts: Any, tails: Tails) -> Array:
     """The log of the sum of `log_terms`."""
     return ls.logsumexp(log_terms(log_counts, tails)[0])
-
-
-def threshold_counts(least: int, k: int) -> tuple[Any, Any]:
-    """`log_binomials(k)` split in two: the counts for j < least, and for j >= least."""
-    enough = np.arange(k + 1) >= least
-    return np.where(enough, -np.inf, log_binomials(k)), np.where(enough, log_binomials(k), -np.inf)

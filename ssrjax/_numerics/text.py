@@ -1,5 +1,7 @@
-"""Plain text for people, and strict JSON for programs."""
+"""Plain text for people, and CSV and strict JSON for programs."""
 
+import csv
+import io
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +19,18 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -
 def printable(text: str, keep: str = "\n") -> str:
     """Text with any control character spelt out, since it may quote a user's file."""
     return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
+
+
+def csv_text(rows: list[dict[str, Any]]) -> str:
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):  # a spreadsheet would run some text as a formula
+            text = printable(value, keep="")
+            return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+        return "" if value is None or value != value else value
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(cell, row) for row in (rows[0], *map(dict.values, rows)))
+    return buffer.getvalue()
 
 
 def finite(item: Any) -> Any:

@@ -12,7 +12,8 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.frozen import as_distribution
 from ssrjax._inference.resampling import progressive_failures
 from ssrjax._inference.sample import Sample
-from ssrjax._numerics.arrays import Numeric, as_real, cast, check_count, float_type, is_concrete, show
+from ssrjax._numerics.arrays import Numeric, as_real, cast, float_type, is_concrete, show
+from ssrjax._numerics.checks import check_count
 from ssrjax._numerics.threefry import fold_in
 
 

@@ -1,7 +1,5 @@
 """A study's rows as plain text, CSV and LaTeX. Names that users chose stay text in each."""
 
-import csv
-import io
 import math
 import re
 from decimal import Decimal
@@ -63,18 +61,6 @@ def _plain(value: float) -> str:
 
 def plain_text(rows: Rows, outline: Outline) -> str:
     return table(*_cells(rows, outline))
-
-
-def csv_text(rows: Rows) -> str:
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):  # a spreadsheet would run some text as a formula
-            text = printable(value, keep="")
-            return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-        return "" if value != value else value
-
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(map(cell, row) for row in (rows[0], *map(dict.values, rows)))
-    return buffer.getvalue()
 
 
 def latex_text(rows: Rows, outline: Outline) -> str:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssrjax._numerics.arrays import check_choice, is_concrete
+from ssrjax._numerics.arrays import is_concrete
+from ssrjax._numerics.checks import check_choice
 from ssrjax._numerics.pytree import Pytree
-from ssrjax._numerics.text import finite
+from ssrjax._numerics.text import csv_text, finite
 from ssrjax._simulation import export
 from ssrjax._simulation.judge import Output
 from ssrjax._simulation.record import PathLike, Record, decode, encode, write
@@ -143,7 +144,7 @@ class Study(_Statistics):
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """The rows as CSV, which is also written to `path` if there is one."""
-        return _written(path, export.csv_text(self.rows()))
+        return _written(path, csv_text(self.rows()))
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """The printed table as a LaTeX `tabular`, which is also written to `path` if there is one."""

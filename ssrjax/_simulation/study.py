@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 from ssrjax._evaluation.evaluate import Laws, Systems
 from ssrjax._evaluation.model import as_systems
 from ssrjax._numerics import batch
-from ssrjax._numerics.arrays import check_count, float_type, is_concrete
+from ssrjax._numerics.arrays import float_type, is_concrete
+from ssrjax._numerics.checks import check_count
 from ssrjax._simulation import judge, processes
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._simulation.checkpoint import PROBED, Checkpoint

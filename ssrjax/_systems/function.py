@@ -9,11 +9,17 @@ from jax import Array, lax
 
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import Numeric
-from ssrjax._numerics.counting import log_binomials, log_polynomial
+from ssrjax._numerics.binomials import log_binomials
+from ssrjax._numerics.counting import log_polynomial
 from ssrjax._numerics.logspace import Tails
 from ssrjax._systems.combinatorics import can_count, log_counts
 from ssrjax._systems.diagram import FAILED, WORKING, diagram
 from ssrjax._systems.structure import Structure
+from ssrjax._systems.system import System
+
+# Here and not with the classes, so that a system can be built and checked without importing JAX.
+jax.tree_util.register_static(Structure)
+jax.tree_util.register_static(System)
 
 _REMEMBERED = 20_000
 """For a diagram of more cells, a gradient recomputes each level's terms to save memory."""

@@ -5,8 +5,6 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
-
 PART_LIMIT = 100_000
 INPUT_LIMIT = 1_000_000
 
@@ -35,7 +33,6 @@ class Gate(NamedTuple):
         return rank
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Structure:
     """The last gate is the whole system. Labels are not part of it, so like systems share compiled code."""

@@ -5,16 +5,13 @@ import functools
 import itertools
 from fractions import Fraction
 
-import jax
-
-from ssrjax._numerics.arrays import check_choice, check_count
+from ssrjax._numerics.checks import check_choice, check_count
 from ssrjax._systems import combinatorics
 from ssrjax._systems.structure import Structure
 
 Label = str | int
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, repr=False)
 class System:
     """A coherent system and its loading. Build one with `s_out_of_k`, `series` and their kin.

@@ -9,11 +9,11 @@ def run(capsys, monkeypatch):
     monkeypatch.setattr(ssr, "configure", lambda **_: None)  # the tests are configured, and keep no cache
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", ".")
 
-    def call(*args, status=0):
+    def call(*args, status=0, quiet=True):
         with pytest.raises(SystemExit) as exit:
             main([str(arg) for arg in args])
         out, err = capsys.readouterr()
-        assert exit.value.code == status and not (out if status else err)
+        assert exit.value.code == status and not (out if status else quiet and err)
         return err if status else out
 
     return call

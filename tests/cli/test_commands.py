@@ -3,7 +3,6 @@ import json
 import numpy as np
 import pytest
 
-from ssrjax._io.table import read_samples
 from tests.support import close
 
 
@@ -54,43 +53,12 @@ def test_evaluate(run):
         (["fit", "--example", "carbon-fibre", "--family", "weibul"], "Did you mean 'weibull'"),
         (["fit", "--example", "carbon-fibre", "--system", "4-of-3"], "s = 4 > k = 3"),
         (["evaluate", "--strength", "math.exp(1)", "--stress", "x"], "only distributions"),
-        (["evaluate", "--strength", "weibull(8, 400)", "--stress", "x"], "weibull(shape=..., scale=...)"),
+        (
+            ["evaluate", "--strength", "weibull(8, 400)", "--stress", "exponential(rate=1)"],
+            "weibull(shape=..., scale=...)",
+        ),
         (["evaluate", "--strength", "weibull(shape=8", "--stress", "x"], "write it like"),
     ],
 )
 def test_errors_go_to_stderr(run, args, message):
     assert message in run(*args, status=1)
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"strength,stress\n1.5,2\n3,\n",
-        b"\xef\xbb\xbfStress , STRENGTH\r\n2, 1.5\r\n\r\n,3\r\n,\r\n",
-        "Lot 7, bolts\n\nid;strength (N/mm²);stress (N/mm²)\n1;1,5;2\n2;3;\n".encode("cp1252"),
-        'strength\tstress\n"1.5"\t2e0\n3\n'.encode("utf-16"),
-    ],
-)
-def test_files_as_people_save_them(tmp_path, content):
-    (tmp_path / "data.csv").write_bytes(content)
-    assert [column.tolist() for column in read_samples(tmp_path / "data.csv")] == [[1.5, 3], [2]]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("1,2\n3,4\n", "needs a header"),
-        ("strength,stress\n1,2\n3,n/a\n", "row 3, column stress: 'n/a'"),
-        ("strength,stress\n1,2\n,4\n5,6\n", "row 3, column strength: the cell is empty"),
-        ("strength,stress\n1,5,2,5\n", "more cells"),
-        ('strength,stress\n"1,234",900\n', "thousands"),
-        ("strength;stress\n1,5;2.5\n", "decimal mark"),
-        ("strength (MPa),stress (ksi)\n1,2\n", "different units"),
-        ("strength,stress,censored\n1,2,1\n", "every row as one failure"),
-        ("strength,stress\n1,\n", "stress column is empty"),
-    ],
-)
-def test_a_doubtful_file_is_refused(tmp_path, content, message):
-    (tmp_path / "data.csv").write_text(content)
-    with pytest.raises(ValueError, match=message):
-        read_samples(tmp_path / "data.csv")

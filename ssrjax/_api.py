@@ -1,0 +1,164 @@
+"""The public names."""
+
+from ssrjax import datasets
+from ssrjax._design.optimize import optimize_design
+from ssrjax._design.redundancy import Redundancy, optimize_redundancy
+from ssrjax._design.results import Design
+from ssrjax._design.solve import solve_design
+from ssrjax._design.specimens import Plan, plan_test
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.discrete import Discrete, Geometric
+from ssrjax._distributions.gamma import Gamma
+from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, MarshallOlkin
+from ssrjax._distributions.location import Laplace, Logistic, LogLogistic, LogNormal, Normal, Uniform
+from ssrjax._distributions.maxima import GeneralizedExponential, Gumbel, InverseWeibull, PowerFunction
+from ssrjax._distributions.minima import (
+    BurrXII,
+    Chen,
+    Exponential,
+    Gompertz,
+    GumbelMin,
+    Kumaraswamy,
+    Lomax,
+    Pareto,
+    Rayleigh,
+    Weibull,
+)
+from ssrjax._distributions.mixture import Mixture
+from ssrjax._distributions.order import Maximum, Minimum, OrderStatistic
+from ssrjax._distributions.parameters import parameter
+from ssrjax._distributions.proportional import ProportionalHazard, ProportionalReversedHazard
+from ssrjax._distributions.transformed import Scaled, Shifted, Truncated
+from ssrjax._evaluation.closed_form import r_sk
+from ssrjax._evaluation.evaluate import (
+    Evaluation,
+    evaluate,
+    failure_probability,
+    log_failure_probability,
+    log_reliability,
+    reliability,
+    reliability_index,
+)
+from ssrjax._evaluation.importance import Importance, importance
+from ssrjax._inference.bootstrap import bootstrap
+from ssrjax._inference.compare import Comparison, compare
+from ssrjax._inference.diagnostics import GoodnessOfFit, goodness_of_fit
+from ssrjax._inference.estimate import estimate
+from ssrjax._inference.fit import fit, fit_sample
+from ssrjax._inference.interval import Estimate
+from ssrjax._inference.nonparametric import nonparametric
+from ssrjax._inference.posterior import GammaPrior, Posterior, posterior
+from ssrjax._inference.results import Fit, SampleFit
+from ssrjax._inference.sample import Sample
+from ssrjax._io.dataset import Dataset, read_data
+from ssrjax._numerics.settings import configure
+from ssrjax._numerics.status import Status
+from ssrjax._simulation.censoring import Censoring
+from ssrjax._simulation.results import Study
+from ssrjax._simulation.simulate import simulate
+from ssrjax._simulation.study import study
+from ssrjax._systems.blocks import (
+    bridge,
+    consecutive,
+    from_cut_sets,
+    from_network,
+    from_path_sets,
+    parallel,
+    s_out_of_k,
+    series,
+)
+from ssrjax._systems.parser import parse_system
+from ssrjax._systems.system import System
+
+__all__ = [
+    "FGM",
+    "BurrXII",
+    "Censoring",
+    "Chen",
+    "Clayton",
+    "Comparison",
+    "Dataset",
+    "Design",
+    "Discrete",
+    "Distribution",
+    "Equicorrelated",
+    "Estimate",
+    "Evaluation",
+    "Exponential",
+    "Fit",
+    "Gamma",
+    "GammaPrior",
+    "GeneralizedExponential",
+    "Geometric",
+    "Gompertz",
+    "GoodnessOfFit",
+    "Gumbel",
+    "GumbelMin",
+    "Importance",
+    "InverseWeibull",
+    "Kumaraswamy",
+    "Laplace",
+    "LogLogistic",
+    "LogNormal",
+    "Logistic",
+    "Lomax",
+    "MarshallOlkin",
+    "Maximum",
+    "Minimum",
+    "Mixture",
+    "Normal",
+    "OrderStatistic",
+    "Pareto",
+    "Plan",
+    "Posterior",
+    "PowerFunction",
+    "ProportionalHazard",
+    "ProportionalReversedHazard",
+    "Rayleigh",
+    "Redundancy",
+    "Sample",
+    "SampleFit",
+    "Scaled",
+    "Shifted",
+    "Status",
+    "Study",
+    "System",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+    "bootstrap",
+    "bridge",
+    "compare",
+    "configure",
+    "consecutive",
+    "datasets",
+    "estimate",
+    "evaluate",
+    "failure_probability",
+    "fit",
+    "fit_sample",
+    "from_cut_sets",
+    "from_network",
+    "from_path_sets",
+    "goodness_of_fit",
+    "importance",
+    "log_failure_probability",
+    "log_reliability",
+    "nonparametric",
+    "optimize_design",
+    "optimize_redundancy",
+    "parallel",
+    "parameter",
+    "parse_system",
+    "plan_test",
+    "posterior",
+    "r_sk",
+    "read_data",
+    "reliability",
+    "reliability_index",
+    "s_out_of_k",
+    "series",
+    "simulate",
+    "solve_design",
+    "study",
+]

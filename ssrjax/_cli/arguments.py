@@ -1,0 +1,130 @@
+"""The options that several commands share, and their checks. Nothing here imports JAX."""
+
+import decimal
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ssrjax._io.dataset import Dataset, read_files
+from ssrjax._io.options import ROLES, Options
+from ssrjax._numerics.checks import check_choice
+from ssrjax._systems.parser import parse_system
+from ssrjax._systems.system import System
+
+Given = Mapping[str, Any]
+"""A command's arguments, by name."""
+
+File = Annotated[
+    Path | None,
+    typer.Argument(help='CSV, TSV, text or Excel, with the columns "strength" and "stress", or "role" and "value".'),
+]
+StressFile = Annotated[Path | None, typer.Argument(help="The stresses, if they have a file of their own.")]
+Example = Annotated[str | None, typer.Option(help="carbon-fibre: a published analysis, in place of a file.")]
+Family = Annotated[
+    str | None,
+    typer.Option(help="Such as lognormal; a pair, weibull,gumbel; or auto, for the best by AIC. Default: weibull."),
+]
+Shared = Annotated[list[str] | None, typer.Option(help="A parameter that both sides share, such as shape.")]
+Fixed = Annotated[list[str] | None, typer.Option(help="A known parameter, such as shape=2.")]
+KnownStress = Annotated[
+    str | None, typer.Option(metavar="LAW", help='In place of stress data, such as "gumbel(loc=90, scale=8)".')
+]
+Systems = Annotated[
+    list[str] | None,
+    typer.Option(
+        help='Such as 3-of-5, bridge or "series(pump, 2-of(a, b, c))". Repeat for several. Default: one part.'
+    ),
+]
+Loading = Annotated[str, typer.Option(help="common: all parts meet one stress. separate: each draws its own.")]
+Stresses = Annotated[int, typer.Option(help="Each stress is the largest of this many.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
+Column = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="KIND=COLUMN",
+        help="KIND is role, component, value, lower, upper, status or count; or for one side, such as strength.status.",
+    ),
+]
+Ignore = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="A column that is not what it seems.")]
+FailureCode = Annotated[str | None, typer.Option(help="What the status column holds for a unit that failed.")]
+SkipMissing = Annotated[bool, typer.Option("--skip-missing", help="Leave out blank and NA values, and list them.")]
+Decimal = Annotated[str | None, typer.Option(help="point or comma, if the file does not show which.")]
+Delimiter = Annotated[str | None, typer.Option(help="One character, or comma, semicolon, tab, bar or space.")]
+Encoding = Annotated[str | None, typer.Option(help="If it is not Unicode or Windows-1252.")]
+Sheet = Annotated[str | None, typer.Option(help="In a workbook with data on several.")]
+
+
+def with_example(given: Given) -> Given:
+    """The arguments, with the example's own file, model and systems."""
+    if (given["file"] is None) == (given["example"] is None):
+        raise ValueError("Give either a FILE or --example carbon-fibre.")
+    if given["file"] is not None:
+        return dict(given)
+    check_choice(given["example"], "--example", ["carbon-fibre"])
+    model = {"family": "inverse-weibull", "shared": given["shared"] or (None if given["known_stress"] else ["shape"])}
+    return {**given, **({} if given["family"] else model), "system": given["system"] or ["1-of-3", "3-of-5"]}
+
+
+def systems(given: Given) -> list[System]:
+    check_choice(given["loading"], "--loading", ("common", "separate"))
+    texts = given["system"] or ["1-of-1"]
+    return [parse_system(text).with_loading(given["loading"], stresses=given["stresses"]) for text in texts]
+
+
+def read(given: Given, strength: str | None, stress: str | None) -> Dataset:
+    if any("=" not in text for text in given["column"] or []):
+        raise ValueError("--column takes KIND=COLUMN, such as status=Result.")
+    columns = {kind.strip(): name for kind, _, name in (text.partition("=") for text in given["column"] or [])}
+    same = {name: given[name] for name in ("failure_code", "skip_missing", "decimal", "delimiter", "encoding", "sheet")}
+    options = Options(strength, stress, columns, tuple(given["ignore"] or ()), given.get("by"), **same, as_flags=True)
+    roles = ROLES[:1] if given["known_stress"] else ROLES
+    if given["example"]:
+        with resources.as_file(resources.files("ssrjax.datasets") / "carbon_fibre.csv") as path:
+            return read_files([(path, roles)], options, name="the carbon fibre data")
+    if given["stress_file"] is None:
+        return read_files([(given["file"], roles)], options)
+    if given["known_stress"]:
+        raise ValueError("Give a file of stresses or --known-stress, not both.")
+    return read_files([(given["file"], ROLES[:1]), (given["stress_file"], ROLES[1:])], options)
+
+
+def check_share(value: float, name: str) -> None:
+    if not 0 < value < 1:
+        raise ValueError(
+            f"{name} must be between 0 and 1, but is {value:g}."
+            + f" Did you mean {value / 100:g}?" * (50 <= value < 100)
+        )
+
+
+def target(failure_probability: float | None, reliability: float | None) -> float:
+    if failure_probability is not None and reliability is None:
+        check_share(failure_probability, "--failure-probability")
+        return failure_probability
+    if reliability is None or failure_probability is not None:
+        raise ValueError("Give one target: --failure-probability or --reliability.")
+    check_share(reliability, "--reliability")
+    return float(1 - decimal.Decimal(repr(reliability)))  # as it was typed, or 1 - 0.999999999999 would lose digits
+
+
+def prior(text: str | None) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        numbers = [float(item) for item in text.split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in (2, 4):
+        raise ValueError(f"--prior takes SHAPE,RATE, or those for the strength and then the stress, but is {text!r}.")
+    return numbers
+
+
+def check_output(path: Path, inputs: list[Path | None]) -> None:
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}.")
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls") or (
+        path.exists() and any(other and other.exists() and path.samefile(other) for other in inputs)
+    ):
+        raise ValueError(f"--report writes a web page, and {path} may be data. Give a name such as report.html.")

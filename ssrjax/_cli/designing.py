@@ -1,0 +1,121 @@
+"""`ssrjax design`."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import ssrjax
+from ssrjax._analysis import wording
+from ssrjax._analysis.analysis import about, whole
+from ssrjax._analysis.checks import check_one
+from ssrjax._analysis.choice import choose
+from ssrjax._analysis.request import Request
+from ssrjax._cli import output
+from ssrjax._cli.laws import build, describe, find_family
+from ssrjax._cli.settings import configure
+from ssrjax._cli.syntax import UNKNOWN, Call
+from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.joint import Joint
+
+_FACTOR = "factor on the strength"
+
+
+def _unknowns(parsed: Any, name: str = "value") -> Iterator[str]:
+    if parsed is UNKNOWN:
+        yield name
+    elif isinstance(parsed, Call):
+        yield from _unknowns(parsed.args)
+        yield from _unknowns(parsed.options)
+    elif isinstance(parsed, dict | list):
+        for key, item in parsed.items() if isinstance(parsed, dict) else ((name, item) for item in parsed):
+            yield from _unknowns(item, str(key))
+
+
+def _completed(parsed: Any) -> Any:
+    """A law that lacks just one parameter, with that as the unknown."""
+    if not isinstance(parsed, Call) or parsed.args:
+        return parsed
+    for names in ({field.name for field in find_family(parsed.family, "")._fields()}, {"mean", "std"}):
+        if parsed.options.keys() < names and len(lacking := names - parsed.options.keys()) == 1:
+            return parsed._replace(options=parsed.options | {lacking.pop(): UNKNOWN})
+    return parsed
+
+
+def _scaled(strength: Any, factor: Any) -> Any:
+    if isinstance(strength, dict):
+        return {label: _scaled(law, factor) for label, law in strength.items()}
+    if isinstance(strength, list):
+        return [_scaled(law, factor) for law in strength]
+    if isinstance(strength, Joint):
+        raise ValueError("For dependent strengths, mark the unknown with ?.")
+    return ssrjax.Scaled(as_distribution(strength, "--strength"), factor)
+
+
+def from_laws(
+    sides: tuple[Any, Any], systems: list[ssrjax.System], target: float, start: float | None, json: bool
+) -> None:
+    configure()
+    if not any(_unknowns(list(sides))):
+        sides = _completed(sides[0]), sides[1]
+    name = next(_unknowns(list(sides)), _FACTOR)
+
+    def model(x: Any) -> tuple[Any, Any]:
+        strength, stress = build(sides[0], "--strength", unknown=x), build(sides[1], "--stress", unknown=x)
+        return _scaled(strength, x) if name == _FACTOR else strength, stress
+
+    if start is None:
+        start = 1.0
+        for value in (-1e9, 1e9, 0.5, 1.0):  # the last that is valid
+            with contextlib.suppress(ValueError):
+                start = model(value) and value
+    model(start)  # a fault in a law is best told with its values
+    with output.working():
+        results = [
+            _row(system, ssrjax.solve_design(model, start, system, failure_probability=target), name, model)
+            for system in systems
+        ]
+    _print(results, json, {}, [], [wording.loading(systems[0])])
+
+
+def from_data(data: ssrjax.Dataset, request: Request, target: float, json: bool) -> None:
+    def model(factor: Any, strength: Any, stress: Any) -> tuple[Any, Any]:
+        return _scaled(strength, factor), stress
+
+    with output.working():
+        samples = whole(data)
+        request = choose(request, [samples]).request
+        fit, results = request.fit(samples), []
+        options: Any = {"failure_probability": target, "fit": fit, "level": request.level, "method": request.method}
+        for system in request.systems:
+            design = ssrjax.solve_design(model, 1.0, system, **options)
+            row = _row(system, design, _FACTOR, lambda x: model(x, fit.strength, fit.stress))
+            results.append(row | {"method": design.method, "level": request.level})
+        warnings = check_one(request, fit, False, [row["value"] for row in results])[1]
+    method = "Every strength is taken to grow by the factor. "
+    method += f"Bounds: {100 * request.level:.10g}%, one-sided, by {design.method}."
+    extra = {"warnings": warnings, "notes": list(data.notes)}
+    _print(
+        results,
+        json,
+        extra,
+        [data, fit],
+        [f"{method}\n{wording.loading(request.systems[0])}", output.cautions(warnings)],
+    )
+
+
+def _row(system: ssrjax.System, design: ssrjax.Design, name: str, model: Any) -> dict[str, Any]:
+    value, failure = float(design.parameters), float(design.failure_probability)
+    strength, stress = model(value)
+    found = {"parameter": name, "value": value, "reliability": 1 - failure, "failure_probability": failure}
+    return about(system) | found | {"strength": strength, "stress": stress}
+
+
+def _print(
+    results: list[dict[str, Any]], json: bool, extra: dict[str, Any], before: list[Any], after: list[Any]
+) -> None:
+    if json:
+        output.print_json({"results": describe(results)} | extra)
+        return
+    header = ["system", results[0]["parameter"], "1 - R at most" if "level" in results[0] else "1 - R"]
+    rows = [[row["system"], f"{row['value']:.7g}", f"{row['failure_probability']:.6g}"] for row in results]
+    output.print_blocks(*before, (header, rows), *after)

@@ -1,0 +1,85 @@
+"""`ssrjax fit`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import ssrjax
+from ssrjax._analysis import wording
+from ssrjax._analysis.analysis import Analysis, analyse
+from ssrjax._analysis.request import Request
+from ssrjax._cli import output
+from ssrjax._cli.laws import build, describe, family_name, find_family
+from ssrjax._cli.settings import configure
+from ssrjax._cli.syntax import Model
+from ssrjax._numerics.text import csv_text, printable
+from ssrjax._simulation.record import write
+
+
+def build_request(model: Model, systems: list[ssrjax.System], prior: list[float] | None, **options: Any) -> Request:
+    configure()
+    strength, stress = (
+        find_family(f, "--family") if isinstance(f, str) else build(f, "--family") for f in model.families
+    )
+    known = build(model.known_stress, "--known-stress") if model.known_stress is not None else None
+    if known is not None and not isinstance(known, ssrjax.Distribution):
+        raise ValueError('--known-stress must be one law, such as "gumbel(loc=90, scale=8)" or "discrete([90], [1])".')
+    if prior:
+        options["prior"] = ssrjax.GammaPrior(shape=[prior[0], prior[-2]], rate=[prior[1], prior[-1]])
+    return Request(
+        (strength, strength if known else stress), model.shared, model.fixed or None, known, systems, **options
+    )
+
+
+def run(data: ssrjax.Dataset, request: Request, form: str, report: Path | None, command: str) -> None:
+    with output.working():
+        analysis = analyse(data, request, thorough=report is not None)
+    if form == "json":
+        output.print_json(_document(analysis))
+    elif form == "csv":
+        print(csv_text([_flat(row, analysis) for row in analysis.rows]), end="")
+        for text in (*data.notes, *(f"warning: {text}" for text in analysis.warnings)):
+            print(printable(text, keep=""), file=sys.stderr)
+    else:
+        assumed = f"{wording.method(analysis)}\n{wording.loading(request.systems[0])}"
+        model = wording.families(analysis), analysis.fit or wording.model(analysis)
+        output.print_blocks(data, *model, wording.results(analysis), assumed, output.cautions(analysis.warnings))
+    if report is not None:
+        from ssrjax._analysis.report import page
+
+        with output.working():
+            write(report, page(analysis, command))
+
+
+def _flat(row: dict[str, Any], analysis: Analysis) -> dict[str, Any]:
+    flat = {key: value for key, value in row.items() if key not in ("parameters", "failure_range")}
+    fitted = describe(analysis.fit.parameters) if analysis.fit else {}
+    return flat | {"warnings": " ".join(row.get("warnings", analysis.warnings))} | row.get("parameters", fitted)
+
+
+def _document(analysis: Analysis) -> dict[str, Any]:
+    fit, request = analysis.fit, analysis.request
+    document: dict[str, Any] = {"strength": None, "stress": None}
+    if fit:
+        document = {"strength": describe(fit.strength), "stress": describe(fit.stress)}
+        document |= {
+            "standard_errors": describe(fit.standard_errors),
+            "loglik": float(fit.loglik),
+            "aic": float(fit.aic),
+        }
+    elif request.method != "nonparametric":
+        document = {role: {"family": _name(family)} for role, family in zip(document, request.families, strict=True)}
+        document["stress"] = describe(request.known_stress) or document["stress"]
+    if candidates := analysis.choice.candidates:
+        document["families"] = [{"side": c.side, "family": _name(c.family), "aic": c.aic} for c in candidates]
+    checks = [check._asdict() for check in analysis.checks]
+    return document | {
+        "results": analysis.rows,
+        "checks": checks,
+        "warnings": analysis.warnings,
+        "notes": list(analysis.data.notes),
+    }
+
+
+def _name(family: Any) -> str:
+    return family_name(family if isinstance(family, type) else type(family))

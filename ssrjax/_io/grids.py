@@ -1,0 +1,92 @@
+"""A file as rows of cells. There may be several ways to see it: a way to split its lines, or a sheet."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+Cell = str | float
+"""Only a spreadsheet has cells that are numbers already."""
+Row = Sequence[Cell]
+
+_WORD = re.compile(r'"[^"]*"|\S+(?: ?[(\[][^)\]]*[)\]])?')
+_RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*|```\w*")
+
+
+class Grid(NamedTuple):
+    place: str
+    """The file, and the sheet if there are several."""
+    rows: Callable[[], Iterator[Row]]
+    delimiter: str | None
+    """None for a sheet, and empty if each line is one cell."""
+    title: str = ""
+
+
+class Broken(ValueError):
+    """The text cannot be split this way."""
+
+
+def text_grids(text: str, name: str, delimiter: str | None) -> list[Grid]:
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+
+    def grid(mark: str) -> Grid:
+        return Grid(name, lambda: _aligned(text, name) if mark == " " else _delimited(text, name, mark), mark)
+
+    head = text[: 2**16]
+    return [grid(mark) for mark in ([delimiter] if delimiter else [*(m for m in ",;\t| " if m in head), ""])]
+
+
+def _delimited(text: str, name: str, mark: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=mark or "\x1f", skipinitialspace=True)
+    line = 0
+    try:
+        for row in reader:
+            # A stray quote would swallow the rows below it into one cell, which might be of a column that is not read.
+            if reader.line_num > line + 1 and _swallows(row, mark):
+                raise Broken(f"{name}, row {line + 1}: a quotation mark is not closed, and takes in the rows below.")
+            line = reader.line_num
+            yield () if row and len(row[0]) > 2 and _RULE.fullmatch(row[0]) and not any(row[1:]) else row
+    except csv.Error as error:
+        raise Broken(f"{name}, row {line + 1}: {error}.") from None
+
+
+def _swallows(row: list[str], mark: str) -> bool:
+    number = re.compile(rf"(^|{re.escape(mark or '^')})\s*[-+]?[\d.,]+\s*($|{re.escape(mark or '^')})")
+    return any(mark in line and number.search(line) for cell in row for line in cell.splitlines()[1:])
+
+
+def _aligned(text: str, name: str) -> Iterator[Row]:
+    """Cells between spaces. A row that lacks some must show by its alignment which they are."""
+    spans: list[tuple[int, int]] = []
+    lines = (line.rstrip() for line in io.StringIO(text, newline=None))
+    for number, line in enumerate(lines, 1):
+        words = [] if _RULE.fullmatch(line) else list(_WORD.finditer(re.sub(r"^#(?= *[^\W\d])", " ", line)))
+        cells = [word[0].strip('"') for word in words]
+        numeric = _has_numbers(cells)
+        if line.startswith("#") and spans:
+            yield [line]
+        elif len(words) >= len(spans) or not numeric:
+            spans = [word.span() for word in words if numeric] if words else spans
+            yield cells
+        else:
+            yield _placed(words, spans, f"{name}, row {number}")
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return 4 * sum(bool(re.match(r"[-+<>.]?\d", cell)) for cell in cells) >= max(len(cells), 1)
+
+
+def _placed(words: list[re.Match[str]], spans: list[tuple[int, int]], place: str) -> Row:
+    row = [""] * len(spans)
+    single = all(start - end == 1 for (_, end), (start, _) in itertools.pairwise(spans)) and spans[0][0] == 0
+    for word in words:
+        start, end = word.span()
+        under = [i for i, span in enumerate(spans) if start < span[1] and span[0] < end]
+        if single and word.string[:start].count(" ") < len(spans):
+            under = [word.string[:start].count(" ")]
+        if len(under) != 1 or row[under[0]]:
+            raise Broken(f"{place}: it is not clear which column {word[0]!r} is in. Separate cells by commas or tabs.")
+        row[under[0]] = word[0].strip('"')
+    return row

@@ -1,0 +1,188 @@
+"""Each side's values, censoring and counts, from a table's cells."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssrjax._io import flags
+from ssrjax._io.grids import Cell
+from ssrjax._io.headings import is_unit, label, unit_key
+from ssrjax._io.numbers import MISSING, Locate, as_numbers, decimal_mark, looks_numeric, tidy
+from ssrjax._io.table import Table, are_counts, listed_rows
+
+_BOUNDED = re.compile(r"(?:([<>≤≥])=?\s*)?(.*?)\s*(\+)?", re.DOTALL)
+_OPEN = {
+    field: re.compile(rf"{sign}(inf(inity)?|∞)|\*", re.IGNORECASE).fullmatch
+    for field, sign in (("lower", "-"), ("upper", r"\+?"))
+}
+
+
+class Observations(NamedTuple):
+    """Each unit failed above `lower` and by `upper`, or exactly there if the two are equal."""
+
+    lower: Any
+    upper: Any
+    counts: Any
+    """None if all are 1."""
+    rows: Any
+    labels: dict[str, list[str]]
+    """Each row's "by" and "component", if the table has them."""
+    unit: str | None
+    source: str
+    """Where they came from, in words."""
+
+
+def observations(table: Table) -> dict[str, Observations]:
+    sides = {role: _Side(table, role, members) for role, members in table.members().items()}
+    columns = [(cells, side.locate(field)) for side in sides.values() for field, cells in side.numbers.items()]
+    mark = decimal_mark(columns, table.layout.grid.delimiter, table.options)
+    return {role: side.read(mark) for role, side in sides.items()}
+
+
+class _Side:
+    """One role's cells, less the rows that hold nothing for it."""
+
+    def __init__(self, table: Table, role: str, members: Sequence[int]) -> None:
+        self.table, self.role, self.members, self.columns = table, role, members, dict(table.layout.sides[role])
+        fields = [field for field in ("value", "lower", "upper", "count") if field in self.columns]
+        self.numbers = {field: list(map(tidy, self._cells(self.columns[field]))) for field in fields}
+        if table.options.skip_missing:
+            for field in set(fields) - {"count"}:
+                self.numbers[field] = ["" if str(cell).casefold() in MISSING else cell for cell in self.numbers[field]]
+        self._read_ends()
+        self._drop_empty()
+        self.marks = self._take_marks()
+
+    def _cells(self, column: int) -> list[Cell]:
+        cells = self.table.cells[column]
+        return cells if len(self.members) == len(cells) else [cells[i] for i in self.members]
+
+    def locate(self, field: str) -> Locate:
+        column = (self.columns | self.table.layout.keys)[field]
+        return lambda i: self.table.place(self.table.rows[self.members[i]], column)
+
+    def _filled(self, *fields: str) -> Any:
+        return np.any([[cell != "" for cell in self.numbers[field]] for field in fields if field in self.numbers], 0)
+
+    def _read_ends(self) -> None:
+        if "lower" not in self.numbers:
+            return
+        if "value" in self.numbers and (self._filled("value") & self._filled("lower", "upper")).any():
+            names = [self.table.layout.headings[self.columns.pop(field)].text for field in ("lower", "upper")]
+            self.table.notes.append(f"{self.table.layout.grid.place}: not used, since the rows have values: {names}.")
+            del self.numbers["lower"], self.numbers["upper"]
+
+    def _drop_empty(self) -> None:
+        """The shorter of two columns may end early, also within each group. Any other gap needs `skip_missing`."""
+        table, options, filled = self.table, self.table.options, self._filled("value", "lower", "upper")
+        field = "value" if "value" in self.numbers else "lower"
+        if not filled.any():
+            raise ValueError(f"{table.layout.grid.place}: the {self.role} column is empty.")
+        if filled.all():
+            return
+        keys = [map(label, self._cells(column)) for key, column in table.layout.keys.items() if key != "role"]
+        groups = list(zip(*keys, strict=True)) if keys else [()] * len(filled)
+        ends = {groups[i]: i for i in np.flatnonzero(filled).tolist()}
+        own = [self._cells(self.columns[f]) for f in ("status", "count") if f in self.columns]
+        shared = {i for role, side in table.layout.sides.items() if role != self.role for i in side.values()}
+        own = [] if shared & set(self.columns.values()) else own
+        gaps = [
+            i
+            for i in np.flatnonzero(~filled).tolist()
+            if i < ends.get(groups[i], -1) or "role" in table.layout.keys or any(label(cells[i]) for cells in own)
+        ]
+        if gaps and not options.skip_missing:
+            why = "later ones are not" if gaps[0] < ends.get(groups[gaps[0]], -1) else "the rest of its row is not"
+            raise ValueError(
+                f"{self.locate(field)(gaps[0])}: the cell is empty, but {why}. To leave out missing values, give "
+                f"{options.flag('skip_missing')}."
+            )
+        if options.skip_missing:
+            written = self._cells(self.columns[field])
+            gaps = sorted({*gaps, *(i for i in np.flatnonzero(~filled).tolist() if label(written[i]))})
+        if gaps:
+            rows = listed_rows([table.rows[self.members[i]] for i in gaps])
+            table.notes.append(f"{table.layout.grid.place}: {rows} left out of the {self.role}, as missing.")
+        self.members = list(itertools.compress(self.members, filled))
+        self.numbers = {field: list(itertools.compress(cells, filled)) for field, cells in self.numbers.items()}
+
+    def _take_marks(self) -> dict[int, int]:
+        """ ">500" and "500+" had not failed at 500, and "<5" had failed by 5. An infinite end is an open one."""
+        marks = {}
+        for i, cell in enumerate(cells := self.numbers.get("value", [])):
+            if isinstance(cell, str) and cell and (cell[0] in "<>≤≥" or cell[-1] == "+") and looks_numeric(cell):
+                sign, cells[i], _ = _BOUNDED.fullmatch(cell).groups()  # type: ignore[union-attr]
+                marks[i] = flags.LEFT if sign in ("<", "≤") else flags.RIGHT
+        for field, is_open in _OPEN.items():
+            for i, cell in enumerate(cells := self.numbers.get(field, [])):
+                if isinstance(cell, str) and is_open(cell):
+                    cells[i] = ""
+        return marks
+
+    def _advice(self, text: str) -> str:
+        missing = text.casefold() in MISSING and not self.table.options.skip_missing
+        return f" To leave out missing values, give {self.table.options.flag('skip_missing')}." * missing
+
+    def _refuse(self, bad: Any, field: str, problem: str) -> None:
+        if bad.any():
+            raise ValueError(f"{self.locate(field)(int(bad.argmax()))}: {problem}.")
+
+    def read(self, mark: str) -> Observations:
+        table, headings = self.table, self.table.layout.headings
+        found = {
+            field: as_numbers(cells, mark, self.locate(field), self._advice) for field, cells in self.numbers.items()
+        }
+        lower = upper = value = found.get("value", np.full(len(self.members), math.nan))
+        if "lower" in found:
+            lower = np.where(np.isnan(value), np.nan_to_num(found["lower"], nan=-math.inf), value)
+            upper = np.where(np.isnan(value), np.nan_to_num(found["upper"], nan=math.inf), value)
+            self._refuse(lower > upper, "lower", "the lower end is above the upper")
+            self._refuse(np.isinf(lower) & np.isinf(upper), "lower", "both ends are open")
+        status = np.zeros(len(value), np.int8)
+        if (column := self.columns.get("status")) is not None and (rows := np.flatnonzero(lower == upper)).size:
+            cells, locate = self._cells(column), self.locate("status")
+            exact = [cells[i] for i in rows.tolist()]
+            status[rows] = flags.read_status(exact, headings[column], lambda i: locate(rows[i]), table.options)
+        status[list(self.marks)] = list(self.marks.values())
+        lower, upper = (
+            np.where(status == flags.LEFT, -math.inf, lower),
+            np.where(status == flags.RIGHT, math.inf, upper),
+        )
+        labels = {key: list(map(label, self._cells(i))) for key, i in table.layout.keys.items() if key != "role"}
+        if self.role == "stress":
+            labels.pop("component", None)
+        for key, texts in labels.items():
+            self._refuse(np.array([not text for text in texts]), key, "the cell is empty")
+        columns = [self.columns[field] for field in ("value", "lower", "upper") if field in self.columns]
+        units = [table.units[i] for i in columns if i in table.units]
+        if len(set(map(unit_key, units))) > 1:
+            raise ValueError(f"{table.layout.grid.place} gives different units, {units}. Convert them.")
+        names = ", ".join(repr(headings[i].text[:40] or i + 1) for i in self.columns.values())
+        numbers = np.array(table.rows)[self.members]
+        source = f"{table.layout.grid.place}, rows {numbers[0]} to {numbers[-1]}, {names}"
+        return Observations(
+            lower, upper, self._counts(found.get("count")), numbers, labels, units[0] if units else None, source
+        )
+
+    def _counts(self, counts: Any) -> Any:
+        if counts is None:
+            return None
+        options, heading = self.table.options, self.table.layout.headings[self.columns["count"]]
+        if np.isnan(counts).all():
+            return None
+        self._refuse(np.isnan(counts), "count", "the count is empty")
+        self._refuse((counts < 0) | (counts % 1 != 0), "count", "a count must be a whole number, and not negative")
+        named = any(key.endswith("count") for key in options.columns)
+        if not named and (
+            (heading.unit and is_unit(heading.unit))
+            or (len(counts) > 3 and not are_counts(self.numbers["count"]) and counts.max() > 3)
+        ):
+            raise ValueError(
+                f"{self.table.layout.grid.place}: the column {heading.text!r} may not count the units in each row. "
+                f"Give {options.column('count', heading.text)} if it does, or {options.flag('ignore', heading.text)}."
+            )
+        return counts

@@ -1,0 +1,13 @@
+"""Optional dependencies."""
+
+import importlib
+from typing import Any
+
+
+def require(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module.split(".")[0]}. Install it with: pip install "ssrjax[{extra}]"'
+        ) from error

@@ -1,0 +1,22 @@
+"""Pictures, with Matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
+
+from ssrjax._numerics.extras import require
+
+require("matplotlib", "plot")
+
+from ssrjax.plot._curves import against_delta, against_k, against_s  # noqa: E402
+from ssrjax.plot._laws import overlap, probability  # noqa: E402
+from ssrjax.plot._studies import study  # noqa: E402
+from ssrjax.plot._uncertainty import bootstrap, posterior, profile  # noqa: E402
+
+__all__ = [
+    "against_delta",
+    "against_k",
+    "against_s",
+    "bootstrap",
+    "overlap",
+    "posterior",
+    "probability",
+    "profile",
+    "study",
+]

@@ -1,0 +1,94 @@
+"""How well the data determine a failure probability. Its axis is logarithmic."""
+
+import contextlib
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from matplotlib.axes import Axes
+
+from ssrjax._inference.bootstrap import resampled
+from ssrjax._inference.estimate import estimate
+from ssrjax._inference.posterior import Posterior
+from ssrjax._inference.results import Fit
+from ssrjax._systems.system import System
+from ssrjax.plot._axes import BLUE, GREY, axes, log_x, single
+
+_SCORES = np.array([0.3, 0.6, 0.9, 1.2, 1.5, 1.8, 2.1, 2.4, 2.7, 3.0])
+_LEVELS = (0.5, 0.8, 0.95, 0.99)
+
+
+def _one_system(system: Any) -> None:
+    if system is not None and not isinstance(system, System):
+        raise ValueError(f"A picture shows one system, but system is {system!r:.60}.")
+
+
+def _finish(ax: Axes, y: str) -> Axes:
+    log_x(ax)
+    ax.set(xlabel="failure probability, 1 − R", ylabel=y, xlim=(None, min(ax.get_xlim()[1], 1)), ylim=(0, None))
+    ax.legend(frameon=False, loc="upper center" if y.startswith("deviance") else "best")
+    return ax
+
+
+def profile(fit: Fit, system: System | None = None, *, method: str = "auto", ax: Axes | None = None) -> Axes:
+    """The profile deviance, as `method` has it. Each level's line cuts the curve at that interval's ends."""
+    single(fit, "fit", Fit)
+    _one_system(system)
+    first = estimate(fit, system, method=method, level=1e-3)
+    points = [(float(first.failure.lower), 0.0)]
+    for z in _SCORES:
+        with contextlib.suppress(ValueError):  # the data may bound it only at the lower levels
+            found = estimate(fit, system, method=method, level=math.erf(z / math.sqrt(2))).failure
+            points += [(float(found.lower), -z), (float(found.upper), z)]
+    x, z = np.array(sorted(point for point in points if point[0] > 0)).T
+    fine, ax = np.linspace(z[0], z[-1], 200), axes(ax)
+    ax.plot(np.exp(np.interp(fine, z, np.log(x))), fine**2, color=BLUE, label=first.method)
+    ax.plot(first.failure.value, 0, "o", color=BLUE, clip_on=False, label="estimate")
+    for level in _LEVELS:
+        height = float(jax.scipy.special.ndtri((1 + level) / 2)) ** 2
+        ax.axhline(height, color=GREY, linewidth=0.6, linestyle=":")
+        ax.annotate(f"{level:.0%}", (1, height), xycoords=ax.get_yaxis_transform(), va="center", color=GREY)
+    return _finish(ax, "deviance")
+
+
+def bootstrap(
+    key: Array,
+    fit: Fit,
+    system: System | None = None,
+    *,
+    resamples: int = 10_000,
+    kind: str = "parametric",
+    ax: Axes | None = None,
+) -> Axes:
+    """A histogram of the resamples that `ssrjax.bootstrap` draws with the same arguments."""
+    single(fit, "fit", Fit)
+    _one_system(system)
+    decades = -np.logaddexp(0, np.asarray(resampled(key, fit, system, resamples, kind), float)) / math.log(10)
+    if not len(decades := decades[np.isfinite(decades)]):
+        raise ValueError("No resample has a failure probability above 0.")
+    span = np.maximum(np.quantile(decades, [0.0005, 1]), -300)
+    counts, edges = np.histogram(decades, 50, tuple(span))
+    ax = axes(ax)
+    heights = counts / len(decades) / np.diff(edges)
+    ax.stairs(heights, 10**edges, fill=True, color=BLUE, alpha=0.4, label=f"{len(decades):,} resamples")
+    ax.axvline(float(estimate(fit, system, method="logit").failure.value), color=BLUE, label="estimate")
+    return _finish(ax, "density, per decade")
+
+
+def posterior(result: Posterior, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The posterior density of one system's failure probability, with its equal-tailed interval shaded."""
+    single(result, "result", Posterior)
+    if np.ndim(result.std):
+        raise ValueError(f"A picture shows one posterior, but result has shape {np.shape(result.std)}.")
+    logit, log_density = (np.asarray(x, float) for x in result._curve())
+    log_failure = -np.logaddexp(0, logit)
+    heights = np.exp(log_density + np.logaddexp(0, -logit)) * math.log(10)  # d log(1 - R) = -R d logit R
+    shown = heights > 1e-3 * np.nanmax(heights)
+    x, heights, found, ax = np.exp(log_failure[shown]), heights[shown], result.interval(level=level).failure, axes(ax)
+    ax.plot(x, heights, color=BLUE, label="posterior")
+    inside = (x >= float(found.lower)) & (x <= float(found.upper))
+    ax.fill_between(x, heights, where=inside, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * level:g}%")
+    ax.axvline(float(found.value), color=GREY, linestyle="--", label="mean")
+    return _finish(ax, "density, per decade")
