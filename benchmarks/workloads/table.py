@@ -1,18 +1,13 @@
-"""Shawky & Khan's Table 2 beside a Numba program that does the same, and a study's memory as it grows."""
-
-import resource
-import subprocess
-import sys
+"""Shawky & Khan's Table 2 beside a Numba program that does the same."""
 
 import jax
 import numba
 import numpy as np
-import peers
-from timing import race
 
 import ssrjax as ssr
+from benchmarks.race import Race, Runner
+from benchmarks.workloads import shared_shape
 
-REPLICATIONS = 100_000
 ALPHA, BETA = np.array([3, 2.5, 2, 1.5, 1.5, 1.5, 1.5]), np.array([1.5, 1.5, 1.5, 1.5, 2, 2.5, 3])
 SIZES = [10, 15, 20, 25, 30]
 SYSTEMS = [ssr.s_out_of_k(1, 3), ssr.s_out_of_k(3, 5)]
@@ -23,9 +18,9 @@ def estimator(key, x, y):
     return ssr.estimate(ssr.fit(x, y, ssr.InverseWeibull, shared="shape"), SYSTEMS, method="wald")
 
 
-def with_ssrjax(replications=REPLICATIONS, cells=slice(None), sizes=SIZES):
-    laws = (ssr.InverseWeibull(shape=2.0, scale=power[cells] ** 0.5) for power in (ALPHA, BETA))
-    table = ssr.study(jax.random.key(0), estimator, *laws, SYSTEMS, n=sizes, replications=replications)
+def with_ssrjax(replications):
+    laws = (ssr.InverseWeibull(shape=2.0, scale=power**0.5) for power in (ALPHA, BETA))
+    table = ssr.study(jax.random.key(0), estimator, *laws, SYSTEMS, n=SIZES, replications=replications)
     return np.array([[getattr(source, name) for name in STATISTICS] for source in (table, table.mcse)])
 
 
@@ -48,10 +43,10 @@ def _cell(alpha, beta, n, replications):
         for _ in range(replications // blocks):
             for i in range(n):
                 x[i], y[i] = np.sqrt(alpha / np.random.exponential()), np.sqrt(beta / np.random.exponential())
-            log_delta, se = peers.numba_fit(x, y)
+            log_delta, se = shared_shape.numba_fit(x, y)
             for system, (s, k) in enumerate(((1, 3), (3, 5))):
                 value, slope = _reliability(np.exp(log_delta), s, k)
-                error, half = value - _reliability(beta / alpha, s, k)[0], peers.Z * slope * se
+                error, half = value - _reliability(beta / alpha, s, k)[0], shared_shape.Z * slope * se
                 above, below = 1.0 * (error > half), 1.0 * (error < -half)
                 for i, term in enumerate((error, error**2, slope * se, 2 * half, 1 - above - below, above, below)):
                     own[0, i, system] += term
@@ -59,25 +54,17 @@ def _cell(alpha, beta, n, replications):
     return sums.sum(0)
 
 
-def with_numba():
-    sums = np.array([[_cell(a, b, n, REPLICATIONS) for n in SIZES] for a, b in zip(ALPHA, BETA, strict=True)])
-    mean, square = np.moveaxis(sums, (0, 1), (2, 3)) / REPLICATIONS
-    return np.array([mean, np.sqrt((square - mean**2) / (REPLICATIONS - 1))])
+def with_numba(replications):
+    sums = np.array([[_cell(a, b, n, replications) for n in SIZES] for a, b in zip(ALPHA, BETA, strict=True)])
+    mean, square = np.moveaxis(sums, (0, 1), (2, 3)) / replications
+    return np.array([mean, np.sqrt((square - mean**2) / (replications - 1))])
 
 
-def main():
-    ssr.configure()
-    if sys.argv[1:]:  # in a process of its own, since a process's peak never falls
-        with_ssrjax(int(sys.argv[1]), slice(1), [30])
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
-        return
-    peaks = [float(subprocess.check_output([sys.executable, __file__, str(10**power)])) for power in (6, 7)]
-    print("Peak memory at 1 and 10 million replications: {:.0f} and {:.0f} MiB.".format(*peaks))
-    fits = REPLICATIONS * len(ALPHA) * len(SIZES)
-    runners = {"ssrjax": (with_ssrjax, fits), "Numba, 2 threads": (with_numba, fits)}
-    ours, theirs = race(f"Table 2: {fits:,} fits, each with two Wald intervals", fits, runners, rounds=3).values()
+def agree(ours, theirs):
     np.testing.assert_array_less(np.abs(ours[0] - theirs[0]), 5 * np.hypot(ours[1], theirs[1]))
 
 
-if __name__ == "__main__":
-    main()
+def races(scale):
+    count = int(1e5 * scale)
+    peer = Runner("Numba", lambda: with_numba(count), 1.5, rtol=None)
+    yield Race(f"Table 2, at {count:,} replications in each of 35 cells", lambda: with_ssrjax(count), [peer], 2, agree)

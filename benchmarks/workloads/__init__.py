@@ -1,0 +1,1 @@
+"""Each module has `races(scale)`, which yields what to time."""
