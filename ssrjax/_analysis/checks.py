@@ -11,7 +11,8 @@ from ssrjax._inference.results import Fit
 from ssrjax._inference.screening import RARER, screen
 
 SIGNIFICANT = 0.01
-_SURELY_FINE, _SURELY_BAD = 0.7, 6.0
+_SURELY_BAD = 6.0
+_SURELY_FINE = (3.0, 1.0, 0.7)
 """For complete data, an Anderson-Darling distance outside these needs no bootstrap to be judged at that level."""
 _SUSPECT = (6.0, 3.0, 1.5)
 """Roughly the distances that one sample in a thousand passes, with none, one or more parameters fitted to it alone."""
@@ -42,12 +43,12 @@ def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -
     checks, warnings, tests = [], [], {}
     complete = np.array([side.kind == "complete" for _, side in _samples(fit)])
     size = data_width(fit._samples)
-    if (thorough and size <= 20_000) or (((distances > _SURELY_FINE) | ~complete) & (distances < _SURELY_BAD)).any():
+    if (thorough and size <= 20_000) or (((distances > _by_freedom(fit, _SURELY_FINE)) | ~complete) & (distances < _SURELY_BAD)).any():
         try:
             tests = goodness_of_fit(request.key, fit, resamples=999 if size <= 20_000 else 199).ad
         except ValueError as error:
             warnings.append(f"The fit was checked only roughly. {str(error).split(':')[0]} by resampling these data.")
-    for (index, side), distance, suspect in zip(_samples(fit), distances.tolist(), _suspect(fit), strict=True):
+    for (index, side), distance, suspect in zip(_samples(fit), distances.tolist(), _by_freedom(fit, _SUSPECT), strict=True):
         p_value = float(tests[side.name].p_value) if tests else np.nan
         passed = p_value > SIGNIFICANT if tests else distance < suspect
         checks.append(Check(f"{side.name}, Anderson-Darling", distance, p_value, passed))
@@ -74,15 +75,15 @@ def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -
     return checks, warnings
 
 
-def _suspect(fit: Fit) -> list[float]:
+def _by_freedom(fit: Fit, limits: tuple[float, ...]) -> list[float]:
     own = [sum(len(fit._layout.parameters[j].owners) == 1 for j in fit._layout.owned(i)) for i, _ in _samples(fit)]
-    return [_SUSPECT[min(count, 2)] for count in own]
+    return [limits[min(count, 2)] for count in own]
 
 
 def flag_many(request: Request, fit: Fit) -> dict[str, Any]:
     """For a batch: each warning by its short name, and where it applies, shaped (data sets, systems or 1)."""
     distances, beyond = map(np.asarray, screen(fit, request.systems))
-    flags = {"misfit": (distances > _suspect(fit)).any(-1, keepdims=True), "tail": (beyond > 0.5).any(-1)}
+    flags = {"misfit": (distances > _by_freedom(fit, _SUSPECT)).any(-1, keepdims=True), "tail": (beyond > 0.5).any(-1)}
     if shared := shared_test(fit)[0]:
         flags["shared"] = np.asarray(shared.p_value)[:, None] <= SIGNIFICANT / 10
     return flags

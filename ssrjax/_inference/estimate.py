@@ -10,6 +10,7 @@ from ssrjax._inference.exact import exact_ends, why_not_exact
 from ssrjax._inference.fit import data_width
 from ssrjax._inference.interval import Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._inference.layout import Layout
+from ssrjax._inference.linear_bounds import applies, linear_ends
 from ssrjax._inference.profile import likelihood_ends
 from ssrjax._inference.results import Fitted
 from ssrjax._inference.target import PowerTarget, Target, as_targets
@@ -89,6 +90,8 @@ def find_bounds(method: str, side: str, fit: Fitted, powers: Array | None, targe
         ends_accurate = each.all(0) | jnp.isnan(powers).any(0)
     elif method == "exact":
         ends, ends_accurate = exact_ends(fit, target, psi, wanted)
+    elif method in ("profile", "rstar") and isinstance(target, PowerTarget) and applies(fit, method == "rstar"):
+        ends = linear_ends(fit, psi, se, normal_score(wanted), method == "rstar")
     elif method in ("profile", "rstar"):
         ends = likelihood_ends(fit, target, psi, se, slopes, normal_score(wanted), corrected=method == "rstar")
     else:

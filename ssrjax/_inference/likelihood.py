@@ -97,9 +97,12 @@ class Linear(_Profiled):
             {law._carrier: self.centre, law._baseline_names()[0]: 1 / spread if law._linear_in == "log x" else spread}
         )
 
+    def total_hazard(self, slope: Array) -> Array:
+        return _total_hazard((self.z, self.counts), slope + jnp.zeros_like(self.centre))
+
     def sums(self, law: Closed) -> Sums:
         slope = -law._gain()
-        total = _total_hazard((self.z, self.counts), slope + jnp.zeros_like(self.centre))
+        total = self.total_hazard(slope)
         return Sums(
             self.failures,
             self.failures * jnp.log(jnp.abs(slope)) + slope * self.z_total - self.log_jacobian,
