@@ -22,14 +22,10 @@ def describe():
     model, vectors = re.search(r"model name\s*: (.*)", info), re.findall(r"\b(avx2|avx512f|asimd)\b", info)
     query = "import jax; print(jax.default_backend(), jax.devices()[0].device_kind)"
     backend = subprocess.check_output([sys.executable, "-c", query], text=True).strip()
-    print(
-        f"{model[1] if model else platform.processor()} {' '.join(sorted({*vectors}))}, {os.cpu_count()} cores; backend: {backend}"
-    )
-    print(
-        f"Python {platform.python_version()},",
-        ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES),
-        flush=True,
-    )
+    processor = model[1] if model else platform.processor()
+    print(f"{processor} {' '.join(sorted({*vectors}))}, {os.cpu_count()} cores; backend: {backend}")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    print(f"Python {platform.python_version()}, {versions}", flush=True)
 
 
 def run(name, options):

@@ -29,7 +29,6 @@ from ssrjax._distributions.order import Maximum, Minimum, OrderStatistic
 from ssrjax._distributions.parameters import parameter
 from ssrjax._distributions.proportional import ProportionalHazard, ProportionalReversedHazard
 from ssrjax._distributions.transformed import Scaled, Shifted, Truncated
-from ssrjax._evaluation.closed_form import r_sk
 from ssrjax._evaluation.evaluate import (
     Evaluation,
     evaluate,
@@ -40,6 +39,7 @@ from ssrjax._evaluation.evaluate import (
     reliability_index,
 )
 from ssrjax._evaluation.importance import Importance, importance
+from ssrjax._evaluation.r_sk import r_sk
 from ssrjax._inference.bootstrap import bootstrap
 from ssrjax._inference.compare import Comparison, compare
 from ssrjax._inference.diagnostics import GoodnessOfFit, goodness_of_fit

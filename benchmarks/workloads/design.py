@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 from scipy import integrate, optimize
 

@@ -18,12 +18,9 @@ def integrand(z, shape, scale, sigma):
 
 
 def with_tanhsinh(*parameters):
-    pieces = zip(*(np.array_split(x, len(x) // 500) for x in parameters), strict=True)  # its fastest batch size
+    pieces = zip(*(np.array_split(x, len(x) // 250) for x in parameters), strict=True)  # its fastest batch size
     return np.concatenate(
-        [
-            integrate.tanhsinh(integrand, -np.inf, np.inf, args=piece, minlevel=LEVEL, rtol=1e-9).integral
-            for piece in pieces
-        ]
+        [integrate.tanhsinh(integrand, -7, 13, args=piece, minlevel=LEVEL, rtol=1e-9).integral for piece in pieces]
     )
 
 
@@ -53,7 +50,7 @@ def races(scale):
         return "Worst relative errors: " + ", ".join(f"{error:.0e}" for error in worst)
 
     peers = [
-        Runner("SciPy's tanhsinh, batched", lambda: with_tanhsinh(*parameters[:, :10_000]), 10, 10_000 / count, 1e-9),
+        Runner("SciPy's tanhsinh, batched", lambda: with_tanhsinh(*parameters[:, :5000]), 10, 5000 / count, 1e-9),
         Runner(
             "a loop of OpenTURNS' Gauss-Kronrod", lambda: with_openturns(*parameters[:, :300]), 100, 300 / count, 1e-9
         ),

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -65,8 +66,10 @@ def analyse(data: Dataset, request: Request, thorough: bool) -> Analysis:
     choice = choose(request, [samples])
     request = choice.request
     fit = request.fit(samples)
-    found = request.estimate(samples, fit)
-    rows, (checks, warnings) = _rows(request, found), check_one(request, fit, thorough)
+    with ThreadPoolExecutor(1) as pool:  # most of the time goes to compiling, which two cores can share
+        checking = pool.submit(check_one, request, fit, thorough)
+        found = request.estimate(samples, fit)
+    rows, (checks, warnings) = _rows(request, found), checking.result()
     if found.failed is not None and (failed := int(np.max(np.asarray(found.failed)))):
         warnings.append(f"{failed:,} of the {request.resamples:,} resamples could not be fitted, and were left out.")
     for row, (low, high) in zip(rows, choice.failure_range().tolist() if choice.candidates else [], strict=False):

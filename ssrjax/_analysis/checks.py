@@ -43,12 +43,16 @@ def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -
     checks, warnings, tests = [], [], {}
     complete = np.array([side.kind == "complete" for _, side in _samples(fit)])
     size = data_width(fit._samples)
-    if (thorough and size <= 20_000) or (((distances > _by_freedom(fit, _SURELY_FINE)) | ~complete) & (distances < _SURELY_BAD)).any():
+    if (thorough and size <= 20_000) or (
+        ((distances > _by_freedom(fit, _SURELY_FINE)) | ~complete) & (distances < _SURELY_BAD)
+    ).any():
         try:
             tests = goodness_of_fit(request.key, fit, resamples=999 if size <= 20_000 else 199).ad
         except ValueError as error:
             warnings.append(f"The fit was checked only roughly. {str(error).split(':')[0]} by resampling these data.")
-    for (index, side), distance, suspect in zip(_samples(fit), distances.tolist(), _by_freedom(fit, _SUSPECT), strict=True):
+    for (index, side), distance, suspect in zip(
+        _samples(fit), distances.tolist(), _by_freedom(fit, _SUSPECT), strict=True
+    ):
         p_value = float(tests[side.name].p_value) if tests else np.nan
         passed = p_value > SIGNIFICANT if tests else distance < suspect
         checks.append(Check(f"{side.name}, Anderson-Darling", distance, p_value, passed))

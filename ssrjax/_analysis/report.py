@@ -1,6 +1,7 @@
 """An analysis as one self-contained HTML page. All text is escaped, and the page can run no script."""
 
 import base64
+import functools
 import html
 import io
 import math
@@ -89,9 +90,8 @@ def _figures(analysis: Analysis) -> Iterator[str]:
         ax.set_title(printable(str(system), keep="")[:60], parse_math=False)
 
     for system in request.systems[:6]:
-        yield _figure(
-            f"{system}: how well the data determine its failure probability.", lambda ax, s=system: uncertainty(s, ax)
-        )  # type: ignore[misc]
+        caption = f"{system}: how well the data determine its failure probability."
+        yield _figure(caption, functools.partial(uncertainty, system))
 
 
 def _groups(rows: list[dict[str, Any]], ax: Any) -> None:

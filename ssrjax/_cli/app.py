@@ -184,7 +184,7 @@ def design(
     sheet: a.Sheet = None,
 ) -> None:
     """Give the strength that each system needs to meet a target: from known laws, or with confidence from data."""
-    given = dict(locals())
+    given: a.Given = dict(locals())
     target = a.target(failure_probability, reliability)
     if not (file or example):
         if not (strength and stress):

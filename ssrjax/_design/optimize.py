@@ -68,7 +68,7 @@ def optimize_design(
     if not callable(cost):
         raise ValueError(f"cost must be a function of the parameters, but is {cost!r:.80}.")
     systems, listed = as_systems(system)
-    models = list(model) if isinstance(model, list | tuple) else [model]
+    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models or len({len(models), len(systems)} - {1}) > 1:
         raise ValueError(f"model lists {len(models)} functions, but there are {len(systems)} systems.")
     count, listed = max(len(models), len(systems)), listed or isinstance(model, list | tuple)
@@ -118,7 +118,7 @@ def _spread(end: Any, start: Any, open_end: float, dtype: Any) -> Any:
         return jax.tree.map(lambda leaf: broadcast(cast(value, dtype), np.shape(leaf)), part)
 
     def whole(node: Any) -> bool:  # for one array, a list is its entries
-        return node is None or jax.tree.structure(start) == jax.tree.structure(0)
+        return node is None or jax.tree_util.all_leaves([start])
 
     try:
         return jax.tree.map(fill, end, start, is_leaf=whole)

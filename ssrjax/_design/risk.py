@@ -106,7 +106,7 @@ class Risk(Pytree):
                 raise ValueError(f"model must return a pair (strength, stress), but returned {type(sides).__name__}.")
             if part:
                 sides = [_among(side, system) for side in sides]
-            seen.append(promote(build_model(*sides, system, shared), parameters)[0])
+            seen.append(promote(build_model(sides[0], sides[1], system, shared), parameters)[0])
             return seen[0].broadcast()
 
         laws = lane_shapes(evidence.fit) if evidence else ()

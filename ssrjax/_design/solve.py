@@ -104,7 +104,8 @@ def solve(
     risk = Risk.of(model, jax.ShapeDtypeStruct((), dtype), system, shared, evidence)
     if risk.dtype != dtype:
         risk = Risk.of(model, jax.ShapeDtypeStruct((), risk.dtype), system, shared, evidence)
-    lanes = _Lane(*cast(given, risk.dtype), indices(risk.shape), indices(evidence.fit.batch_shape if evidence else ()))
+    batches = risk.shape, evidence.fit.batch_shape if evidence else ()
+    lanes = _Lane._make([*cast(given, risk.dtype), *map(indices, batches)])
     try:
         shape = np.broadcast_shapes(*map(np.shape, lanes))
     except ValueError:
@@ -128,13 +129,13 @@ def _lane(slack: bool, shared: Any, lane: _Lane, eager: bool = False) -> Solutio
     risk, evidence = shared
     odds = Partial(Risk.__call__, risk, index=lane.model_index, evidence=evidence and evidence.lane(lane.fit_index))
     frozen, target = (odds, lane.target) if eager else lax.stop_gradient((odds, lane.target))
-    chart, limits, valid = _prepare(lane)
+    chart, (low, high), valid = _prepare(lane)
 
     def probe(u: Array) -> Probe:
         return _probe(frozen(_value(chart, u)), target)
 
     blank: Any = np.zeros((), risk.dtype), np.int32(0)
-    search = nearest_zero(probe, *limits, valid, blank, eager)
+    search = nearest_zero(probe, low, high, valid, blank, eager)
     return _finish(slack, None if eager else odds, lane, chart, search, valid)
 
 

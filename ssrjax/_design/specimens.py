@@ -88,7 +88,7 @@ def plan_test(
     replications, limit = check_count(replications, "replications", 2), check_count(limit, "limit")
     m = None if m is None else check_count(m, "m", 0)
     laws = [_by_component(side, system, name) for side, name in ((strength, "strength"), (stress, "stress"))]
-    truth = evaluate(*laws, system)
+    truth = evaluate(laws[0], laws[1], system)
     dtype, true = truth.error.dtype, lax.stop_gradient(truth.failure_probability)
     miss, given = check_level(level, "lower", dtype), (as_target(failure_probability), as_real(power, "power"))
     try:

@@ -51,7 +51,7 @@ def _kernel(fit: Fit, _: None, shared: Any) -> Screen:
         reach.append(jnp.maximum(seen, -jnp.log(rows.count())) - math.log(RARER))
     return Screen(
         all_distances(fit, data, fit._values)[:, 1],
-        jnp.stack([_beyond(*each, laws, reach) for each in zip(*shared, strict=True)]),
+        jnp.stack([_beyond(model, factor, laws, reach) for model, factor in zip(*shared, strict=True)]),
     )
 
 

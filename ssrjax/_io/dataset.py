@@ -13,8 +13,8 @@ import numpy as np
 
 from ssrjax._io.excel import is_workbook, sheet_grids
 from ssrjax._io.grids import text_grids
+from ssrjax._io.header import find_layouts
 from ssrjax._io.headings import is_unit, unit_key
-from ssrjax._io.layout import find_layouts
 from ssrjax._io.observations import Observations, observations
 from ssrjax._io.options import ROLES, Options
 from ssrjax._io.table import Table
@@ -181,7 +181,8 @@ def read_files(files: list[tuple[Path, Sequence[str]]], options: Options, name: 
     """Each file with the roles that it holds. `name` stands for a file's own in what is said of it."""
     if options.by and "component" in options.columns:
         raise ValueError("Groups of unlike components are not supported: give either the groups or the components.")
-    sides, digests, notes, alias = {}, {}, [], name
+    sides: dict[str, Any] = {}
+    digests, notes, alias = {}, [], name
     for path, roles in files:
         raw, name = read_bytes(path.expanduser(), SIZE_LIMIT), alias or str(path)
         if is_workbook(raw):

@@ -49,7 +49,9 @@ class _Side:
     def __init__(self, table: Table, role: str, members: Sequence[int]) -> None:
         self.table, self.role, self.members, self.columns = table, role, members, dict(table.layout.sides[role])
         fields = [field for field in ("value", "lower", "upper", "count") if field in self.columns]
-        self.numbers = {field: list(map(tidy, self._cells(self.columns[field]))) for field in fields}
+        self.numbers: dict[str, list[Cell]] = {
+            field: list(map(tidy, self._cells(self.columns[field]))) for field in fields
+        }
         if table.options.skip_missing:
             for field in set(fields) - {"count"}:
                 self.numbers[field] = ["" if str(cell).casefold() in MISSING else cell for cell in self.numbers[field]]

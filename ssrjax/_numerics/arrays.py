@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, and telling concrete values from traced ones."""
 
 import functools
+import math
 import numbers
 import operator
 from collections.abc import Collection, Iterable
@@ -65,16 +66,21 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
+def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+    """An empty NumPy array that a CPU device can use in place. Unlike XLA's own, a large one gets huge pages."""
+    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + len(raw) - 64].view(dtype).reshape(shape)
+
+
 def snapshot(tree: Any, dtype: Any) -> Any:
-    """`cast`, with NumPy arrays copied. The copies are aligned so that a CPU device can use them in place."""
+    """`cast`, with NumPy arrays copied."""
 
     def copy(leaf: Any) -> Any:
-        raw = np.empty(leaf.size * np.dtype(dtype).itemsize + 64, np.uint8)
-        start = -raw.ctypes.data % 64
-        aligned = raw[start : start + len(raw) - 64].view(dtype).reshape(leaf.shape)
+        own = aligned(leaf.shape, dtype)
         with np.errstate(over="ignore"):
-            aligned[...] = leaf
-        return aligned
+            own[...] = leaf
+        return own
 
     def start(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray):

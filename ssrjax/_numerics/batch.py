@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ssrjax._numerics.arrays import is_concrete
+from ssrjax._numerics.arrays import aligned, is_concrete
 
 Kernel = Callable[..., Any]
 """kernel(*static, lanes, shared). Each leaf of `lanes`, and of the result, has its one lane axis last."""
@@ -207,11 +207,13 @@ def _over_devices(
 
     starts = [min(start, max(count - size, 0)) for start in range(0, count, size)]  # the last overlaps
     pending, structure = jax.tree.flatten(launch(0))
-    results = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in pending]
+    results = [aligned((count, *leaf.shape[1:]), leaf.dtype) for leaf in pending]
     for start, later in itertools.zip_longest(starts, starts[1:]):
         following = [] if later is None else jax.tree.leaves(launch(later))
         for result, leaf in zip(results, pending, strict=True):
-            result[start : start + size] = np.asarray(leaf)[: count - start]
+            for shard in leaf.addressable_shards:  # each is copied once, where the whole would be twice
+                place = result[start + (shard.index[0].start or 0) :][:share]
+                place[...] = np.asarray(shard.data)[: len(place)]
         pending = following
     return jax.tree.unflatten(structure, jax.device_put([leaf.reshape(shape + leaf.shape[1:]) for leaf in results]))
 

@@ -64,7 +64,7 @@ def nearest_zero(
         (zero, zero),
         (np.full_like(inf, -inf), inf),
     )
-    state = Nearest(*start, zero, (inf, inf), np.int32(0), active)  # type: ignore[call-arg, arg-type]
+    state = Nearest(*start, zero, (inf, inf), np.int32(0), active)  # type: ignore[call-arg]
     return loop(lambda state: _advance(state, fn(state.trial), low, high), state, eager)
 
 
@@ -119,7 +119,7 @@ def _advance(state: Nearest, probe: Probe, low: Array, high: Array) -> Nearest:
     closed = crossed & (jnp.abs(walls[0] - walls[1]) <= resolution)
     going = ~(hit | closed | jnp.isnan(sign)) & (trusted | room) & (state.steps < _MAX_STEPS)
     past = select(finite, (x, state.past[0], probe.value, state.past[2]), state.past)
-    best = select(state.active & (better | hit | (crossed & tied)), (x, probe), (state.x, state.best))
     moves = jnp.abs(trial - x), state.moves[0]
+    x, probe = select(state.active & (better | hit | (crossed & tied)), (x, probe), (state.x, state.best))
     crossed = jnp.where(state.active, crossed, state.crossed)
-    return Nearest(*best, crossed, trial, past, flat, walls, sign, moves, state.steps + 1, state.active & going)
+    return Nearest(x, probe, crossed, trial, past, flat, walls, sign, moves, state.steps + 1, state.active & going)

@@ -48,10 +48,11 @@ class Traced(Pytree):
         jaxpr, lifted, constants = self.program.jaxpr, [], list(self.constants)
 
         def lift(atom: Any) -> Any:
-            if not isinstance(atom, core.Literal) or not jax.dtypes.issubdtype(atom.aval.dtype, np.floating):
+            aval = atom.aval
+            if not isinstance(atom, core.Literal) or not jax.dtypes.issubdtype(aval.dtype, np.floating):
                 return atom
-            lifted.append(core.Var(atom.aval))
-            constants.append(np.asarray(atom.val, atom.aval.dtype))
+            lifted.append(core.Var(aval))
+            constants.append(np.asarray(atom.val, aval.dtype))
             return lifted[-1]
 
         steps = [step.replace(invars=list(map(lift, step.invars))) for step in jaxpr.eqns]

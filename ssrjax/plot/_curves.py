@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from ssrjax._evaluation.closed_form import r_sk
+from ssrjax._evaluation.r_sk import r_sk
 from ssrjax._inference.estimate import estimate
 from ssrjax._inference.results import Fit
 from ssrjax._numerics.checks import check_count
@@ -20,7 +20,7 @@ def against_s(
 ) -> Axes:
     """R(s, k) for every s, with a band of pointwise intervals. The options are those of `estimate`."""
     single(fit, "fit", Fit)
-    s = np.arange(1, check_count(k, "k") + 1)
+    s = range(1, check_count(k, "k") + 1)
     found = estimate(fit, [s_out_of_k(need, k).with_loading(loading) for need in s], method=method, level=level)
     ax = axes(ax)
     ax.fill_between(

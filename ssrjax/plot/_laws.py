@@ -142,7 +142,8 @@ def probability(fit: Fitted, sample: str | None = None, *, unit: str | None = No
                 label=label,
                 transform=ax.get_xaxis_transform(),
             )
-    ticks, gap = [], np.ptp(paper(levels)) / 16
+    ticks: list[float] = []
+    gap = np.ptp(paper(levels)) / 16
     for tick in _TICKS[(edge <= _TICKS) & (1 - edge >= _TICKS)]:
         if all(abs(paper(tick) - paper(other)) > gap for other in ticks):
             ticks.append(tick)

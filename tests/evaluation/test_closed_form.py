@@ -118,3 +118,26 @@ def test_a_closed_form_is_chosen_by_structure_and_not_by_traced_values():
     close(gradient, differences(one_shape, [3.0, 3.0], 1e-3), 1e-8)
     close(jax.grad(lambda shape: shared(shape).reliability)(3.0), gradient.sum(), 1e-10)
     assert jax.jit(shared)(3.0).error == 0
+
+
+@pytest.mark.parametrize("closure", ["min", "max"])
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-12), (np.float32, 3e-5)])
+def test_the_fast_paths_equal_the_general_formula(closure, dtype, rtol):
+    delta = np.concatenate([[0, np.inf, 1e30, -1, np.nan], np.geomspace(1e-12, 1e12, 251)]).astype(dtype)
+    s, k = np.arange(3, 44), 45
+
+    def both(fn, delta):
+        return jax.jvp(fn, (delta,), (jnp.ones_like(delta),))
+
+    def compare(found, expected):
+        np.testing.assert_allclose(found, expected, 10 * rtol, 1e3 * np.finfo(dtype).tiny)
+
+    general = jax.jit(lambda s: both(lambda delta: ssr.r_sk(delta[:, None], s, k, closure=closure), delta))(s)
+    assert np.isnan(general[0][3:5]).all()
+    compare(ssr.r_sk(delta[:, None], s, k, closure=closure), general[0])
+    compare(ssr.r_sk(delta, s[:, None], k, closure=closure).T, general[0])
+    compare(both(lambda delta: ssr.r_sk(delta[:, None], s, k, closure=closure), delta)[1], general[1])
+    column = 8 if closure == "max" else -8
+    value, slope = both(lambda delta: ssr.r_sk(delta, int(s[column]), k, closure=closure), delta)
+    compare(value, general[0][:, column])
+    compare(slope[5:], general[1][5:, column])
