@@ -1,19 +1,89 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run and print what it says, and its links lead somewhere."""
 
+import doctest
 import re
+import shlex
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import optimize, stats
+
+import ssrjax as ssr
+from tests.support import close
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def read(name):
+    return PAGES[name].read_text(encoding="utf-8")
+
+
+def blocks(name, language):
+    return "".join(re.findall(f"```{language}\n(.*?)```", read(name), re.DOTALL))
+
+
+def run_python(name):
+    exec(blocks(name, "python"), names := {"__name__": __name__})
+    return names
+
+
+@pytest.fixture(autouse=True)
+def _among_the_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "docs" / "examples", tmp_path / "examples"))
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links(name):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", read(name)):
+        path = PAGES[name].parent / (target or name)
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_api_pages_have_every_name():
+    assert not {*ssr.__all__} - {*re.findall(r"`(?:ssrjax\.)?(\w+)", read("api.md"))}
+    assert not {*ssr.plot.__all__} - {*re.findall(r"`(\w+)", read("plots.md"))}
+
+
 @pytest.mark.slow
-def test_page(page):
-    text = page.read_text(encoding="utf-8")
-    for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", text):
-        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
-        assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": __name__})
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python") and name != "design.md"])
+def test_python(name):
+    assert "ssr" in run_python(name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "console")])
+def test_commands(name, run):
+    for example in re.split(r"^\$ ", blocks(name, "console").replace("\\\n", ""), flags=re.MULTILINE)[1:]:
+        command, _, shown = example.partition("\n")
+        printed = run(*shlex.split(command)[1:])
+        assert doctest.OutputChecker().check_output(f"{shown}...", printed, doctest.ELLIPSIS), printed
+
+
+@pytest.mark.slow
+def test_the_worked_designs():
+    page = run_python("design.md")
+    names, z = list(page["materials"]), np.arange(-8, 12, 0.01)
+    loads = 100 / np.sqrt(1.0225) * np.exp(np.sqrt(np.log(1.0225)) * z)
+    grams = np.array([page["grams"][name] for name in names])
+
+    def failure(log_areas):
+        laws = zip(page["materials"].values(), np.exp(log_areas), strict=True)
+        link, left, right = (stats.weibull_min.cdf(loads, k, scale=c * area) for (k, c), area in laws)
+        return 0.01 * stats.norm.pdf(z) @ (link + (1 - link) * left * right)
+
+    def log_mass(log_areas):
+        return np.log(grams @ np.exp(log_areas))
+
+    start, options = np.log([500.0] * 3), {"method": "SLSQP", "tol": 1e-12, "bounds": [np.log([50, 2000])] * 3}
+    lightest = optimize.minimize(
+        log_mass, start, constraints={"type": "ineq", "fun": lambda x: np.log(1e-6 / failure(x))}, **options
+    )
+    close(page["best"].cost, np.exp(lightest.fun), 1e-6)
+    priced = optimize.minimize(lambda x: np.logaddexp(log_mass(x), np.log(1e8 * failure(x))), start, **options)
+    close(np.exp([page["log_areas"][name] for name in names]), np.exp(priced.x), 1e-3)
