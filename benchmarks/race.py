@@ -79,7 +79,7 @@ def run_race(race, single, alone):
             else f"{f'from {runner.share:.2%}':>19}"
         )
         line += f"{ratio:9.3g}" + (
-            f"{runner.target:8g}{'' if ratio >= runner.target else '  MISSED'}" if runner.target else ""
+            f"{runner.target:8.4g}{'' if ratio >= runner.target else '  MISSED'}" if runner.target else ""
         )
         print(line, flush=True)
     if device := jax.devices()[0].memory_stats():

@@ -80,7 +80,7 @@ def test_the_worked_designs():
     def log_mass(log_areas):
         return np.log(grams @ np.exp(log_areas))
 
-    start, options = np.log([500.0] * 3), {"method": "SLSQP", "tol": 1e-12, "bounds": [np.log([50, 2000])] * 3}
+    start, options = np.log([500.0] * 3), {"method": "SLSQP", "tol": 1e-12}
     lightest = optimize.minimize(
         log_mass, start, constraints={"type": "ineq", "fun": lambda x: np.log(1e-6 / failure(x))}, **options
     )
