@@ -3,6 +3,7 @@
 import ctypes
 import ctypes.util
 import dataclasses
+import gc
 import re
 import time
 from collections.abc import Callable
@@ -42,6 +43,7 @@ def _status(field):
 
 def _peak(run):
     """How many MiB one call adds to the process's memory. Only Linux lets the peak be reset."""
+    gc.collect()  # JAX lets go of an earlier call's NumPy arrays only now
     try:
         ctypes.CDLL(ctypes.util.find_library("c")).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
