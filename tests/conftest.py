@@ -1,13 +1,13 @@
 import pytest
 
 import ssrjax as ssr
-from ssrjax._cli import main
+from ssrjax._cli import main, settings
 
 
 @pytest.fixture
 def run(capsys, monkeypatch):
     monkeypatch.setattr(ssr, "configure", lambda **_: None)  # the tests are configured, and keep no cache
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", ".")
+    monkeypatch.setattr(settings, "cache_folder", lambda: None)
 
     def call(*args, status=0, quiet=True):
         with pytest.raises(SystemExit) as exit:

@@ -44,5 +44,5 @@ def working() -> Iterator[None]:
         return
     from rich.console import Console
 
-    with Console(stderr=True).status("Working. The first run of a model also compiles it, which can take a minute."):
+    with Console(stderr=True).status("Working. A model's first run also compiles it, which can take a minute or two."):
         yield

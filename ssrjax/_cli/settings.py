@@ -7,12 +7,18 @@ import ssrjax
 
 
 def configure() -> None:
-    """Compiled code is kept in the user's own cache folder, if that can be written."""
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    from ssrjax._numerics import kept  # it imports JAX
+
+    kept.folder = cache_folder()
+    ssrjax.configure(cache_dir=kept.folder)
+
+
+def cache_folder() -> Path | None:
+    """The user's own folder for traced and compiled code, if it can be written."""
     try:
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-        path = Path(folder or Path(home, "ssrjax"))
+        path = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home, "ssrjax"))
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        ssrjax.configure(cache_dir=path if os.access(path, os.W_OK) else None)
     except (OSError, RuntimeError):
-        ssrjax.configure()
+        return None
+    return path if os.access(path, os.W_OK) else None

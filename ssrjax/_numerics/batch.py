@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ssrjax._numerics import kept
 from ssrjax._numerics.arrays import aligned, is_concrete
 
 Kernel = Callable[..., Any]
@@ -55,6 +56,8 @@ def map_lanes(
         return _folding(kernel, static, shape, chunk, lanes, shared)
     if count > chunk and (backend == "cpu" or len(devices) > 1) and is_eager(shared):
         return _over_devices(kernel, static, lanes, shared, shape, chunk, chunks_in_block(backend), devices)
+    if kept.folder and is_eager(shared):
+        return kept.call(_over_chunks, (kernel, static, shape, chunk), lanes, shared)
     return _over_chunks(kernel, static, shape, chunk, lanes, shared)
 
 
