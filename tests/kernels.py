@@ -1,5 +1,7 @@
 """The main kernels, each as a function of one array, for the checks that they suit a GPU."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -26,6 +28,13 @@ def _study(data):
     return ssr.study(jax.random.key(0), estimator, *laws, SYSTEM, n=30, replications=100_000).mse
 
 
+def _design(data, search):
+    def model(scale):
+        return ssr.Weibull(shape=8.0, scale=scale), ssr.LogNormal(mu=0.0, sigma=0.2)
+
+    return search(model, 1.0, SYSTEM, failure_probability=1e-6 * data[0, :, 0], bounds=(0.1, 100.0)).parameters
+
+
 KERNELS = {
     "grid": lambda data: ssr.r_sk(data[..., None], jnp.arange(1, 21), 20, closure="min"),
     "integral": lambda data: ssr.log_failure_probability(*_laws(data), ssr.bridge()),
@@ -40,6 +49,8 @@ KERNELS = {
     "nonparametric": lambda data: ssr.nonparametric(*data, SYSTEM).lower,
     "study": _study,
     "simulate": lambda data: ssr.simulate(jax.random.key(0), *_laws(data), SYSTEM).value,
+    "solve": lambda data: _design(data, ssr.solve_design),
+    "optimize": lambda data: _design(data, functools.partial(ssr.optimize_design, jnp.square)),
 }
 
 
