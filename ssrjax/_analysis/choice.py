@@ -1,8 +1,9 @@
 """Choosing the families by AIC."""
 
-import contextlib
 import dataclasses
 import itertools
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,15 +37,17 @@ class Choice(NamedTuple):
     def excess(self, candidate: Candidate) -> float:
         return candidate.aic - np.nanmin([other.aic for other in self.candidates if other.side == candidate.side])
 
-    def failure_range(self) -> Any:
+    def failure_range(self) -> list[list[float]]:
         """For one data set: each system's least and greatest failure probability among the plausible families."""
+        if not self.candidates:
+            return []
         plausible = [candidate for candidate in self.candidates if self.excess(candidate) <= PLAUSIBLE]
         sides = [list(group) for _, group in itertools.groupby(plausible, lambda candidate: candidate.side)]
         failures = []
         for combination in itertools.product(*sides):
             laws = {"stress": self.request.known_stress} | {r: law for c in combination for r, law in c.laws.items()}
             failures.append(evaluate(laws["strength"], laws["stress"], self.request.systems).failure_probability)
-        return np.stack([np.min(failures, 0), np.max(failures, 0)], -1)
+        return np.stack([np.min(failures, 0), np.max(failures, 0)], -1).tolist()
 
 
 def choose(request: Request, batches: list[Samples]) -> Choice:
@@ -66,12 +69,14 @@ def choose(request: Request, batches: list[Samples]) -> Choice:
 
 
 def _rank(request: Request, batches: list[Samples], side: str, families: list[Any]) -> list[Candidate]:
-    found: dict[Any, Any] = {}
-    for i, family in enumerate(families):
-        with contextlib.suppress(ValueError):
-            found[i] = [_fit(request, samples, side, family) for samples in batches]
+    def fits(family: Any) -> list[Any]:
+        return [_fit(request, samples, side, family) for samples in batches]
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:  # so that the families compile side by side
+        jobs = [pool.submit(fits, family) for family in families]
+    found = {i: job.result() for i, job in enumerate(jobs) if not isinstance(job.exception(), ValueError)}
     if not found:  # every family failed, as for bad data: this raises the first one's reason
-        _fit(request, batches[0], side, families[0])
+        jobs[0].result()
     aics = {i: np.concatenate([np.ravel(aic) for aic, _ in each]) for i, each in found.items()}
     most = max(np.isfinite(aic).sum() for aic in aics.values())
     running = {i: aic for i, aic in aics.items() if np.isfinite(aic).sum() == most}
