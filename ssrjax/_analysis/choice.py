@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from ssrjax._distributions.minima import Weibull
 from ssrjax._evaluation.evaluate import evaluate
 from ssrjax._inference.compare import PLAUSIBLE
 from ssrjax._inference.fit import fit_sample
+from ssrjax._numerics.settings import usable_cores
 
 CANDIDATES = (Weibull, LogNormal, Normal, Gamma, Gumbel, InverseWeibull)
 
@@ -72,7 +72,7 @@ def _rank(request: Request, batches: list[Samples], side: str, families: list[An
     def fits(family: Any) -> list[Any]:
         return [_fit(request, samples, side, family) for samples in batches]
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:  # so that the families compile side by side
+    with ThreadPoolExecutor(usable_cores()) as pool:  # so that the families compile side by side
         jobs = [pool.submit(fits, family) for family in families]
     found = {i: job.result() for i, job in enumerate(jobs) if not isinstance(job.exception(), ValueError)}
     if not found:  # every family failed, as for bad data: this raises the first one's reason

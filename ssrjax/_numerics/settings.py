@@ -6,6 +6,10 @@ import warnings
 import jax
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def configure(*, cache_dir: str | os.PathLike[str] | None = None) -> None:
     """Turn float64 on, and make each CPU core a JAX device so that batches use them all.
 
@@ -21,7 +25,7 @@ def configure(*, cache_dir: str | os.PathLike[str] | None = None) -> None:
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if forced or jax.config.values["jax_num_cpu_devices"] > 0:
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     try:
         jax.config.update("jax_num_cpu_devices", cores)
     except RuntimeError:
