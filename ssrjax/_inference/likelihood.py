@@ -12,6 +12,7 @@ from ssrjax._distributions.minima import GUMBEL_STD
 from ssrjax._inference.chart import Axis
 from ssrjax._inference.data import Data
 from ssrjax._inference.layout import Layout, Side
+from ssrjax._numerics import bulk
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.optimize import lanewise
 from ssrjax._numerics.pytree import Pytree, static
@@ -82,7 +83,7 @@ class Linear(_Profiled):
         failures, counts, logged = data.count(data.exact), data.counts, law._linear_in == "log x"
         if logged and data.upper is not None:  # a unit censored at 0 says nothing
             x, counts = jnp.where(x > 0, x, centre), jnp.where(x > 0, data.weights, 0)
-        z = ls.bulk_log_ratio(x, centre) if logged else x - centre
+        z = bulk.log_ratio(x, centre) if logged else x - centre
         total = data.total(z, data.exact)
         return Linear(z, counts, centre, failures, total, total + failures * jnp.log(centre) if logged else 0 * total)
 

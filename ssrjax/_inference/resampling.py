@@ -17,7 +17,7 @@ from ssrjax._numerics.batch import each_lane, map_lanes, stored
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.pytree import Pytree
 from ssrjax._numerics.status import Status, first_fault
-from ssrjax._numerics.threefry import fold_in
+from ssrjax._numerics.threefry import fold_in, words
 
 UNIT_LIMIT = 10_000_000
 MOST_FAILED = 0.1
@@ -49,7 +49,7 @@ class _Empirical(Design):
         if data.counts is None:
             size = len(data.lower)
             if size <= 2**12:  # half the random bits of `randint`, with each chance right to 1e-6
-                rows = jax.random.bits(key, (size,), jnp.uint32) % size
+                rows = words(key, size) % size
             else:
                 rows = jax.random.randint(key, (size,), 0, size)
             return jax.tree.map(lambda x: x[rows], data)

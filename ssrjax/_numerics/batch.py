@@ -14,19 +14,25 @@ from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._numerics import kept
 from ssrjax._numerics.arrays import aligned, is_concrete
+from ssrjax._numerics.tuning import once, tuned
 
 Kernel = Callable[..., Any]
 """kernel(*static, lanes, shared). Each leaf of `lanes`, and of the result, has its one lane axis last."""
 
 _CPU_CHUNK = 2**12
-"""Values in a chunk on a CPU: temporaries stay in cache, and XLA keeps its own, faster reductions."""
+"""Values in a chunk on a CPU: temporaries stay in cache, and XLA keeps its own, faster reductions.
+
+An eager call asks XLA for those, so it can take twice as many.
+"""
 _ACCELERATOR_CHUNK = 2**24
 """Values in a chunk elsewhere: enough to fill a GPU, and a bound on its memory."""
+_within_eager = jax.make_user_context(False)
+"""Whether an eager call's program is being traced. Unlike a plain global, `jit` knows of it."""
 
 
-def chunk_size(width: int, backend: str) -> int:
+def chunk_size(width: int, backend: str, eager: bool = False) -> int:
     """Lanes in a chunk, when one lane works on `width` values at a time."""
-    lanes = max(1, (_CPU_CHUNK if backend == "cpu" else _ACCELERATOR_CHUNK) // max(width, 1))
+    lanes = max(1, (_CPU_CHUNK * (1 + eager) if backend == "cpu" else _ACCELERATOR_CHUNK) // max(width, 1))
     return lanes if lanes < 8 else lanes // 8 * 8
 
 
@@ -50,11 +56,12 @@ def map_lanes(
     chunks run wherever the enclosing program does.
     """
     count, backend = math.prod(shape), jax.default_backend()
-    chunk = chunk or chunk_size(width, backend)
+    chunk, largest = sizes = tuple(chunk or chunk_size(width, backend, eager) for eager in (False, True))
     devices = jax.local_devices()
     if not is_concrete(lanes):
-        return _folding(kernel, static, shape, chunk, lanes, shared)
+        return _folding(kernel, static, shape, sizes, lanes, shared)
     if count > chunk and (backend == "cpu" or len(devices) > 1) and is_eager(shared):
+        chunk = largest if count >= 4 * largest * len(devices) else chunk
         return _over_devices(kernel, static, lanes, shared, shape, chunk, chunks_in_block(backend), devices)
     if kept.folder and is_eager(shared):
         return kept.call(_over_chunks, (kernel, static, shape, chunk), lanes, shared)
@@ -63,11 +70,13 @@ def map_lanes(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _folding(
-    kernel: Kernel, static: tuple[Hashable, ...], shape: tuple[int, ...], chunk: int, lanes: Any, shared: Any
+    kernel: Kernel, static: tuple[Hashable, ...], shape: tuple[int, ...], sizes: Any, lanes: Any, shared: Any
 ) -> Any:
     """`_over_chunks`, for which a caller's `vmap` only adds lanes: it is then chunked, and as quick as a batch."""
+    chunk = sizes[_within_eager.value]
     plain = functools.partial(_over_chunks, kernel, static, shape, chunk)
-    batchable = jax.custom_batching.custom_vmap(lambda lanes, shared: plain(lanes, shared))
+    quick = functools.partial(tuned, plain) if math.prod(shape) > chunk and not _within_eager.value else plain
+    batchable = jax.custom_batching.custom_vmap(lambda lanes, shared: quick(lanes, shared))
 
     @batchable.def_vmap
     def _(size: int, batched: Any, lanes: Any, shared: Any) -> Any:
@@ -78,7 +87,7 @@ def _folding(
             result = lax.map(_of_leaves(plain, (lanes, shared)), moving, batch_size=together)
         else:
             lanes = jax.tree.map(lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), lanes, batched[0])
-            result = _folding(kernel, static, (size, *shape), chunk, lanes, shared)
+            result = _folding(kernel, static, (size, *shape), sizes, lanes, shared)
         return result, jax.tree.map(lambda _: True, result)
 
     # custom_vmap has no reverse mode, so derivatives go around it.
@@ -169,8 +178,9 @@ def _compiled_sharded(every_core: bool) -> Any:
 
 
 def _sharded(fn: Callable[..., Any], static: tuple[Hashable, ...], mesh: Any, block: Any, shared: Any) -> Any:
-    run, split = functools.partial(fn, *static), jax.P("lanes")
-    return jax.shard_map(run, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False)(block, shared)
+    run, split = functools.partial(tuned, functools.partial(fn, *static)), jax.P("lanes")
+    with _within_eager(True):
+        return jax.shard_map(run, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False)(block, shared)
 
 
 def on_devices(
@@ -233,7 +243,7 @@ def each_lane(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 @jax.custom_batching.custom_vmap
 def _stored(x: Array) -> Array:
-    return x / lax.optimization_barrier(jnp.ones_like(x))
+    return once(x)
 
 
 _stored.def_vmap(lambda size, batched, x: (jnp.moveaxis(_stored(jnp.moveaxis(x, 0, -1)), -1, 0), True))
@@ -241,11 +251,7 @@ _stored.def_vmap(lambda size, batched, x: (jnp.moveaxis(_stored(jnp.moveaxis(x, 
 
 @jax.custom_jvp
 def stored(x: Array) -> Array:
-    """x, computed once and kept with the lanes of any `vmap` last.
-
-    XLA's CPU compiler repeats a chain of cheap steps in each of its uses. JAX 0.10's barrier does not stop
-    that, but a division does.
-    """
+    """x, computed `once` and kept with the lanes of any `vmap` last."""
     return _stored(x)
 
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ssrjax._numerics.arrays import Numeric
@@ -96,27 +95,6 @@ def log_ratio(x: Array, y: Array) -> Array:
 def _log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     return log_ratio(x, y), dx / jnp.where(x == 0, 1, x) - dy / jnp.where(y == 0, 1, y)
-
-
-@jax.custom_jvp
-def bulk_log_ratio(x: Array, y: Array) -> Array:
-    """`log_ratio` for positive, finite numbers. XLA's CPU logarithm takes one at a time; this vectorises."""
-    info = jnp.finfo(x.dtype)
-    integer, fraction = np.dtype(f"int{info.bits}"), info.nmant
-    x_bits, y_bits = (lax.bitcast_convert_type(value, integer) for value in (x, y))
-    # Scale x by a power of 2 to within a factor of 1.5 of y. Then log(x / y) = 2 atanh((x - y) / (x + y)).
-    power = (x_bits - y_bits + (1 << fraction - 1)) >> fraction
-    one = np.ones((), x.dtype).view(integer)
-    shift = (y_bits >> fraction << fraction) - one  # and both to near 1, so that the sum cannot overflow
-    x, y = (lax.bitcast_convert_type(bits - shift, x.dtype) for bits in (x_bits - (power << fraction), y_bits))
-    s = (x - y) / (x + y)
-    series = jnp.zeros_like(s)
-    for n in reversed(range(11 if info.bits == 64 else 5)):
-        series = series * (s * s) + 2 / (2 * n + 1)
-    return s * series - LOG_HALF * power.astype(jnp.int32).astype(x.dtype)
-
-
-bulk_log_ratio.defjvps(lambda dx, _, x, y: dx / x, lambda dy, z, x, y: jnp.broadcast_to(-dy / y, z.shape))
 
 
 def close_log_ratio(x: Array, y: Array) -> Array:

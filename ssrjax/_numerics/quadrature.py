@@ -31,6 +31,8 @@ from ssrjax._numerics.standard import Standard
 POINTS = 24
 """Points in a panel: the Gauss nodes and the two ends."""
 _FIRST_PANELS = 6
+_FEW = 16
+"""Most integrals need no more panels than this, so the rest of the budget is read only if it is in use."""
 _DEPTHS = np.array([1.0, 4, 10, 22, 40, 80, 200, 600, 4e3, 1e5, 1e9, 1e30])
 _LEFT, _RIGHT = 1, 2  # bits of Mesh.broken
 
@@ -211,9 +213,18 @@ def _narrow(span: _Range, t: Array, f: Array, w: Array) -> _Range:
     return _Range(low, high, omitted, span.rounds + 1, span.active & found & shrank & (span.rounds < 40))
 
 
+def _sort(x: Array) -> Array:
+    """For values that are not NaN. Comparing all pairs of a few is quicker than XLA's sort."""
+    if len(x) > _FEW:
+        return jnp.sort(x)
+    earlier = np.tri(len(x), k=-1, dtype=bool)
+    ranks = jnp.where(earlier, x <= x[:, None], x < x[:, None]).sum(1, dtype=jnp.int32)
+    return jnp.where(ranks == np.arange(len(x), dtype=np.int32)[:, None], x, 0).sum(1)
+
+
 def _sorted_within(points: Array, span: _Range) -> Array:
     """The points within the range, in order, then the range's upper end in place of the others."""
-    return jnp.sort(jnp.where((points > span.low) & (points < span.high), points, span.high))
+    return _sort(jnp.where((points > span.low) & (points < span.high), points, span.high))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -222,11 +233,12 @@ def _first_panels(span: _Range, breaks: Array, signed: bool, inexact: bool) -> _
     cuts = low + (high - low) * (np.arange(1, _FIRST_PANELS, dtype=low.dtype) / _FIRST_PANELS)
     if breaks.size:
         cuts = _sorted_within(jnp.concatenate([cuts, breaks]), span)
-        cuts = jnp.sort(jnp.where(jnp.diff(cuts, prepend=low) > 0, cuts, high))
+        cuts = _sort(jnp.where(jnp.diff(cuts, prepend=low) > 0, cuts, high))
     budget = 64 + 4 * (min(4 * breaks.size, 256) + breaks.size // 4 + min(outputs, 32))
-    ends = jnp.concatenate([low, cuts, jnp.broadcast_to(high, budget - len(cuts))])
+    ends, spare = jnp.concatenate([low, cuts, high]), budget - len(cuts) - 1
     broken = (ends[:, None] == breaks).any(1).astype(jnp.int32)
-    mesh = _Mesh(ends[:-1], ends[1:], _LEFT * broken[:-1] + _RIGHT * broken[1:])
+    left, right = (jnp.concatenate([x, jnp.broadcast_to(high, spare)]) for x in (ends[:-1], ends[1:]))
+    mesh = _Mesh(left, right, jnp.pad(_LEFT * broken[:-1] + _RIGHT * broken[1:], (0, spare)))
     zeros = jnp.zeros((outputs, budget), low.dtype)
     sums = _Sums(zeros - jnp.inf, zeros - jnp.inf, zeros if signed else None, zeros if inexact else None)
     used = 1 + (cuts < high).sum(dtype=jnp.int32)
@@ -282,22 +294,26 @@ def _measure(mesh: _Mesh, values: Values, density: Array) -> _Sums:
 def _record(panels: _Panels, pair: _Mesh, values: Values, density: Array, tighten: Array) -> _Panels:
     """Store a measured pair, and decide whether to go on and what to split."""
     mesh, sums, used, measured, worst, active = panels
-    slots, split = jnp.arange(len(mesh.left), dtype=jnp.int32), measured >= used
-    first = active & (slots == jnp.where(split, worst, measured))
-    second = active & jnp.where(split, slots == used, (slots == measured + 1) & (slots < used))
-
-    def write(old: Array, new: Array) -> Array:
-        return jnp.where(first, new[..., :1], jnp.where(second, new[..., 1:], old))
-
-    mesh, sums = jax.tree.map(write, (mesh, sums), (pair, _measure(pair, *_by_panel((values, density)))))
+    budget, split = len(mesh.left), measured >= used
+    slots = jnp.where(split, jnp.stack([worst, used]), measured + np.arange(2, dtype=np.int32))
+    slots = jnp.where(active & (split | (slots < used)), slots, budget)
+    new = pair, _measure(pair, *_by_panel((values, density)))
+    mesh, sums = jax.tree.map(lambda old, new: old.at[..., slots].set(new, mode="drop"), (mesh, sums), new)
     used += split & active
     measured = jnp.minimum(measured + 2, used)
-    total = ls.logsumexp(sums.mass, 1)
+    stage = any_lane(active & (measured >= used)) * (1 + any_lane(active & (used > _FEW)).astype(np.int32))
+    judges = (functools.partial(_judge, count) for count in (_FEW, budget))
+    unmet, worst = lax.switch(stage, [lambda *_: (active, worst), *judges], sums.mass, sums.error, tighten)
+    return _Panels(mesh, sums, used, measured, worst, active & ((unmet & (used < budget)) | (measured < used)))
+
+
+def _judge(count: int, mass: Array, error: Array, tighten: Array) -> tuple[Array, Array]:
+    """Whether the first `count` panels miss the aim, and which has the largest error."""
+    total = ls.logsumexp(mass[:, :count], 1)
     aim = _aim(total, tighten)
-    excess = sums.error - (jnp.where(total == -jnp.inf, -1e35, total) + jnp.log(aim) + aim / 2)[:, None]
-    unmet = (jnp.exp(jnp.minimum(excess, 1)).sum(1) > 1).any() & (used < len(slots))
-    worst = jnp.where(excess == excess.max(), slots, 0).max()  # quicker than argmax
-    return _Panels(mesh, sums, used, measured, worst, active & (unmet | (measured < used)))
+    excess = error[:, :count] - (jnp.where(total == -jnp.inf, -1e35, total) + jnp.log(aim) + aim / 2)[:, None]
+    unmet = (jnp.exp(jnp.minimum(excess, 1)).sum(1) > 1).any()
+    return unmet, jnp.where(excess == excess.max(), jnp.arange(count, dtype=jnp.int32), 0).max()  # quicker than argmax
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from jax.scipy.special import erfc, gammaln, ndtri
 
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import Numeric, is_wide
+from ssrjax._numerics.bulk import polynomial
 from ssrjax._numerics.logspace import Tails
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -21,18 +22,11 @@ STIRLING_FROM = 16
 """From here on, the six terms of Stirling's series are exact in float64."""
 
 
-def _polynomial(coefficients: Numeric, x: Array) -> Array:
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total
-
-
 def _log_mills(z: Array) -> tuple[Array, Array]:
     """For z >= 0: log sf(z) of the standard normal, and log(sf(z) / pdf(z))."""
     far = z > (20 if is_wide(z) else 8)
     inner, outer = jnp.where(far, 0, z), jnp.where(far, z, 20)
-    series = _polynomial([(-1) ** n * math.prod(range(1, 2 * n, 2)) for n in range(10)], (1 / outer) ** 2)
+    series = polynomial([(-1) ** n * math.prod(range(1, 2 * n, 2)) for n in range(10)], (1 / outer) ** 2)
     logged = ls.log(jnp.where(far, series / outer, erfc(inner * math.sqrt(0.5)) / 2))
     minus_log_pdf = z * z / 2 + LOG_ROOT_2PI
     return logged - jnp.where(far, minus_log_pdf, 0), logged + jnp.where(far, 0, minus_log_pdf)
@@ -67,7 +61,7 @@ def stirling_error(a: Array) -> Array:
     large = a >= (STIRLING_FROM if is_wide(a) else 3)
     big, small = jnp.where(large, a, STIRLING_FROM), jnp.where(large, 1, a)
     direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_2PI
-    return jnp.where(large, _polynomial(_STIRLING, (1 / big) ** 2) / big, direct)
+    return jnp.where(large, polynomial(_STIRLING, (1 / big) ** 2) / big, direct)
 
 
 def stirling_error_step(a: Array, step: Array) -> Array:
@@ -84,7 +78,7 @@ def expm1mx(x: Array) -> Array:
     """exp(x) - 1 - x."""
     small = jnp.abs(x) < 0.25
     near = jnp.where(small, x, 0)
-    series = near * near * _polynomial([1 / math.factorial(n) for n in range(2, 14)], near)
+    series = near * near * polynomial([1 / math.factorial(n) for n in range(2, 14)], near)
     return jnp.where(small, series, ls.exp(x) - 1 - x)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssrjax._numerics import bulk
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.batch import stored
 from ssrjax._numerics.logspace import LOG_HALF, Tails
@@ -43,7 +44,7 @@ def _gumbel_min_logpdf(t: Array) -> Array:
 
 def _log_exponential(u: Array) -> Array:
     one = jnp.ones((), u.dtype)
-    return ls.bulk_log_ratio(-ls.bulk_log_ratio(u, one), one)
+    return bulk.log_ratio(-bulk.log_ratio(u, one), one)
 
 
 NORMAL = Standard(
@@ -57,7 +58,7 @@ LOGISTIC = Standard(
     logpdf=lambda t: jnp.where(t > 0, -t, t) - 2 * jnp.log1p(jnp.exp(jnp.where(t > 0, -t, t))),
     tails=Tails.from_logit,
     score=lambda tails: tails.logit,
-    from_uniform=lambda u: ls.bulk_log_ratio(u, 1 - u),
+    from_uniform=lambda u: bulk.log_ratio(u, 1 - u),
     reach=lambda depth: (-depth, depth),
 )
 LAPLACE = Standard(

@@ -53,3 +53,10 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     bits = a.astype(np.uint64) << np.uint64(32) | b.astype(np.uint64) if info.bits == 64 else a ^ b
     fraction = bits >> bits.dtype.type(info.bits - info.nmant) | np.ones((), dtype).view(bits.dtype)
     return stored(lax.bitcast_convert_type(fraction, dtype) - (1 - info.eps / 2))
+
+
+def words(key: Array, size: int) -> Array:
+    """`jax.random.bits` of 32 bits each."""
+    if not is_threefry(key):
+        return jax.random.bits(key, (size,), jnp.uint32)
+    return jnp.bitwise_xor(*_hash(key, lax.iota(np.uint32, size)))

@@ -87,7 +87,7 @@ def study(
         for program, size in zip(programs, sizes, strict=True)
     ]
     chunks = [
-        batch.chunk_size(max(*size, values.shape[1]), jax.default_backend())
+        batch.chunk_size(max(*size, values.shape[1]), jax.default_backend(), batch.is_eager(jobs))
         if chunk_size is None
         else check_count(chunk_size, "chunk_size")
         for size in sizes
