@@ -1,5 +1,7 @@
 """The commands and their arguments. Each checks what it can before it imports its work, and JAX with it."""
 
+import atexit
+import gc
 import shlex
 import sys
 from pathlib import Path
@@ -19,9 +21,13 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 
 def main(args: list[str] | None = None) -> None:
-    args = sys.argv[1:] if args is None else args
+    own_process, args = args is None, sys.argv[1:] if args is None else args
     if hasattr(sys.stdout, "reconfigure"):  # a name from a file may be beyond the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
+    if own_process:
+        # Collecting garbage among JAX's modules, as they load and again at exit, takes a fifth of a short run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         app(args, prog_name="ssrjax", obj=shlex.join(["ssrjax", *args]))
     except (ValueError, OSError, ImportError) as error:

@@ -16,8 +16,17 @@ from ssrjax._inference.estimate import choose_method, find_bounds
 from ssrjax._inference.interval import check_level, levels
 from ssrjax._inference.results import Fitted
 from ssrjax._inference.target import Target, by_roles, lane_shapes
-from ssrjax._numerics.arrays import Numeric, as_real, cast, first_where, float_type, is_concrete, promote, spoil
-from ssrjax._numerics.batch import is_eager
+from ssrjax._numerics.arrays import (
+    Numeric,
+    as_real,
+    cast,
+    first_where,
+    float_type,
+    is_concrete,
+    is_eager,
+    promote,
+    spoil,
+)
 from ssrjax._numerics.pytree import Pytree, static
 from ssrjax._numerics.special import normal_score
 from ssrjax._numerics.status import Status, first_fault

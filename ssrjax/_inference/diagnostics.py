@@ -13,6 +13,7 @@ from ssrjax._inference.maximum import maximize
 from ssrjax._inference.planning import unshared
 from ssrjax._inference.resampling import MOST_FAILED, check_key, over_fits, over_resamples
 from ssrjax._inference.results import Fitted
+from ssrjax._numerics import kept
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import is_concrete, show, spoil
 from ssrjax._numerics.checks import check_count
@@ -87,7 +88,8 @@ def shared_test(fit: Fitted) -> tuple[Test | None, int]:
     freedom, shared = len(layout.parameters) - len(fit._layout.parameters), None
     if freedom:
         freedom += _edge_freedom(fit)
-        shared = _ratio_test(fit.loglik, run_fit(Fitted, layout, fit._given, fit._samples).loglik, freedom)
+        free = run_fit(Fitted, layout, fit._given, fit._samples)
+        shared = kept.call(_ratio_test, (), fit.loglik, free.loglik, freedom)
     return shared, freedom
 
 

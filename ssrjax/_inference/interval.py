@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._numerics import kept
 from ssrjax._numerics.arrays import Numeric, as_real, cast, is_concrete, is_wide, show, spoil
 from ssrjax._numerics.checks import check_choice
 from ssrjax._numerics.logspace import Tails, select
@@ -121,8 +122,8 @@ def assemble(
 
 def gather(estimates: list[Estimate], listed: bool, advice: str) -> Estimate:
     """Stack the estimates for a list of targets. For one concrete problem, a failure is an error."""
-    result = _stack(estimates) if listed else estimates[0]
-    if result.status.ndim == listed and is_concrete(result.status) and (code := int(np.max(result.status))):
+    result = kept.call(_stack, (), estimates) if listed else estimates[0]
+    if result.status.ndim == listed and is_concrete(result.status) and (code := int(np.asarray(result.status).max())):
         hint = advice if code == Status.NO_BOUND else ""
         hint += "" if is_wide(result.value) else " float32 may be too coarse: call ssrjax.configure() first."
         raise ValueError(

@@ -24,6 +24,16 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(())
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether JAX operations on this tree give values at once."""
+    return is_concrete(tree) and is_concrete(_probe())
+
+
 def as_real(value: Any, name: str) -> Numeric:
     """Return a float or a real array. Host values stay on the host, so they stay concrete under `jit`."""
     if type(value) in (int, float):

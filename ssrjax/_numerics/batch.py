@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._numerics import kept
-from ssrjax._numerics.arrays import aligned, is_concrete
+from ssrjax._numerics.arrays import aligned, is_concrete, is_eager
+from ssrjax._numerics.settings import known_options
 from ssrjax._numerics.tuning import once, tuned
 
 Kernel = Callable[..., Any]
@@ -63,9 +64,7 @@ def map_lanes(
     if count > chunk and (backend == "cpu" or len(devices) > 1) and is_eager(shared):
         chunk = largest if count >= 4 * largest * len(devices) else chunk
         return _over_devices(kernel, static, lanes, shared, shape, chunk, chunks_in_block(backend), devices)
-    if kept.folder and is_eager(shared):
-        return kept.call(_over_chunks, (kernel, static, shape, chunk), lanes, shared)
-    return _over_chunks(kernel, static, shape, chunk, lanes, shared)
+    return kept.call(_over_chunks, (kernel, static, shape, chunk), lanes, shared)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -109,16 +108,6 @@ def sparse_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     return jax.jvp(_of_leaves(fn, primals), ({i: leaves[i] for i in slopes},), (slopes,))
 
 
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros(())
-
-
-def is_eager(tree: Any) -> bool:
-    """Whether JAX operations on this tree give values at once."""
-    return is_concrete(tree) and is_concrete(_probe())
-
-
 def _pad(leaf: Any, size: int) -> Any:
     """Repeat the last lane, which unlike zeros is a problem that the kernel can solve."""
     xp: Any = np if isinstance(leaf, np.ndarray) else jnp
@@ -157,14 +146,6 @@ def _over_chunks(
     return jax.tree.map(join, lax.map(run, jax.tree.map(split, lanes)))
 
 
-def _accepted(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:  # an XLA that does not have the option
-        return False
-    return True
-
-
 @functools.cache
 def _compiled_sharded(every_core: bool) -> Any:
     options: dict[str, Any] = {
@@ -173,8 +154,7 @@ def _compiled_sharded(every_core: bool) -> Any:
     }
     if every_core:  # each core is a device already, so splitting one operation over threads only makes them wait
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    options = {name: value for name, value in options.items() if _accepted(name, value)}
-    return jax.jit(_sharded, static_argnums=(0, 1, 2), compiler_options=options)
+    return jax.jit(_sharded, static_argnums=(0, 1, 2), compiler_options=known_options(options))
 
 
 def _sharded(fn: Callable[..., Any], static: tuple[Hashable, ...], mesh: Any, block: Any, shared: Any) -> Any:

@@ -1,15 +1,20 @@
-"""Traced programs, kept on disk for the command line.
+"""Compiled programs, kept on disk for the command line.
 
-JAX's own cache saves a new process the compiling, but not the tracing, since it is looked up by the traced program.
+JAX's own cache saves a new process the compiling, but not the tracing and lowering, since it is looked up by
+their result.
 """
 
 import contextlib
 import dataclasses
 import functools
 import hashlib
+import os
 import pickle
+import platform
+import re
 import sys
 import types
+import uuid
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
@@ -18,27 +23,40 @@ import jax
 import jaxlib.version
 import numpy as np
 import optax
+from jax.experimental import serialize_executable
+
+from ssrjax._numerics.arrays import is_eager
+from ssrjax._numerics.settings import known_options
 
 folder: Path | None = None
 """Where programs are kept, if anywhere. Like JAX's cache it holds code, so it must be the user's own."""
+_SMALL = 2**12
+_HASTY = {
+    "xla_backend_optimization_level": int(os.environ.get("OL", 0)),
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+"""For a program on so few values that compiling and loading it take longer than running it."""
 _PLAIN = (types.NoneType, bool, int, float, str)
-_loaded: dict[Path, Callable[..., Any]] = {}
+_Program = tuple[Callable[..., Any], Any]
+"""A function from leaves to leaves, since JAX cannot store this package's pytrees, and its result's structure."""
+_loaded: dict[Path, _Program] = {}
 
 
 def call(fn: Any, static: tuple[Hashable, ...], *args: Any) -> Any:
-    """fn(*static, *args), for a jitted function of this package and concrete `args`."""
+    """fn(*static, *args), for a jitted function of this package."""
     bound, (leaves, tree) = functools.partial(fn, *static), jax.tree.flatten(args)
+    if folder is None or not is_eager(leaves):
+        return bound(*args)
     try:
         recipe = _describe((fn.__wrapped__, static, tree)), list(map(jax.typeof, leaves)), jax.config.values
     except _Foreign:
         return bound(*args)
-    path = Path(folder or "", f"traced-{hashlib.sha256(_edition() + repr(recipe).encode()).hexdigest()}")
+    path = Path(folder, f"program-{hashlib.sha256(_edition() + repr(recipe).encode()).hexdigest()}")
     if path not in _loaded:
-        try:
-            _loaded[path] = _load(_read(path) or _write(path, _trace(bound, tree, leaves)))
-        except (ValueError, NotImplementedError):  # JAX does not export every operation on every backend
-            return bound(*args)
-    return _loaded[path](*leaves)
+        _loaded[path] = _load(path) or _compile(path, bound, tree, leaves)
+    run, result = _loaded[path]
+    return jax.tree.unflatten(result, run(*leaves))
 
 
 class _Foreign(Exception):
@@ -69,11 +87,20 @@ def _edition() -> bytes:
     """The source itself is read, because a checkout changes while its version does not."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     versions = [sys.version, jax.__version__, jaxlib.version.__version__, np.__version__, optax.__version__]
-    return hashlib.sha256(b"\0".join([repr((versions, jax.default_backend())).encode(), *sources])).digest()
+    setting = repr((versions, _machine(), os.getenv("XLA_FLAGS")))
+    return hashlib.sha256(b"\0".join([setting.encode(), *sources])).digest()
 
 
-def _trace(fn: Callable[..., Any], tree: Any, leaves: list[Any]) -> bytes:
-    """Over flat leaves, since JAX cannot store the structure of this package's pytrees."""
+def _machine() -> list[Any]:
+    """What the code is compiled for, since a cluster's nodes may share the folder."""
+    device, features = jax.local_devices()[0], None
+    with contextlib.suppress(OSError):
+        features = re.search(r"^(flags|Features)\s*:.*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    host = features[0] if features else platform.node()
+    return [host, platform.machine(), device.id, device.device_kind, device.client.platform_version]
+
+
+def _compile(path: Path, fn: Callable[..., Any], tree: Any, leaves: list[Any]) -> _Program:
     results = []
 
     def flat(*leaves: Any) -> list[Any]:
@@ -81,30 +108,25 @@ def _trace(fn: Callable[..., Any], tree: Any, leaves: list[Any]) -> bytes:
         results.append(result)
         return values
 
-    return pickle.dumps((jax.export.export(jax.jit(flat))(*leaves).serialize(), *results))
+    flat.__name__ = f"kept_{uuid.uuid4().hex}"  # code that comes from JAX's cache is stored without its functions
+    small = jax.default_backend() == "cpu" and sum(map(np.size, leaves)) <= _SMALL
+    compiled = jax.jit(flat, compiler_options=known_options(_HASTY if small else {})).lower(*leaves).compile()
+    # Not every backend can store code, and a full disk costs only the next run's time.
+    with contextlib.suppress(ValueError, NotImplementedError, OSError, jax.errors.JaxRuntimeError):
+        content = pickle.dumps((serialize_executable.serialize(compiled), *results))
+        path.write_bytes(_seal(path, content) + content)
+    return compiled, results[0]
 
 
-def _load(content: bytes) -> Callable[..., Any]:
-    code, result = pickle.loads(content)
-    run = jax.jit(jax.export.deserialize(code).call)
-    return lambda *leaves: jax.tree.unflatten(result, run(*leaves))
+def _load(path: Path) -> _Program | None:
+    """None if the file is missing or damaged."""
+    with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
+        whole = path.read_bytes()
+        if whole[:32] == _seal(path, whole[32:]):
+            code, result = pickle.loads(whole[32:])
+            return serialize_executable.deserialize_and_load(*code, execution_devices=jax.local_devices()[:1]), result
+    return None
 
 
 def _seal(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
-
-
-def _read(path: Path) -> bytes | None:
-    """None if the file is missing or damaged."""
-    with contextlib.suppress(OSError):
-        whole = path.read_bytes()
-        if whole[:32] == _seal(path, whole[32:]):
-            return whole[32:]
-    return None
-
-
-def _write(path: Path, content: bytes) -> bytes:
-    """A full disk costs only the next run's time."""
-    with contextlib.suppress(OSError):
-        path.write_bytes(_seal(path, content) + content)
-    return content

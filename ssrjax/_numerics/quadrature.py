@@ -24,8 +24,8 @@ from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import legendre
 
 from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import is_wide
-from ssrjax._numerics.batch import any_lane, is_eager, loop
+from ssrjax._numerics.arrays import is_eager, is_wide
+from ssrjax._numerics.batch import any_lane, loop
 from ssrjax._numerics.standard import Standard
 
 POINTS = 24

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc, gammaln, ndtri
 
 from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric, is_wide
+from ssrjax._numerics.arrays import is_wide
 from ssrjax._numerics.bulk import polynomial
 from ssrjax._numerics.logspace import Tails
 

@@ -28,7 +28,7 @@ _CALLS = {
 _FLOW = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}
 """With `_CALLS`, where each operation keeps its programs. One that is not listed runs as it is."""
 _FREE = ("broadcast_in_dim", "reshape", "squeeze")
-_MANY = 512
+_MANY = 256
 """Steps on fewer values are left as they are."""
 _LONG = 6
 """Fewer steps are quicker to repeat than to store."""

@@ -16,7 +16,7 @@ from ssrjax._evaluation.model import Groups, Model, as_systems, build_model
 from ssrjax._evaluation.probability import largest, outcome
 from ssrjax._inference.interval import Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._numerics import batch, ratio
-from ssrjax._numerics.arrays import Numeric, cast, float_type, no_slope, promote, spoil
+from ssrjax._numerics.arrays import Numeric, cast, float_type, is_eager, no_slope, promote, spoil
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.status import Status, first_fault
 from ssrjax._numerics.threefry import fold_in
@@ -72,7 +72,7 @@ def _count(job: Job, total: int, system: System, progress: bool | None) -> tuple
     """For each cell, the trials whose draws were all numbers, and the failures among them."""
     loads = min(system.stresses, _MOST_STRESSES) * (1 if system.loading == "common" else len(system.components))
     chunk = batch.chunk_size(max(len(system.components), loads), jax.default_backend())
-    if batch.is_eager(job):
+    if is_eager(job):
         processes.agree((job.key.tolist(), digest(job.cells), repr(system), total))
         done, tally = np.zeros(job.size, np.int64), Tally.empty((job.size, 1), 2, 0)
         with progress_bar(progress, 0, total * job.size) as show:
@@ -151,7 +151,7 @@ def _(system: System, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _with_slope(system: System, found: Estimate, cells: Model) -> Estimate:
-    if batch.is_eager(cells):
+    if is_eager(cells):
         return found
     zero, failure = _slope(system, cells), found.failure
     value, lower, upper = (x + zero for x in (found.value, found.lower, found.upper))

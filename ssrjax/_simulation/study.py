@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from ssrjax._evaluation.evaluate import Laws, Systems
 from ssrjax._evaluation.model import as_systems
 from ssrjax._numerics import batch
-from ssrjax._numerics.arrays import float_type, is_concrete
+from ssrjax._numerics.arrays import float_type, is_concrete, is_eager
 from ssrjax._numerics.checks import check_count
 from ssrjax._simulation import judge, processes
 from ssrjax._simulation.censoring import Censoring
@@ -87,7 +87,7 @@ def study(
         for program, size in zip(programs, sizes, strict=True)
     ]
     chunks = [
-        batch.chunk_size(max(*size, values.shape[1]), jax.default_backend(), batch.is_eager(jobs))
+        batch.chunk_size(max(*size, values.shape[1]), jax.default_backend(), is_eager(jobs))
         if chunk_size is None
         else check_count(chunk_size, "chunk_size")
         for size in sizes
@@ -101,7 +101,7 @@ def study(
         (np if is_concrete(grid.laws) else jnp).stack(list(parameters.values()), -1),
         Outline(total, sizes, listed, grid.families(), tuple(parameters), labels, outputs, precision),
     )
-    if batch.is_eager(jobs):
+    if is_eager(jobs):
         identity = {"key": words.tolist(), "grid": list(grid.shape), "parameters": digest(grid.laws)}
         return Study(_run(record, jobs, chunks, identity, checkpoint, progress))
     if checkpoint is not None:

@@ -1,4 +1,4 @@
-"""A kept program saves a later process the tracing, and is never taken for another."""
+"""A kept program saves a later process the tracing and compiling, and is never taken for another."""
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ def rate(x=X, family=ssr.Exponential):
 
 def test_new_data_are_not_traced(folder, monkeypatch):
     close(rate(), 1 / 4, 1e-12)
-    monkeypatch.delattr(kept, "_trace")
+    monkeypatch.delattr(kept, "_compile")
     close(rate(Y), 1 / 1.5, 1e-12)
     assert len(list(folder.iterdir())) == 1
 
@@ -67,7 +67,7 @@ def test_a_damaged_file_is_written_again(folder, damage):
     (path,) = folder.iterdir()
     path.write_bytes(damage(path.read_bytes()))
     close(rate(), 1 / 4, 1e-12)
-    assert kept._read(path)
+    assert kept._load(path)
 
 
 def test_a_folder_that_has_gone(folder):
