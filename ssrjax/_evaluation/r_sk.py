@@ -13,6 +13,7 @@ from ssrjax._evaluation.closed_form import joined, log_sum
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import Numeric, as_real, cast, first_where, float_type, is_concrete, spoil
 from ssrjax._numerics.checks import check_choice
+from ssrjax._numerics.strips import in_strips, suits_strips
 
 _SHORT = 16
 """A product of up to this many factors is multiplied out."""
@@ -50,7 +51,11 @@ def r_sk(delta: Numeric, s: Numeric, k: Numeric, *, closure: str) -> Array:
     if isinstance(s, float) and isinstance(k, float) and (terms := k - s + 1 if closure == "min" else s) <= _SHORT:
         return _short(cast(delta, dtype), cast(np.arange(k - terms + 1, k + 1), dtype), closure)
     if (axis := _run_axis(delta, s, k, shape)) is not None:
-        return _every_s(cast(delta, dtype), int(np.min(s)), int(np.max(s)), int(k), closure, axis, len(shape))
+        delta, run = cast(delta, dtype), (int(np.min(s)), int(np.max(s)), int(k), closure)
+        if axis in (0, len(shape) - 1) and suits_strips(delta, math.prod(shape)):
+            across = min(axis, 1)
+            return in_strips(lambda part: _every_s(part, *run, across, 2), delta, shape, across)
+        return _every_s(delta, *run, axis, len(shape))
     return _r_sk(*cast((delta, s, k), dtype), closure)
 
 

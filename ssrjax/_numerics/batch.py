@@ -75,7 +75,14 @@ def _folding(
     chunk = sizes[_within_eager.value]
     plain = functools.partial(_over_chunks, kernel, static, shape, chunk)
     quick = functools.partial(tuned, plain) if math.prod(shape) > chunk and not _within_eager.value else plain
-    batchable = jax.custom_batching.custom_vmap(lambda lanes, shared: quick(lanes, shared))
+
+    def with_plain_slopes(fn: Callable[[Any, Any], Any]) -> Any:
+        wrapped = jax.custom_jvp(lambda lanes, shared: fn(lanes, shared))
+        wrapped.defjvp(functools.partial(sparse_jvp, plain), symbolic_zeros=True)
+        return wrapped
+
+    # Within a caller's `scan`, JAX may drop the outer rule. It cannot reach this one.
+    batchable = jax.custom_batching.custom_vmap(lambda lanes, shared: with_plain_slopes(quick)(lanes, shared))
 
     @batchable.def_vmap
     def _(size: int, batched: Any, lanes: Any, shared: Any) -> Any:
@@ -89,10 +96,7 @@ def _folding(
             result = _folding(kernel, static, (size, *shape), sizes, lanes, shared)
         return result, jax.tree.map(lambda _: True, result)
 
-    # custom_vmap has no reverse mode, so derivatives go around it.
-    whole = jax.custom_jvp(lambda lanes, shared: batchable(lanes, shared))
-    whole.defjvp(functools.partial(sparse_jvp, plain), symbolic_zeros=True)
-    return whole(lanes, shared)
+    return with_plain_slopes(batchable)(lanes, shared)  # custom_vmap has no reverse mode, so derivatives go around it
 
 
 def _of_leaves(fn: Callable[..., Any], args: Any) -> Callable[[dict[int, Any]], Any]:

@@ -80,7 +80,7 @@ def log(x: Array, excess: Array | None = None) -> Array:
     a = a if excess is None else lax.select(power == 0, excess, a)
     b = 2 + a  # log(1 + a) = 2 atanh(a / b)
     top, bottom = (
-        polynomial([c / 2**28 * (b * b) ** n for n, c in enumerate(terms[::-1])][::-1], a * a) for terms in _ATANH
+        polynomial([c / 2**25 * (b * b) ** n for n, c in enumerate(terms[::-1])][::-1], a * a) for terms in _ATANH
     )
     top = a * (2 * b * top) + power * _LOG_2 * bottom
     return jnp.where((x > 0) & (x < jnp.inf), top, jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))) / bottom

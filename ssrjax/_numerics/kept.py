@@ -24,19 +24,15 @@ import jaxlib.version
 import numpy as np
 import optax
 from jax.experimental import serialize_executable
+from jax.extend import core
 
 from ssrjax._numerics.arrays import is_eager
 from ssrjax._numerics.settings import known_options
 
 folder: Path | None = None
 """Where programs are kept, if anywhere. Like JAX's cache it holds code, so it must be the user's own."""
-_SMALL = 2**12
-_HASTY = {
-    "xla_backend_optimization_level": int(os.environ.get("OL", 0)),
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-"""For a program on so few values that compiling and loading it take longer than running it."""
+_FEW_VALUES, _FEW_LOOPS = 2**12, 2
+"""Within these, a program takes far longer to optimise than to run."""
 _PLAIN = (types.NoneType, bool, int, float, str)
 _Program = tuple[Callable[..., Any], Any]
 """A function from leaves to leaves, since JAX cannot store this package's pytrees, and its result's structure."""
@@ -109,8 +105,8 @@ def _compile(path: Path, fn: Callable[..., Any], tree: Any, leaves: list[Any]) -
         return values
 
     flat.__name__ = f"kept_{uuid.uuid4().hex}"  # code that comes from JAX's cache is stored without its functions
-    small = jax.default_backend() == "cpu" and sum(map(np.size, leaves)) <= _SMALL
-    compiled = jax.jit(flat, compiler_options=known_options(_HASTY if small else {})).lower(*leaves).compile()
+    traced = jax.jit(flat).trace(*leaves)
+    compiled = traced.lower().compile(_options(traced.jaxpr.jaxpr, leaves))
     # Not every backend can store code, and a full disk costs only the next run's time.
     with contextlib.suppress(ValueError, NotImplementedError, OSError, jax.errors.JaxRuntimeError):
         content = pickle.dumps((serialize_executable.serialize(compiled), *results))
@@ -118,13 +114,32 @@ def _compile(path: Path, fn: Callable[..., Any], tree: Any, leaves: list[Any]) -
     return compiled, results[0]
 
 
+def _options(jaxpr: Any, leaves: list[Any]) -> dict[str, Any]:
+    if jax.default_backend() != "cpu" or sum(map(np.size, leaves)) > _FEW_VALUES:
+        return {}
+    # One module in place of one for each loop, which is quicker both to compile and to load.
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    return known_options(options | ({"xla_backend_optimization_level": 0} if _depth(jaxpr) <= _FEW_LOOPS else {}))
+
+
+def _depth(jaxpr: Any) -> int:
+    """How deeply its loops nest."""
+    depths = (
+        (step.primitive.name in ("while", "scan")) + _depth(inner)
+        for step in jaxpr.eqns
+        for inner in core.jaxprs_in_params(step.params)
+    )
+    return max(depths, default=0)
+
+
 def _load(path: Path) -> _Program | None:
     """None if the file is missing or damaged."""
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
         whole = path.read_bytes()
         if whole[:32] == _seal(path, whole[32:]):
-            code, result = pickle.loads(whole[32:])
-            return serialize_executable.deserialize_and_load(*code, execution_devices=jax.local_devices()[:1]), result
+            (code, inputs, outputs), result = pickle.loads(whole[32:])
+            devices = jax.local_devices()[:1]
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices), result
     return None
 
 

@@ -141,3 +141,16 @@ def test_the_fast_paths_equal_the_general_formula(closure, dtype, rtol):
     value, slope = both(lambda delta: ssr.r_sk(delta, int(s[column]), k, closure=closure), delta)
     compare(value, general[0][:, column])
     compare(slope[5:], general[1][5:, column])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_table_made_in_strips(dtype):
+    delta = np.random.default_rng(0).lognormal(0, 1, (3, 3001, 1)).astype(dtype)
+    delta[-1, -1], s, rtol = np.nan, np.arange(3, 501), 1e-12 if dtype is np.float64 else 1e-4
+    j = np.arange(500, 0, -1)
+    expected = -np.expm1(-np.cumsum(np.log1p(delta.astype(float) / j), -1))[..., ::-1][..., 2:]
+    rows = ssr.r_sk(delta, s, 500, closure="min")
+    columns = ssr.r_sk(jnp.asarray(delta[..., 0]), s[:, None, None], 500, closure="min")
+    assert rows.dtype == columns.dtype == dtype
+    np.testing.assert_allclose(rows, expected, rtol)
+    np.testing.assert_allclose(columns, np.moveaxis(expected, -1, 0), rtol)

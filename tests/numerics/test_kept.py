@@ -1,5 +1,9 @@
 """A kept program saves a later process the tracing and compiling, and is never taken for another."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -81,3 +85,24 @@ def test_a_family_from_outside_is_not_kept(folder):
 
     close(rate(family=Own), 1 / 4, 1e-12)
     assert not list(folder.iterdir())
+
+
+def test_another_machine_compiles_its_own(folder, monkeypatch):
+    rate()
+    monkeypatch.setattr(kept, "_machine", lambda: ["another"])
+    monkeypatch.setattr(kept, "_edition", kept._edition.__wrapped__)
+    rate()
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_a_program_is_kept_whole_when_jaxs_own_cache_has_seen_it(folder):
+    script = (
+        "import ssrjax as ssr; from ssrjax._cli.settings import configure; configure();"
+        "print(ssr.fit_sample([2.0, 4.0, 6.0], ssr.Exponential).parameters['rate'])"
+    )
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder)}
+    for lost in (True, False, False):
+        close(float(subprocess.check_output([sys.executable, "-c", script], env=environment)), 1 / 4, 1e-12)
+        (path,) = folder.glob("program-*")
+        if lost:
+            path.unlink()

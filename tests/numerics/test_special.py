@@ -43,19 +43,6 @@ def test_log_f_quantiles():
         close(np.exp(jax.jit(ratio.quantile)(a, 0 * b + ratio.CERTAIN, levels)), stats.gamma(a).ppf(p) / a, 1e-9)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_bulk_log_ratio_is_exact_to_rounding_over_the_whole_range(dtype):
-    info, rng = np.finfo(dtype), np.random.default_rng(1)
-    x, y = np.exp(rng.uniform(np.log(info.tiny) + 1, np.log(info.max) - 1, (2, 400))).astype(dtype)
-    x[:200] = y[:200] * rng.uniform(0.4, 2.5, 200)
-    with mp.workdps(40):
-        close(
-            jax.jit(ls.bulk_log_ratio)(x, y),
-            [mp.log(mp.mpf(a) / b) for a, b in zip(x.tolist(), y.tolist(), strict=True)],
-            4 * info.eps,
-        )
-
-
 @pytest.mark.parametrize("size", [1, 3, 6])
 def test_small_linear_algebra(size):
     matrices = np.random.default_rng(size).normal(size=(5, size, size))

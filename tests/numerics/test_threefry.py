@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from ssrjax._numerics.threefry import fold_in, uniform
+from ssrjax._numerics.threefry import fold_in, uniform, words
 from tests.support import close
 
 
@@ -10,6 +10,7 @@ from tests.support import close
 def test_the_bits_are_jaxs(key):
     for dtype in (np.float32, np.float64):
         close(uniform(key, (3, 5), dtype), jax.random.uniform(key, (3, 5), dtype) + np.finfo(dtype).eps / 2, 0)
+    np.testing.assert_array_equal(words(key, 7), jax.random.bits(key, (7,), np.uint32))
     assert np.all(fold_in(key, 2**32 - 1) == jax.random.fold_in(key, 2**32 - 1))
 
 
