@@ -48,8 +48,10 @@ class _Empirical(Design):
         data = self.data
         if data.counts is None:
             size = len(data.lower)
-            # A remainder takes half the random bits of `randint`, with each chance right to 1e-6.
-            rows = words(key, size) % size if size <= 2**12 else jax.random.randint(key, (size,), 0, size)
+            if size <= 2**12:  # half the random bits of `randint`, with each chance right to 1e-6
+                rows = stored((words(key, size) % size).astype(np.float32)).astype(np.int32)
+            else:
+                rows = jax.random.randint(key, (size,), 0, size)
             return jax.tree.map(lambda x: x[rows], data)
         counts = lax.stop_gradient(data.counts)
         return data._replace(
