@@ -81,7 +81,9 @@ class _Step(NamedTuple):
 
     @property
     def large(self) -> bool:
-        return not self.equation.primitive.multiple_results and self.equation.outvars[0].aval.size >= _MANY
+        if self.equation.primitive.multiple_results or self.equation.effects:
+            return False
+        return getattr(self.equation.outvars[0].aval, "size", 0) >= _MANY
 
     @property
     def regroups(self) -> bool:
@@ -144,7 +146,8 @@ def _apply(step: _Step) -> list[Any]:
         return [lax.optimization_barrier(_QUICKER[step.name](*arrays))]
     if inner := _FLOW.get(step.name):
         params = params | {inner: _rewritten(params[inner])}
-    found = primitive.bind(*arrays, **primitive.get_bind_params(params))
+    with step.equation.ctx.manager:
+        found = primitive.bind(*arrays, **primitive.get_bind_params(params))
     return found if primitive.multiple_results else [found]
 
 

@@ -38,6 +38,32 @@ def test_it_reaches_into_calls_loops_and_branches():
         assert ("stablehlo.log" in text, "stablehlo.exponential" in text) == (expected, expected)
 
 
+def test_whatever_else_an_estimator_may_use_is_left_as_it_is():
+    doubled = jax.custom_vjp(lambda x: 2 * x)
+    doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
+
+    def program(x, key):
+        with jax.threefry_partitionable(False):
+            noise = jax.random.normal(key, x.shape)
+        cell = jax.new_ref(jnp.exp(x))
+        cell[:500] += 1
+        solved = jnp.linalg.solve(jnp.eye(20) + x[:400].reshape(20, 20), x[:20])
+        called = jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+        return (
+            noise,
+            cell[...],
+            solved,
+            called,
+            doubled(x),
+            jnp.sort(-x),
+            jnp.exp(1j * x).real,
+            jax.random.gamma(key, x),
+        )
+
+    found, expected = (jax.jit(fn)(X, jax.random.key(0)) for fn in (functools.partial(tuned, program), program))
+    jax.tree.map(lambda a, b: close(a, b, 1e-11), found, expected)
+
+
 def test_effects_are_kept():
     seen = []
     jax.jit(functools.partial(tuned, lambda x: jax.debug.callback(seen.append, jnp.exp(x))))(X)
