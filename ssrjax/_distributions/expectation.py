@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 _NARROW = 0.05
 """A step that spans less of the score than this gets a break at its middle."""
 _LATTICE_BLOCK, _LATTICE_BLOCKS = 1024, 256
-LATTICE_LIMIT = _LATTICE_BLOCK * _LATTICE_BLOCKS
 
 
 def rough_points(law: Distribution, edges: bool = True) -> Array:
@@ -163,7 +162,7 @@ def _total(sums: tuple[Array, ...]) -> Integral:
 def _over_lattice(fn: Integrand, law: Distribution, first: Array, step: Array, rising: Array | None) -> Integral:
     """E[fn(X)] when fn, or the law's cdf, is constant between the cuts first + n step.
 
-    Blocks of cells are added until the rest cannot matter, or LATTICE_LIMIT is reached.
+    Blocks of cells are added until the rest cannot matter, or _LATTICE_BLOCKS are spent.
     """
     dtype = float_type(law)
     eps = jnp.finfo(dtype).eps

@@ -215,7 +215,7 @@ def _narrow(span: _Range, t: Array, f: Array, w: Array) -> _Range:
 
 def _sort(x: Array) -> Array:
     """For values that are not NaN. Comparing all pairs of a few is quicker than XLA's sort."""
-    if len(x) > _FEW:
+    if len(x) > 16:
         return jnp.sort(x)
     earlier = np.tri(len(x), k=-1, dtype=bool)
     ranks = jnp.where(earlier, x <= x[:, None], x < x[:, None]).sum(1, dtype=jnp.int32)
