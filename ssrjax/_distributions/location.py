@@ -10,6 +10,7 @@ from ssrjax._distributions.base import Points
 from ssrjax._distributions.moments import TwoParameter, gamma_moments
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, REAL, Rule, declare
 from ssrjax._numerics import logspace as ls
+from ssrjax._numerics import ranged
 from ssrjax._numerics.arrays import Numeric
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.standard import LAPLACE, LOGISTIC, NORMAL
@@ -32,13 +33,13 @@ class _LocationScale(_Scored):
     _unit_std: ClassVar[float]
 
     def _score(self, x: Array) -> Array:
-        return (x - self.loc) / self.scale
+        return ranged.quotient(x - self.loc, self.scale)
 
     def _unscore(self, t: Array) -> Array:
         return self.loc + self.scale * t
 
     def _logpdf(self, x: Array) -> Array:
-        return self._standard.logpdf(self._score(x)) - jnp.log(self.scale)
+        return self._standard.logpdf(self._score(x)) - ranged.log(self.scale)
 
     def _mean(self) -> Array:
         return self.loc
@@ -90,14 +91,14 @@ class LogNormal(_Scored):
         return 0.0, math.inf
 
     def _score(self, x: Array) -> Array:
-        return (jnp.log(x) - self.mu) / self.sigma
+        return (ranged.log(x) - self.mu) / self.sigma
 
     def _unscore(self, t: Array) -> Array:
         return ls.exp(self.mu + self.sigma * t)
 
     def _logpdf(self, x: Array) -> Array:
         x, zero = jnp.where(x == 0, 1, x), x == 0
-        return jnp.where(zero, -jnp.inf, NORMAL.logpdf(self._score(x)) - jnp.log(self.sigma) - jnp.log(x))
+        return jnp.where(zero, -jnp.inf, NORMAL.logpdf(self._score(x)) - jnp.log(self.sigma) - ranged.log(x))
 
     def _mean(self) -> Array:
         return jnp.exp(self.mu + self.sigma**2 / 2)
@@ -170,7 +171,7 @@ class Uniform(TwoParameter):
         return jnp.where(t > 0, self.high - gap, self.low + gap)
 
     def _logpdf(self, x: Array) -> Array:
-        return jnp.zeros_like(x) - jnp.log(self.high - self.low)
+        return jnp.zeros_like(x) - ranged.log(self.high - self.low)
 
     def _mean(self) -> Array:
         return (self.low + self.high) / 2

@@ -12,6 +12,7 @@ from ssrjax._distributions.minima import EULER, GUMBEL_STD
 from ssrjax._distributions.moments import TwoParameter, gamma_moments
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, declare
 from ssrjax._numerics import logspace as ls
+from ssrjax._numerics import ranged
 from ssrjax._numerics.arrays import Numeric
 
 
@@ -61,13 +62,13 @@ class Gumbel(MaxClosed, TwoParameter):
     _unimodal = True
 
     def _gain(self) -> Numeric:
-        return 1 / self.scale
+        return ranged.reciprocal(self.scale)
 
     def _log_hazard(self, x: Array) -> Array:
-        return (self.loc - x) / self.scale
+        return ranged.quotient(self.loc - x, self.scale)
 
     def _log_rate(self, x: Array) -> Array:
-        return self._log_hazard(x) - jnp.log(self.scale)
+        return self._log_hazard(x) - ranged.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.loc - self.scale * log_hazard
@@ -132,20 +133,20 @@ class GeneralizedExponential(MaxClosed, TwoParameter):
         return 0.0, math.inf
 
     def _exponential(self, x: Array) -> ls.Tails:
-        return ls.Tails(ls.cloglog_inverse(ls.log_ratio(x, 1 / self.rate)), -self.rate * x)
+        return ls.Tails(ls.cloglog_inverse(ls.log_ratio(x, ranged.reciprocal(self.rate))), -self.rate * x)
 
     def _log_hazard(self, x: Array) -> Array:
         return jnp.log(self.shape) + ls.cloglog(self._exponential(x).swapped())
 
     def _log_rate(self, x: Array) -> Array:
-        return jnp.log(self.shape) + jnp.log(self.rate) - self._exponential(x).logit
+        return jnp.log(self.shape) + ranged.log(self.rate) - self._exponential(x).logit
 
     def _logpdf(self, x: Array) -> Array:
         lower, upper = self._exponential(x)
-        return jnp.log(self.shape) + jnp.log(self.rate) + ls.times(self.shape - 1, lower) + upper
+        return jnp.log(self.shape) + ranged.log(self.rate) + ls.times(self.shape - 1, lower) + upper
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
-        return -ls.cloglog_inverse(log_hazard - jnp.log(self.shape)) / self.rate
+        return ranged.quotient(-ls.cloglog_inverse(log_hazard - jnp.log(self.shape)), self.rate)
 
     def _start(self, data: Points) -> Self:
         mean, std = data.moments()

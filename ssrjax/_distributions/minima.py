@@ -12,6 +12,7 @@ from ssrjax._distributions.closed import MinClosed
 from ssrjax._distributions.moments import TwoParameter, gamma_moments, solve_both
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, declare
 from ssrjax._numerics import logspace as ls
+from ssrjax._numerics import ranged
 from ssrjax._numerics.arrays import Numeric
 
 GUMBEL_STD = math.pi / math.sqrt(6)
@@ -31,16 +32,16 @@ class Exponential(_Positive):
     _unimodal = True
 
     def _log_hazard(self, x: Array) -> Array:
-        return ls.log_ratio(x, 1 / self.rate)
+        return ls.log_ratio(x, ranged.reciprocal(self.rate))
 
     def _log_rate(self, x: Array) -> Array:
-        return jnp.log(self.rate) + jnp.zeros_like(x)
+        return ranged.log(self.rate) + jnp.zeros_like(x)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
-        return ls.exp(log_hazard) / self.rate
+        return ranged.quotient(ls.exp(log_hazard), self.rate)
 
     def _mean(self) -> Array:
-        return 1 / self.rate
+        return ranged.reciprocal(self.rate)
 
     _std = _mean
 
@@ -65,7 +66,7 @@ class Rayleigh(_Positive):
         return 2 * ls.log_ratio(x, self.scale) + ls.LOG_HALF
 
     def _log_rate(self, x: Array) -> Array:
-        return ls.log_ratio(x, self.scale) - jnp.log(self.scale)
+        return ls.log_ratio(x, self.scale) - ranged.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, (log_hazard - ls.LOG_HALF) / 2)
@@ -265,11 +266,11 @@ class Gompertz(_Positive, TwoParameter):
     _log_shapes = (-700.0, 20.0)
 
     def _log_hazard(self, x: Array) -> Array:
-        z = x / self.scale
+        z = ranged.quotient(x, self.scale)
         return jnp.log(self.shape) + z + ls.cloglog_inverse(ls.log_ratio(x, self.scale))
 
     def _log_rate(self, x: Array) -> Array:
-        return ls.log_ratio(self.shape, self.scale) + x / self.scale
+        return ls.log_ratio(self.shape, self.scale) + ranged.quotient(x, self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.scale * ls.softplus(log_hazard - jnp.log(self.shape))
@@ -290,15 +291,15 @@ class Chen(_Positive, TwoParameter):
     _carrier = "rate"
 
     def _log_hazard(self, x: Array) -> Array:
-        return jnp.log(self.rate) + ls.log_expm1_exp(self.shape * jnp.log(x))
+        return ranged.log(self.rate) + ls.log_expm1_exp(self.shape * jnp.log(x))
 
     def _log_rate(self, x: Array) -> Array:
         log_x = ls.log(x)
         rising = ls.times(self.shape - 1, log_x) + ls.exp(ls.times(self.shape, log_x))
-        return jnp.log(self.rate) + jnp.log(self.shape) + rising
+        return ranged.log(self.rate) + jnp.log(self.shape) + rising
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
-        return ls.exp(ls.log_softplus(log_hazard - jnp.log(self.rate)) / self.shape)
+        return ls.exp(ls.log_softplus(log_hazard - ranged.log(self.rate)) / self.shape)
 
     @classmethod
     def _with_moments(cls, mean: Array, std: Array) -> Self:
@@ -321,13 +322,13 @@ class GumbelMin(MinClosed, TwoParameter):
     _unimodal = True
 
     def _gain(self) -> Numeric:
-        return -1 / self.scale
+        return -ranged.reciprocal(self.scale)
 
     def _log_hazard(self, x: Array) -> Array:
-        return (x - self.loc) / self.scale
+        return ranged.quotient(x - self.loc, self.scale)
 
     def _log_rate(self, x: Array) -> Array:
-        return self._log_hazard(x) - jnp.log(self.scale)
+        return self._log_hazard(x) - ranged.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.loc + self.scale * log_hazard

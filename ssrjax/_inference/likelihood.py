@@ -12,7 +12,7 @@ from ssrjax._distributions.minima import GUMBEL_STD
 from ssrjax._inference.chart import Axis
 from ssrjax._inference.data import Data
 from ssrjax._inference.layout import Layout, Side
-from ssrjax._numerics import bulk
+from ssrjax._numerics import bulk, ranged
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.optimize import lanewise
 from ssrjax._numerics.pytree import Pytree, static
@@ -70,6 +70,9 @@ class Linear(_Profiled):
     """
 
     z: Array
+    """Measured from `centre`, and in units of `reach` so that its powers stay in range."""
+    reach: Array | None
+    """None for log x, which has no unit."""
     counts: Array | None
     centre: Array
     failures: Array
@@ -85,28 +88,31 @@ class Linear(_Profiled):
             x, counts = jnp.where(x > 0, x, centre), jnp.where(x > 0, data.weights, 0)
         z = bulk.log_ratio(x, centre) if logged else x - centre
         total = data.total(z, data.exact)
-        return Linear(z, counts, centre, failures, total, total + failures * jnp.log(centre) if logged else 0 * total)
+        if logged:
+            return Linear(z, None, counts, centre, failures, total, total + failures * jnp.log(centre))
+        reach = lax.stop_gradient(jnp.abs(z).max(0))
+        reach = jnp.where(reach > 0, reach, 1)
+        return Linear(z / reach, reach, counts, centre, failures, total, 0 * total)
 
     def start(self, law: Any) -> Closed:
         z, counts = lax.stop_gradient((self.z, 1 if self.counts is None else jnp.minimum(self.counts, self.failures)))
         size = len(z) if self.counts is None else jnp.sum(counts, 0)
-        unit = 1 if law._linear_in == "log x" else jnp.abs(z).max(0)  # so that squares stay in range
         mean = (counts * z).sum(0) / size
-        std = unit * jnp.sqrt((counts * ((z - mean) / unit) ** 2).sum(0) / size)
+        std = jnp.sqrt((counts * (z - mean) ** 2).sum(0) / size)
         spread = jnp.where(std > 0, std, 1) / GUMBEL_STD
-        return law._with(
-            {law._carrier: self.centre, law._baseline_names()[0]: 1 / spread if law._linear_in == "log x" else spread}
-        )
+        baseline = 1 / spread if self.reach is None else spread * self.reach
+        return law._with({law._carrier: self.centre, law._baseline_names()[0]: baseline})
 
     def total_hazard(self, slope: Array) -> Array:
-        return _total_hazard((self.z, self.counts), slope + jnp.zeros_like(self.centre))
+        unit = jnp.ones_like(self.centre) if self.reach is None else self.reach
+        return _total_hazard((self.z, self.counts), slope * unit)
 
     def sums(self, law: Closed) -> Sums:
         slope = -law._gain()
         total = self.total_hazard(slope)
         return Sums(
             self.failures,
-            self.failures * jnp.log(jnp.abs(slope)) + slope * self.z_total - self.log_jacobian,
+            self.failures * ranged.log(jnp.abs(slope)) + slope * self.z_total - self.log_jacobian,
             jnp.log(total),
         )
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._numerics.arrays import is_wide
+from ssrjax._numerics.ranged import reciprocal
 
 _LOG_2 = math.log(2)
 _LOG_2_HIGH, _LOG_2_LOW = 2977044471 / 2**32, 1.9082149292705877e-10
@@ -106,4 +107,6 @@ def log_ratio(x: Array, y: Array) -> Array:
     return s * series + _LOG_2 * power.astype(jnp.int32).astype(x.dtype)
 
 
-log_ratio.defjvps(lambda dx, _, x, y: dx / x, lambda dy, z, x, y: jnp.broadcast_to(-dy / y, z.shape))
+log_ratio.defjvps(
+    lambda dx, _, x, y: dx * reciprocal(x), lambda dy, z, x, y: jnp.broadcast_to(-dy * reciprocal(y), z.shape)
+)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssrjax._numerics.arrays import Numeric
+from ssrjax._numerics.ranged import quotient, reciprocal
 
 LOG_HALF = -math.log(2)
 
@@ -94,13 +95,13 @@ def log_ratio(x: Array, y: Array) -> Array:
 @log_ratio.defjvp
 def _log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
-    return log_ratio(x, y), dx / jnp.where(x == 0, 1, x) - dy / jnp.where(y == 0, 1, y)
+    return log_ratio(x, y), dx * reciprocal(jnp.where(x == 0, 1, x)) - dy * reciprocal(jnp.where(y == 0, 1, y))
 
 
 def close_log_ratio(x: Array, y: Array) -> Array:
     """log(x / y) at full relative accuracy, even where x is close to y."""
     close = jnp.abs(x - y) < y / 2
-    return jnp.where(close, jnp.log1p(jnp.where(close, x - y, 0) / y), log_ratio(x, y))
+    return jnp.where(close, jnp.log1p(quotient(jnp.where(close, x - y, 0), y)), log_ratio(x, y))
 
 
 def softplus(x: Array) -> Array:

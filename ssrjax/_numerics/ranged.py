@@ -1,0 +1,44 @@
+"""Division and the log, for quantities that have units.
+
+JAX differentiates these through y ** -2 and y ** -3, which leave the range long before y does: in float32, at 1e13.
+A term of the derivative is then silently 0. Here each order takes the ratio dy / y first, which has no unit.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+@jax.custom_jvp
+def reciprocal(y: Array) -> Array:
+    return 1 / y
+
+
+reciprocal.defjvps(lambda dy, inverse, _: -inverse * (inverse * dy))
+
+
+@jax.custom_jvp
+def log(y: Array) -> Array:
+    return jnp.log(y)
+
+
+log.defjvps(lambda dy, _, y: reciprocal(y) * dy)
+
+
+@jax.custom_jvp
+def quotient(x: Array, y: Array) -> Array:
+    return x / y
+
+
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (dx, dy), ratio, inverse = tangents, quotient(*primals), reciprocal(primals[1])
+    if type(dy) is SymbolicZero:
+        return ratio, jnp.broadcast_to(inverse * dx, ratio.shape)
+    change = -ratio * (inverse * dy)
+    return ratio, change if type(dx) is SymbolicZero else inverse * dx + change
+
+
+quotient.defjvp(_quotient_jvp, symbolic_zeros=True)
