@@ -19,9 +19,10 @@ from ssrjax._evaluation.evaluate import Names, Systems
 from ssrjax._evaluation.model import as_systems
 from ssrjax._inference.fit import check_optimizer
 from ssrjax._inference.results import Fitted
-from ssrjax._numerics.arrays import Numeric, as_real, cast, float_type, is_concrete, spoil
-from ssrjax._numerics.batch import broadcast, each_lane, map_lanes
+from ssrjax._numerics.arrays import Numeric, as_real, broadcast, cast, float_type, is_concrete, spoil
+from ssrjax._numerics.batch import map_lanes
 from ssrjax._numerics.constrained import Box, Point, minimize_within, tolerances
+from ssrjax._numerics.lanes import each_lane
 from ssrjax._numerics.optimize import implicit
 from ssrjax._numerics.pytree import Pytree, static
 from ssrjax._numerics.status import Status, first_fault

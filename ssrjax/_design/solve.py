@@ -16,8 +16,9 @@ from ssrjax._design.risk import Evidence, Odds, Risk, as_target, attainable, che
 from ssrjax._evaluation.evaluate import Names, Systems
 from ssrjax._evaluation.model import as_systems
 from ssrjax._inference.results import Fitted
-from ssrjax._numerics.arrays import Numeric, as_real, cast, float_type, is_concrete, is_eager, is_wide, spoil
-from ssrjax._numerics.batch import broadcast, each_lane, map_lanes
+from ssrjax._numerics.arrays import Numeric, as_real, broadcast, cast, float_type, is_concrete, is_eager, is_wide, spoil
+from ssrjax._numerics.batch import map_lanes
+from ssrjax._numerics.lanes import each_lane
 from ssrjax._numerics.optimize import implicit
 from ssrjax._numerics.search import Nearest, Probe, nearest_zero
 from ssrjax._numerics.status import Status, first_fault

@@ -20,8 +20,8 @@ from ssrjax._inference.interval import check_level
 from ssrjax._inference.resampling import check_key
 from ssrjax._inference.sample import Sample
 from ssrjax._numerics.arrays import Numeric, as_real, cast, first_where, is_concrete, is_eager, no_slope, show
-from ssrjax._numerics.batch import loop
 from ssrjax._numerics.checks import check_count
+from ssrjax._numerics.lanes import loop
 from ssrjax._numerics.logspace import select
 from ssrjax._numerics.pytree import Pytree
 from ssrjax._numerics.status import Status, first_fault

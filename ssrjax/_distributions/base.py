@@ -25,7 +25,7 @@ from ssrjax._numerics.arrays import (
     slack,
     spoil,
 )
-from ssrjax._numerics.batch import stored
+from ssrjax._numerics.lanes import stored
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.standard import LOGISTIC, Standard
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import Numeric, float_type, is_concrete, is_wide, margin, promote, spoil
-from ssrjax._numerics.batch import any_lane
+from ssrjax._numerics.lanes import any_lane
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.quadrature import Integral, Integrand, Values, integrate, tolerance
 from ssrjax._numerics.traced import Traced

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._numerics.arrays import Numeric, as_real, first_where, is_concrete, show
-from ssrjax._numerics.batch import broadcast
+from ssrjax._numerics.arrays import Numeric, as_real, broadcast, first_where, is_concrete, show
 from ssrjax._numerics.checks import check_choice
 from ssrjax._numerics.pytree import Pytree, static
 

@@ -16,7 +16,8 @@ from ssrjax._evaluation.closed_form import s_of_k
 from ssrjax._evaluation.model import Model, as_systems, build_model
 from ssrjax._evaluation.probability import Outcome, outcome, width
 from ssrjax._numerics.arrays import is_concrete, is_eager, is_wide, promote, show, spoil
-from ssrjax._numerics.batch import each_lane, map_lanes
+from ssrjax._numerics.batch import map_lanes
+from ssrjax._numerics.lanes import each_lane
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.pytree import Pytree
 from ssrjax._numerics.special import normal_score

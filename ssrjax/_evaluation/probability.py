@@ -21,7 +21,8 @@ from ssrjax._evaluation.model import Groups, Model
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import float_type
 from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.quadrature import POINTS, Integral, Values, tolerance
+from ssrjax._numerics.panels import POINTS
+from ssrjax._numerics.quadrature import Integral, Values, tolerance
 from ssrjax._numerics.special import normal_tails
 from ssrjax._systems import function
 from ssrjax._systems.combinatorics import can_count

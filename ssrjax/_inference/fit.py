@@ -16,7 +16,8 @@ from ssrjax._inference.planning import plan, template
 from ssrjax._inference.results import Fit, Fitted, SampleFit, joined_given, split_given
 from ssrjax._inference.sample import Sample, as_sample
 from ssrjax._numerics.arrays import Numeric, cast, float_type, is_concrete, snapshot
-from ssrjax._numerics.batch import each_lane, lanes_first, map_lanes
+from ssrjax._numerics.batch import map_lanes
+from ssrjax._numerics.lanes import each_lane, lanes_first
 
 Fixed = Mapping[str, Numeric] | str | Collection[str] | None
 _Result = TypeVar("_Result", bound=Fitted)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ssrjax._inference.data import Data
 from ssrjax._inference.likelihood import Objective
 from ssrjax._numerics import linalg
-from ssrjax._numerics.batch import loop
+from ssrjax._numerics.lanes import loop
 from ssrjax._numerics.optimize import Local, jacobian, tolerance_for
 from ssrjax._numerics.roots import first_reaching
 

@@ -20,7 +20,7 @@ from ssrjax._inference.likelihood import Linear
 from ssrjax._inference.results import Fitted
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import is_wide
-from ssrjax._numerics.batch import loop, stored
+from ssrjax._numerics.lanes import loop, stored
 from ssrjax._numerics.optimize import implicit
 from ssrjax._numerics.pytree import Pytree
 

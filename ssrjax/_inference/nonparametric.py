@@ -17,7 +17,8 @@ from ssrjax._inference.sample import Sample, as_sample
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics import ratio
 from ssrjax._numerics.arrays import Numeric, cast, first_where, float_type, is_concrete, spoil
-from ssrjax._numerics.batch import each_lane, map_lanes
+from ssrjax._numerics.batch import map_lanes
+from ssrjax._numerics.lanes import each_lane
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.special import normal_score
 from ssrjax._numerics.status import Status, first_fault

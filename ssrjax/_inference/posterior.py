@@ -24,8 +24,9 @@ from ssrjax._inference.results import Fit, Fitted
 from ssrjax._inference.target import PowerTarget, SystemTarget, as_targets
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import Numeric, cast, is_concrete, is_wide, show, spoil
-from ssrjax._numerics.batch import each_lane, map_lanes
+from ssrjax._numerics.batch import map_lanes
 from ssrjax._numerics.checks import check_choice, check_count
+from ssrjax._numerics.lanes import each_lane
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.methods import POSTERIOR
 from ssrjax._numerics.pytree import Pytree, static

@@ -26,7 +26,7 @@ from ssrjax._inference.results import Fitted
 from ssrjax._inference.target import FunctionTarget, Target
 from ssrjax._numerics import linalg
 from ssrjax._numerics.arrays import added, is_wide
-from ssrjax._numerics.batch import loop
+from ssrjax._numerics.lanes import loop
 from ssrjax._numerics.logspace import select
 from ssrjax._numerics.optimize import Local, expand, implicit, jacobian, minimize, tolerance_for
 from ssrjax._numerics.pytree import Pytree

@@ -13,7 +13,8 @@ from ssrjax._inference.data import Data
 from ssrjax._inference.results import Fitted
 from ssrjax._inference.sample import Sample
 from ssrjax._numerics.arrays import first_where, is_concrete
-from ssrjax._numerics.batch import each_lane, map_lanes, stored
+from ssrjax._numerics.batch import map_lanes
+from ssrjax._numerics.lanes import each_lane, stored
 from ssrjax._numerics.logspace import Tails
 from ssrjax._numerics.pytree import Pytree
 from ssrjax._numerics.status import Status, first_fault
@@ -49,7 +50,7 @@ class _Empirical(Design):
         if data.counts is None:
             size = len(data.lower)
             if size <= 2**12:  # half the random bits of `randint`, with each chance right to 1e-6
-                rows = stored((words(key, size) % size).astype(np.float32)).astype(np.int32)
+                rows = stored((words(key, size) % size).astype(np.float32)).astype(np.int32)  # it stores only floats
             else:
                 rows = jax.random.randint(key, (size,), 0, size)
             return jax.tree.map(lambda x: x[rows], data)

@@ -13,7 +13,8 @@ from ssrjax._inference.data import Data
 from ssrjax._inference.layout import Layout
 from ssrjax._inference.sample import Sample
 from ssrjax._numerics.arrays import is_concrete, show
-from ssrjax._numerics.batch import lanes_first, map_lanes
+from ssrjax._numerics.batch import map_lanes
+from ssrjax._numerics.lanes import lanes_first
 from ssrjax._numerics.pytree import Pytree, static
 from ssrjax._numerics.status import Status
 

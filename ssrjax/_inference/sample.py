@@ -10,8 +10,7 @@ from jax import Array
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.frozen import as_distribution
 from ssrjax._inference.data import Data
-from ssrjax._numerics.arrays import Numeric, as_real, first_where, is_concrete, promote, spoil
-from ssrjax._numerics.batch import broadcast
+from ssrjax._numerics.arrays import Numeric, as_real, broadcast, first_where, is_concrete, promote, spoil
 from ssrjax._numerics.pytree import Pytree, static
 
 

@@ -15,10 +15,10 @@ from ssrjax._evaluation.model import Model, as_systems, per_component
 from ssrjax._evaluation.probability import outcome, width
 from ssrjax._inference.layout import Layout
 from ssrjax._inference.results import Fit, Fitted, lengths
-from ssrjax._numerics.batch import stored
 from ssrjax._numerics.checks import check_choice
+from ssrjax._numerics.lanes import stored
+from ssrjax._numerics.panels import POINTS
 from ssrjax._numerics.pytree import Pytree, static
-from ssrjax._numerics.quadrature import POINTS
 from ssrjax._numerics.traced import Traced
 from ssrjax._systems.system import System
 

@@ -106,6 +106,13 @@ def promote(*trees: Any) -> Any:
     return cast(trees, float_type(trees))
 
 
+def broadcast(leaf: Any, shape: tuple[int, ...]) -> Any:
+    """`broadcast_to`, without a copy or a compilation for a concrete array."""
+    if np.shape(leaf) == shape:
+        return leaf
+    return np.broadcast_to(leaf, shape) if is_concrete(leaf) else jnp.broadcast_to(leaf, shape)
+
+
 def spoil(value: Array, valid: Numeric) -> Array:
     """NaN where not `valid`. It multiplies, since `where` would leave a plausible gradient of zero."""
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)

@@ -13,8 +13,8 @@ import optax
 from jax import Array
 
 from ssrjax._numerics.arrays import is_wide, margin
-from ssrjax._numerics.batch import loop
 from ssrjax._numerics.descent import bfgs, guarded
+from ssrjax._numerics.lanes import loop
 from ssrjax._numerics.logspace import select
 
 _BEND = 0.25

@@ -16,7 +16,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._numerics import linalg
 from ssrjax._numerics.arrays import Numeric, is_wide
-from ssrjax._numerics.batch import loop, sparse_jvp
+from ssrjax._numerics.derivatives import sparse_jvp
+from ssrjax._numerics.lanes import loop
 from ssrjax._numerics.logspace import select
 
 
@@ -52,10 +53,7 @@ def lanewise(fn: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]
             slope = lanewise(lambda data, t: jax.jvp(functools.partial(fn, data), (t,), (jnp.ones_like(t),))[1])
             change = slope(data, t) * tangents[1]
         if any(type(leaf) is not SymbolicZero for leaf in jax.tree.leaves(tangents[0])):
-            pushes = jax.tree.map(
-                lambda x, dx: jnp.zeros_like(x) if type(dx) is SymbolicZero else dx, data, tangents[0]
-            )
-            change += jax.jvp(lambda data: fn(data, t), (data,), (pushes,))[1]
+            change += sparse_jvp(lambda data: fn(data, t), (data,), tangents[:1])[1]
         return value, change
 
     return wrapped

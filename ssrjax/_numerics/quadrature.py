@@ -3,7 +3,7 @@
 1. Probes far into both tails find the range of scores that matters.
 2. That range is cut into panels, also at each break. The panel with the largest error is split until
    the error is small or a fixed budget is spent, so all shapes are static.
-3. Derivatives are those of the same rule on the final panels, which move with the breaks.
+3. Derivatives come from `resummation`.
 
 Each panel has a Gauss rule. Its error is judged by how well the polynomial through the Gauss nodes
 predicts the integrand at the panel's two ends, so a step in a monotone integrand cannot hide.
@@ -20,36 +20,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
-from numpy.polynomial import legendre
 
 from ssrjax._numerics import logspace as ls
 from ssrjax._numerics.arrays import is_eager, is_wide
-from ssrjax._numerics.batch import any_lane, loop
+from ssrjax._numerics.lanes import any_lane, loop
+from ssrjax._numerics.panels import (
+    LEFT,
+    MISSES,
+    PLACES,
+    POINTS,
+    RIGHT,
+    SLOPES,
+    WEIGHTS,
+    Mesh,
+    sort_few,
+    sorted_within,
+    spread,
+)
+from ssrjax._numerics.resummation import differentiable
 from ssrjax._numerics.standard import Standard
 
-POINTS = 24
-"""Points in a panel: the Gauss nodes and the two ends."""
 _FIRST_PANELS = 6
 _FEW = 16
 """Most integrals need no more panels than this, so the rest of the budget is read only if it is in use."""
 _DEPTHS = np.array([1.0, 4, 10, 22, 40, 80, 200, 600, 4e3, 1e5, 1e9, 1e30])
-_LEFT, _RIGHT = 1, 2  # bits of Mesh.broken
-
-
-def _tables() -> tuple[Any, ...]:
-    nodes, weights = legendre.leggauss(POINTS - 2)
-    ends = legendre.legvander([-1, 1], POINTS - 3) @ np.linalg.inv(legendre.legvander(nodes, POINTS - 3))
-    misses = np.hstack([-np.eye(2)[:, :1], ends, -np.eye(2)[:, 1:]]) / 8
-    u = np.concatenate([[0], (nodes + 1) / 2, [1]])
-    v = 1 - u
-    # Nodes crowd towards a break like u**4, which smooths any power-law behaviour there.
-    places = np.stack([u, u**4, 1 - v**4, u**4 * (35 - 84 * u + 70 * u**2 - 20 * u**3)])
-    slopes = np.stack([np.ones_like(u), 4 * u**3, 4 * v**3, 140 * (u * v) ** 3])
-    return places, slopes, np.concatenate([[0], weights / 2, [0]]), misses
-
-
-_PLACES, _SLOPES, _WEIGHTS, _MISSES = _tables()
 
 
 class Values(NamedTuple):
@@ -75,13 +69,6 @@ class Integral(NamedTuple):
         return self.log_abs + jnp.log(self.ratio)
 
 
-class _Mesh(NamedTuple):
-    left: Array
-    right: Array
-    broken: Array
-    """Which of a panel's ends lie on a break."""
-
-
 class _Sums(NamedTuple):
     """For each output and panel: logs of the absolute integral and of its error, and two means."""
 
@@ -105,7 +92,7 @@ class _Range(NamedTuple):
 
 
 class _Panels(NamedTuple):
-    mesh: _Mesh
+    mesh: Mesh
     sums: _Sums
     used: Array
     measured: Array
@@ -174,7 +161,7 @@ def integrate(
     panels = loop(refine, _first_panels(span, still, sign is not None, error is not None), eager)
     result, share = _summary(panels.sums, None if monotone else span.omitted)
     return result._replace(
-        ratio=_differentiable(result.ratio, weighed, breaks, (span, panels.mesh, panels.used, share))
+        ratio=differentiable(result.ratio, weighed, breaks, (span.low, span.high, panels.mesh, panels.used, share))
     )
 
 
@@ -213,43 +200,22 @@ def _narrow(span: _Range, t: Array, f: Array, w: Array) -> _Range:
     return _Range(low, high, omitted, span.rounds + 1, span.active & found & shrank & (span.rounds < 40))
 
 
-def _sort(x: Array) -> Array:
-    """For values that are not NaN. Comparing all pairs of a few is quicker than XLA's sort."""
-    if len(x) > 16:
-        return jnp.sort(x)
-    earlier = np.tri(len(x), k=-1, dtype=bool)
-    ranks = jnp.where(earlier, x <= x[:, None], x < x[:, None]).sum(1, dtype=jnp.int32)
-    return jnp.where(ranks == np.arange(len(x), dtype=np.int32)[:, None], x, 0).sum(1)
-
-
-def _sorted_within(points: Array, span: _Range) -> Array:
-    """The points within the range, in order, then the range's upper end in place of the others."""
-    return _sort(jnp.where((points > span.low) & (points < span.high), points, span.high))
-
-
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _first_panels(span: _Range, breaks: Array, signed: bool, inexact: bool) -> _Panels:
     low, high, outputs = span.low[None], span.high[None], span.omitted.size
     cuts = low + (high - low) * (np.arange(1, _FIRST_PANELS, dtype=low.dtype) / _FIRST_PANELS)
     if breaks.size:
-        cuts = _sorted_within(jnp.concatenate([cuts, breaks]), span)
-        cuts = _sort(jnp.where(jnp.diff(cuts, prepend=low) > 0, cuts, high))
+        cuts = sorted_within(jnp.concatenate([cuts, breaks]), span.low, span.high)
+        cuts = sort_few(jnp.where(jnp.diff(cuts, prepend=low) > 0, cuts, high))
     budget = 64 + 4 * (min(4 * breaks.size, 256) + breaks.size // 4 + min(outputs, 32))
     ends, spare = jnp.concatenate([low, cuts, high]), budget - len(cuts) - 1
     broken = (ends[:, None] == breaks).any(1).astype(jnp.int32)
     left, right = (jnp.concatenate([x, jnp.broadcast_to(high, spare)]) for x in (ends[:-1], ends[1:]))
-    mesh = _Mesh(left, right, jnp.pad(_LEFT * broken[:-1] + _RIGHT * broken[1:], (0, spare)))
+    mesh = Mesh(left, right, jnp.pad(LEFT * broken[:-1] + RIGHT * broken[1:], (0, spare)))
     zeros = jnp.zeros((outputs, budget), low.dtype)
     sums = _Sums(zeros - jnp.inf, zeros - jnp.inf, zeros if signed else None, zeros if inexact else None)
     used = 1 + (cuts < high).sum(dtype=jnp.int32)
     return _Panels(mesh, sums, used, jnp.int32(0), jnp.int32(0), jnp.array(True))
-
-
-def _spread(mesh: _Mesh, table: Any) -> Array:
-    """Each panel's row of a table, times the panel's width."""
-    rows, kind = table.astype(mesh.left.dtype), mesh.broken[:, None]
-    row = jnp.where(kind < 2, jnp.where(kind == 0, rows[0], rows[1]), jnp.where(kind == 2, rows[2], rows[3]))
-    return (mesh.right - mesh.left)[:, None] * row
 
 
 def _by_panel(tree: Any) -> Any:
@@ -257,21 +223,21 @@ def _by_panel(tree: Any) -> Any:
 
 
 @jax.jit
-def _next_pair(panels: _Panels) -> tuple[_Mesh, Array]:
+def _next_pair(panels: _Panels) -> tuple[Mesh, Array]:
     """The next two of the first panels, or once those are measured, the two halves of the worst."""
     split = panels.measured >= panels.used
     waiting = jnp.minimum(panels.measured + jnp.arange(2, dtype=jnp.int32), panels.used - 1)
     left, right, broken = (x[jnp.where(split, panels.worst, waiting)] for x in panels.mesh)
-    cut = left + (right - left) * jnp.where(broken == _LEFT, 0.25, jnp.where(broken == _RIGHT, 0.75, 0.5))
+    cut = left + (right - left) * jnp.where(broken == LEFT, 0.25, jnp.where(broken == RIGHT, 0.75, 0.5))
     first, second = (split & side for side in np.eye(2, dtype=bool))
-    broken &= jnp.where(first, _LEFT, jnp.where(second, _RIGHT, _LEFT | _RIGHT)).astype(broken.dtype)
-    pair = _Mesh(jnp.where(second, cut, left), jnp.where(first, cut, right), broken)
-    return pair, (pair.left[:, None] + _spread(pair, _PLACES)).ravel()
+    broken &= jnp.where(first, LEFT, jnp.where(second, RIGHT, LEFT | RIGHT)).astype(broken.dtype)
+    pair = Mesh(jnp.where(second, cut, left), jnp.where(first, cut, right), broken)
+    return pair, (pair.left[:, None] + spread(pair, PLACES)).ravel()
 
 
-def _measure(mesh: _Mesh, values: Values, density: Array) -> _Sums:
-    slope = _spread(mesh, _SLOPES)
-    weights, misses = _WEIGHTS.astype(slope.dtype), _MISSES.astype(slope.dtype)
+def _measure(mesh: Mesh, values: Values, density: Array) -> _Sums:
+    slope = spread(mesh, SLOPES)
+    weights, misses = WEIGHTS.astype(slope.dtype), MISSES.astype(slope.dtype)
     # An end on a break may belong to the other side of a jump, so it says nothing of this panel.
     logs = jnp.where(slope > 0, values.log_abs + density, -jnp.inf)
     peak = logs.max(-1)
@@ -291,7 +257,7 @@ def _measure(mesh: _Mesh, values: Values, density: Array) -> _Sums:
 
 
 @jax.jit
-def _record(panels: _Panels, pair: _Mesh, values: Values, density: Array, tighten: Array) -> _Panels:
+def _record(panels: _Panels, pair: Mesh, values: Values, density: Array, tighten: Array) -> _Panels:
     """Store a measured pair, and decide whether to go on and what to split."""
     mesh, sums, used, measured, worst, active = panels
     budget, split = len(mesh.left), measured >= used
@@ -329,76 +295,3 @@ def _summary(sums: _Sums, omitted: Array | None) -> tuple[Integral, Array]:
     # Not a constant 1: under vmap, a custom derivative must be batched just as its value is.
     ratio = jnp.where(jnp.isnan(total), total, 1) if sums.sign is None else (share * sums.sign).sum(1)
     return Integral(total, ratio, error), share
-
-
-@jax.custom_jvp
-def _differentiable(ratio: Array, weighed: Any, breaks: Array, layout: tuple[Any, ...]) -> Array:
-    """`ratio`, with the derivatives of `_resum`, which is traced only if they are asked for."""
-    return ratio
-
-
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    leaves, structure = jax.tree.flatten(primals[1:3])
-    pushes = {i: t for i, t in enumerate(jax.tree.leaves(tangents[1:3])) if type(t) is not SymbolicZero}
-
-    def resum(moving: dict[int, Array]) -> Array:
-        weighed, breaks = jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _resum(weighed, breaks, *primals[3])
-
-    return _differentiable(*primals), jax.jvp(resum, ({i: leaves[i] for i in pushes},), (pushes,))[1]
-
-
-def _move(mesh: _Mesh, moving: Array) -> _Mesh:
-    """The same panels, stretched evenly between the sorted points `moving` so as to carry their derivatives."""
-    if len(moving) == 2:  # the range's ends alone
-        return mesh
-    still = lax.stop_gradient(moving)
-    motion = moving - still
-
-    t = jnp.stack([mesh.left, mesh.right])
-    after = jnp.clip(jnp.searchsorted(still, t, side="left", method="compare_all"), 1, len(still) - 1)
-    # Of breaks that coincide, the first stands for all.
-    before = jnp.searchsorted(still, still[after - 1], side="left", method="compare_all")
-    fraction = (t - still[before]) / (still[after] - still[before])
-    left, right = t + motion[before] * (1 - fraction) + motion[after] * fraction
-    return _Mesh(left, right, mesh.broken)
-
-
-def _resum(weighed: Any, breaks: Array, span: _Range, mesh: _Mesh, used: Array, share: Array) -> Array:
-    """`Integral.ratio` once more, differentiably, four panels at a time.
-
-    Each panel's share is known, so the blocks simply add, and reverse mode needs no first pass over them.
-    """
-    # An empty panel may lie where the integrand has no finite derivative: the fullest one stands in.
-    full, total = share.max(0) > 1e-25, share.sum(1, keepdims=True)
-    mesh = jax.tree.map(lambda x: jnp.where(full, x, x[jnp.argmax(share.max(0))]), mesh)
-    share = jnp.where(full, share / (total + (total == 0)), 0)
-    moving = jnp.concatenate([span.low[None], _sorted_within(breaks, span), span.high[None]])
-
-    def block(panels: _Mesh, share: Array, _: Array) -> Array:
-        panels = _move(panels, moving)
-        t = (panels.left[:, None] + _spread(panels, _PLACES[:, 1:-1])).ravel()
-        weights = _spread(panels, (_SLOPES * _WEIGHTS)[:, 1:-1])
-        values, density = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *weights.shape), weighed(t))
-        logs = jnp.where((weights > 0) & (share.T > 0)[..., None], values.log_abs + density, -jnp.inf)
-        peak = lax.stop_gradient(logs.max(-1, keepdims=True))
-        size = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)) * weights
-        mass = lax.stop_gradient(size.sum(-1))
-        return (share.T * (size if values.sign is None else size * values.sign).sum(-1) / (mass + (mass == 0))).sum(1)
-
-    def over(add: Callable[..., Array], size: int, *panels: Any) -> Array:
-        """The sum of `add` over runs of panels, of which the unused are skipped."""
-
-        def run(piece: Any) -> Array:
-            return lax.cond(any_lane(piece[2][0] < used), jax.checkpoint(add), lambda *_: 0 * total[:, 0], *piece)
-
-        return lax.map(run, jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), panels)).sum(0)
-
-    panels = mesh, share.T, jnp.arange(len(full))
-    if len(full) <= 128:
-        return over(block, 4, *panels)
-    spare = -len(full) % 64  # most of a large budget is never used, so it is skipped in long runs
-    mesh = jax.tree.map(lambda x: jnp.pad(x, (0, spare), mode="edge"), mesh)
-    panels = mesh, jnp.pad(share.T, ((0, spare), (0, 0))), jnp.arange(len(full) + spare)
-    return over(functools.partial(over, block, 4), 64, *panels)

@@ -70,14 +70,14 @@ def invert(
             last = jnp.where(use, jnp.abs(move), jnp.inf)
             return jnp.where(done, x, new), below, above, last, done | finished, count + 1
 
-        below, above = (_rank(jnp.broadcast_to(jnp.asarray(end, dtype), x.shape)) for end in (low, high))
+        below, above = (_rank(jnp.zeros_like(x) + jnp.asarray(end, dtype)) for end in (low, high))
         x = jnp.where((x > low) & (x < high), x, _unrank(_middle(below, above), dtype))
-        state: tuple[Array, ...] = (x, below, above, jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, bool), jnp.array(0))
+        state: tuple[Array, ...] = (x, below, above, jnp.full_like(x, jnp.inf), jnp.zeros_like(x, bool), jnp.array(0))
         return lax.while_loop(lambda s: ~s[4].all() & (s[5] < 130), step, state)[0]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         slope = linear(jnp.ones_like(y))
         return y / jnp.where(slope == 0, 1, slope)  # flat only where x has rounded onto an edge
 
-    start = lax.stop_gradient(jnp.broadcast_to(jnp.asarray(guess, dtype), target.shape))
+    start = lax.stop_gradient(jnp.zeros_like(target) + jnp.asarray(guess, dtype))
     return lax.custom_root(lambda x: fn(x) - target, start, solve, divide)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._numerics.arrays import is_wide
-from ssrjax._numerics.batch import loop
+from ssrjax._numerics.lanes import loop
 from ssrjax._numerics.logspace import select
 
 _FIRST_STEP = 0.25

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ssrjax._numerics import bulk
 from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.batch import stored
+from ssrjax._numerics.lanes import stored
 from ssrjax._numerics.logspace import LOG_HALF, Tails
 from ssrjax._numerics.special import LOG_ROOT_2PI, normal_score, normal_tails
 from ssrjax._numerics.threefry import uniform

@@ -3,17 +3,16 @@
 Strips reuse one stretch of memory, and are copied into an array that has huge pages.
 """
 
-import collections
 import math
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from ssrjax._numerics.arrays import aligned, is_eager
+from ssrjax._numerics.arrays import is_eager
+from ssrjax._numerics.devices import gathered
 
 _STRIP = 2**19
 """Values in a strip."""
@@ -28,16 +27,6 @@ def suits_strips(x: Any, size: int) -> bool:
 def in_strips(fn: Callable[[Any], Array], x: Any, shape: tuple[int, ...], axis: int) -> Array:
     """fn(x) in the given shape. fn takes a row (axis 0) or a column (axis 1) of x's values, and fills that axis."""
     values, width = np.ravel(np.asarray(x)), math.prod(shape) // np.size(x)
-    table = aligned((len(values), width) if axis else (width, len(values)), values.dtype)
     length = min(len(values), max(1, _STRIP // width))
-    copies: collections.deque[Future[None]] = collections.deque()
-    with ThreadPoolExecutor(_AHEAD) as pool:  # only for the copies, since JAX's settings belong to this thread
-        for start in range(0, len(values), length):
-            part = slice(min(start, len(values) - length), start + length)  # the last overlaps
-            strip = fn(np.expand_dims(values[part], axis))
-            copies.append(pool.submit(np.copyto, table[part] if axis else table[:, part], strip))
-            if len(copies) > _AHEAD:
-                copies.popleft().result()
-    for copy in copies:
-        copy.result()
+    table = gathered(lambda rows: fn(np.expand_dims(values[rows], axis)), len(values), length, _AHEAD, 1 - axis)
     return jax.device_put(table.reshape(shape))

@@ -14,8 +14,10 @@ from jax import Array, lax
 
 from ssrjax._inference.resampling import check_key
 from ssrjax._numerics.arrays import is_concrete
-from ssrjax._numerics.batch import chunks_in_block, each_lane, map_lanes, on_devices
+from ssrjax._numerics.batch import chunks_in_block, map_lanes
 from ssrjax._numerics.checks import check_count
+from ssrjax._numerics.devices import on_devices
+from ssrjax._numerics.lanes import each_lane
 from ssrjax._numerics.threefry import fold_in, is_threefry
 from ssrjax._simulation import processes
 from ssrjax._simulation.tally import Tally, observe, pool

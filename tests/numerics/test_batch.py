@@ -67,3 +67,29 @@ def test_vmap_over_lanes_or_over_what_they_share():
     close(jax.vmap(run, (0, None))(x, np.float64(2)), x.sum(-1) + 2, 1e-13)
     close(jax.vmap(run)(x, offsets), x.sum(-1) + offsets[:, None], 1e-13)
     close(jax.vmap(jax.grad(lambda *args: run(*args).sum(), 1))(x, offsets), np.full(5, 4), 0)
+
+
+def halving(lanes, offset):
+    """Like the solvers, it loops from a state that does not come from the lanes."""
+    state = jax.lax.fori_loop(0, 3, lambda _, x: (x + lanes.sum(0)) / 2, jax.numpy.zeros(lanes.shape[1:]))
+    return state * offset
+
+
+@pytest.mark.parametrize("spec", [("data",), (None, "data"), (None, None, "data")])
+@pytest.mark.parametrize("rows", [1, 50], ids=["one chunk", "many"])
+def test_lanes_on_a_callers_explicit_mesh(spec, rows):
+    count = jax.device_count()
+    x = np.random.default_rng(0).normal(size=(rows * count, count, 2 * count))
+    mesh = jax.make_mesh((count,), ("data",), (jax.sharding.AxisType.Explicit,))
+    placed, expected = jax.device_put(x, jax.NamedSharding(mesh, jax.P(*spec))), 7 / 8 * x.sum(-1)
+
+    def run(x, offset=1.0):
+        return map_lanes(halving, (), x, np.float64(1) * offset, x.shape[:-1], 512)
+
+    close(jax.jit(run)(placed), expected, 1e-13, 1e-14)
+    with jax.set_mesh(mesh):
+        for result in (run(x), run(placed), jax.jit(run)(placed), jax.vmap(run)(placed)):
+            close(result, expected, 1e-13, 1e-14)
+        by_lanes, by_offset = jax.grad(lambda *args: run(*args).sum(), (0, 1))(placed, 2.0)
+    close(by_lanes, np.full(x.shape, 7 / 4), 0)
+    close(by_offset, expected.sum(), 1e-12)

@@ -1,0 +1,79 @@
+"""Starting an eager call's blocks of work on the local devices, and gathering their results on the host."""
+
+import collections
+import functools
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssrjax._numerics.arrays import aligned
+from ssrjax._numerics.settings import known_options
+from ssrjax._numerics.tuning import tuned
+
+within_eager = jax.make_user_context(False)
+"""Whether an eager call's program is being traced. Unlike a plain global, `jit` knows of it."""
+
+
+@functools.cache
+def _compiled_sharded(every_core: bool) -> Any:
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,  # a hint, which CPUs without such vectors ignore
+        "xla_cpu_experimental_ynn_fusion_type": "",  # in JAX 0.12, memory grows with these fusions in nested loops
+    }
+    if every_core:  # each core is a device already, so splitting one operation over threads only makes them wait
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return jax.jit(_sharded, static_argnums=(0, 1, 2), compiler_options=known_options(options))
+
+
+def _sharded(fn: Callable[..., Any], static: tuple[Hashable, ...], mesh: Any, block: Any, shared: Any) -> Any:
+    run, split = functools.partial(tuned, functools.partial(fn, *static)), jax.P("lanes")
+    with within_eager(True):
+        return jax.shard_map(run, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False)(block, shared)
+
+
+def on_devices(
+    fn: Callable[..., Any], static: tuple[Hashable, ...], shared: Any, devices: list[Any]
+) -> Callable[[Any], Any]:
+    """A function of a block, which starts fn(*static, part, shared) on each device's part of its first axis."""
+    mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
+    split = jax.NamedSharding(mesh, jax.P("lanes"))
+    shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
+
+    def start(block: Any) -> Any:
+        with jax.set_mesh(mesh):  # in place of any that the caller has set
+            return _compiled_sharded(len(devices) > 1)(fn, static, mesh, jax.device_put(block, split), shared)
+
+    return start
+
+
+def gathered(launch: Callable[[slice], Any], count: int, size: int, ahead: int, axis: int = 0) -> Any:
+    """Join launch(rows) over `count` rows, as NumPy arrays. Unlike sharded arrays, those mix with any others.
+
+    Each call gets `size` rows, so the last overlaps the one before. Up to `ahead` are running or being copied
+    while the next is launched.
+    """
+    results: list[Any] = []
+
+    def copy(leaves: list[Any], start: int, first: int) -> None:
+        for result, leaf in zip(results, leaves, strict=True):
+            for shard in leaf.addressable_shards:  # each is copied once, where the whole would be twice
+                place = start + (shard.index[axis].start or 0)
+                rows = np.asarray(shard.data).swapaxes(0, axis)[max(first - place, 0) : max(count - place, 0)]
+                result.swapaxes(0, axis)[max(first, place) :][: len(rows)] = rows
+
+    copies: collections.deque[Future[None]] = collections.deque()
+    with ThreadPoolExecutor(ahead) as pool:  # only for the copies, since JAX's settings belong to this thread
+        for first in range(0, count, size):
+            start = min(first, max(count - size, 0))
+            leaves, structure = jax.tree.flatten(launch(slice(start, start + size)))
+            if not first:
+                results += [aligned((*x.shape[:axis], count, *x.shape[axis + 1 :]), x.dtype) for x in leaves]
+            copies.append(pool.submit(copy, leaves, start, first))
+            if len(copies) > ahead:
+                copies.popleft().result()
+    for each in copies:
+        each.result()
+    return jax.tree.unflatten(structure, results)
