@@ -200,6 +200,10 @@ class Distribution(Parametric):
         """A start for the search in `_unscore`."""
         return self._interior(t)
 
+    def _roughly(self, t: Array) -> Array:
+        """`_from_score` for |t| up to 1, where a small part of the spread does not matter and compiling does."""
+        return self._from_score(t)
+
     def _kinks(self) -> list[Numeric]:
         """Points inside the support where the density is not smooth."""
         return []

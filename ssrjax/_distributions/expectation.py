@@ -111,7 +111,8 @@ def landmarks(law: Distribution) -> tuple[Array, Array]:
     last = representable(law, edges)
     inner = representable(law, jnp.where(jnp.isinf(edges), last / 2**16, edges + (last - edges) * 2**6))
     lower, upper = law._tails(last)
-    return jnp.concatenate([last, inner, _value_at(law, jnp.zeros_like(last[:1]))]), jnp.stack([lower[0], upper[1]])
+    typical = representable(law, law._roughly(jnp.zeros_like(last[:1])))
+    return jnp.concatenate([last, inner, typical]), jnp.stack([lower[0], upper[1]])
 
 
 @jax.jit

@@ -39,6 +39,8 @@ class Gamma(TwoParameter):
     def _guess(self, t: Array) -> Array:
         return self._mean() * jnp.exp(gamma_guess(self.shape, Tails.from_logit(t)))
 
+    _roughly = _guess
+
     def _mean(self) -> Array:
         return self.shape * self.scale
 

@@ -146,7 +146,7 @@ def outline(marginals: Groups, rising: Array | None) -> Outline:
 def _features(marginals: Groups) -> tuple[Array, Array]:
     def features(law: Distribution, _: Any) -> tuple[Array, Array]:
         scores = jnp.array([-1, 0, 1], float_type(law))
-        return rough_points(law), scores[:0] if law._discrete else law._from_score(scores)
+        return rough_points(law), scores[:0] if law._discrete else law._roughly(scores)
 
     rough, steps = jax.tree.map(lambda *x: jnp.concatenate([part.ravel() for part in x]), *marginals.each(features))
     return rough, steps.reshape(-1, 3)

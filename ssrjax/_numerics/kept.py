@@ -117,8 +117,12 @@ def _compile(path: Path, fn: Callable[..., Any], tree: Any, leaves: list[Any]) -
 def _options(jaxpr: Any, leaves: list[Any]) -> dict[str, Any]:
     if jax.default_backend() != "cpu" or sum(map(np.size, leaves)) > _FEW_VALUES:
         return {}
-    # One module in place of one for each loop, which is quicker both to compile and to load.
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,  # one module in place of one for each loop
+        "xla_cpu_parallel_codegen_split_count": 1,
+        # The first makes three loops of each sum. The others take a third of a large program's time.
+        "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion,simplify-while-loops",
+    }
     return known_options(options | ({"xla_backend_optimization_level": 0} if _depth(jaxpr) <= _FEW_LOOPS else {}))
 
 

@@ -98,7 +98,6 @@ def gamma_tails(a: Array, v: Array) -> Tails:
     Below x = 2 this is the power series. Above, the tail on x's side of the mean is the density of log X
     times the integral over w > 0 of exp(∓(x - a) w - x (exp(±w) - 1 ∓ w)), by a Gauss rule.
     """
-    a, v = jnp.broadcast_arrays(a, v)
     log_x = jnp.log(a) + v
     near, beyond = log_x < math.log(2), log_x > math.log(jnp.finfo(v.dtype).max) - 5
 
@@ -125,7 +124,10 @@ def gamma_tails(a: Array, v: Array) -> Tails:
 
 def gamma_guess(a: Array, tails: Tails) -> Array:
     """Roughly the v at which `gamma_tails` has these tails."""
-    cube = 1 - 1 / (9 * a) + normal_score(tails) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
+    right = tails.upper < tails.lower
+    s = jnp.sqrt(-2 * jnp.where(right, tails.upper, tails.lower))
+    z = s - (2.30753 + 0.27061 * s) / (1 + s * (0.99229 + 0.04481 * s))  # Hastings' normal score, to 0.003
+    cube = 1 - 1 / (9 * a) + jnp.where(right, z, -z) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
     left = (tails.lower + gammaln(a + 1)) / a - jnp.log(a)  # the series' first term, a lower bound
     return jnp.maximum(left, 3 * ls.log(jnp.maximum(cube, 0)))
 
