@@ -1,9 +1,13 @@
 """JAX's settings for the commands."""
 
+import contextlib
 import os
+import time
 from pathlib import Path
 
 import ssrjax
+
+_DAYS_KEPT = 90
 
 
 def configure() -> None:
@@ -11,6 +15,16 @@ def configure() -> None:
 
     kept.folder = cache_folder()
     ssrjax.configure(cache_dir=kept.folder)
+    if kept.folder and not os.environ.get("JAX_COMPILATION_CACHE_DIR"):  # that one may hold others' programs
+        prune(kept.folder)
+
+
+def prune(folder: Path) -> None:
+    """Each upgrade leaves programs that nothing will read again. One still in use is just compiled anew."""
+    for path in (*folder.glob("program-*"), *folder.glob("jit_*-cache")):
+        with contextlib.suppress(OSError):  # another process may be doing the same
+            if time.time() - path.stat().st_mtime > _DAYS_KEPT * 86_400:
+                path.unlink()
 
 
 def cache_folder() -> Path | None:

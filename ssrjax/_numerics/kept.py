@@ -111,6 +111,8 @@ def _compile(path: Path, fn: Callable[..., Any], tree: Any, leaves: list[Any]) -
     with contextlib.suppress(ValueError, NotImplementedError, OSError, jax.errors.JaxRuntimeError):
         content = pickle.dumps((serialize_executable.serialize(compiled), *results))
         path.write_bytes(_seal(path, content) + content)
+        for unread in path.parent.glob(f"jit_{flat.__name__}-*"):  # JAX's own copy
+            unread.unlink()
     return compiled, results[0]
 
 

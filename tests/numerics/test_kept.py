@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from scipy import stats
 
 import ssrjax as ssr
+from ssrjax._cli import settings
 from ssrjax._numerics import kept
 from tests.support import close
 
@@ -106,3 +108,18 @@ def test_a_program_is_kept_whole_when_jaxs_own_cache_has_seen_it(folder):
         (path,) = folder.glob("program-*")
         if lost:
             path.unlink()
+
+
+@pytest.mark.parametrize("chosen", [False, True], ids=["the default folder", "one that the user chose"])
+def test_old_programs_are_pruned_only_from_the_default_folder(chosen, folder, monkeypatch):
+    cache = folder / "ssrjax"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache) if chosen else "")
+    monkeypatch.setattr(ssr, "configure", lambda **_: None)
+    cache.mkdir()
+    days = {"program-old": 91, "jit_f-old-cache": 91, "program-new": 89, "notes.txt": 500}
+    for name, age in days.items():
+        (cache / name).touch()
+        os.utime(cache / name, (time.time() - age * 86_400,) * 2)
+    settings.configure()
+    assert {path.name for path in cache.iterdir()} == (set(days) if chosen else {"program-new", "notes.txt"})
