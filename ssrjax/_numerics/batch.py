@@ -27,6 +27,8 @@ An eager call asks XLA for those, so it can take twice as many.
 """
 _ACCELERATOR_CHUNK = 2**24
 """Values in a chunk elsewhere: enough to fill a GPU, and a bound on its memory."""
+_FEW_CHUNKS = 8
+"""A batch of no more is too quick to repay the compiling of a `tuned` program."""
 
 
 def chunk_size(width: int, backend: str, eager: bool = False) -> int:
@@ -58,7 +60,7 @@ def map_lanes(
     chunk, largest = sizes = tuple(chunk or chunk_size(width, backend, eager) for eager in (False, True))
     devices = jax.local_devices()
     if count > chunk and (backend == "cpu" or len(devices) > 1) and is_eager((lanes, shared)):
-        chunk = largest if count >= 4 * largest * len(devices) else chunk
+        chunk = largest if count > max(_FEW_CHUNKS, 4 * len(devices)) * largest else chunk
         return _over_devices(kernel, static, lanes, shared, shape, chunk, chunks_in_block(backend), devices)
     if not is_concrete(lanes) or _explicit_split(lanes, len(shape)):
         return _in_place(kernel, static, shape, sizes, lanes, shared)
@@ -92,7 +94,8 @@ def _folding(
     """`_over_chunks`, for which a caller's `vmap` only adds lanes: it is then chunked, and as quick as a batch."""
     chunk = sizes[within_eager.value]
     plain = functools.partial(_over_chunks, kernel, static, shape, chunk)
-    quick = functools.partial(tuned, plain) if math.prod(shape) > chunk and not within_eager.value else plain
+    large = math.prod(shape) > _FEW_CHUNKS * chunk and not within_eager.value
+    quick = functools.partial(tuned, plain) if large else plain
 
     def with_plain_slopes(fn: Callable[[Any, Any], Any]) -> Any:
         wrapped = jax.custom_jvp(lambda lanes, shared: fn(lanes, shared))
@@ -172,6 +175,6 @@ def _over_devices(
     share = chunk * -(-count // (blocks * len(devices) * chunk))
     size = share * len(devices)
     lanes = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[len(shape) :]), lanes)
-    run = on_devices(_over_chunks, (kernel, static, (share,), chunk), shared, devices)
+    run = on_devices(_over_chunks, (kernel, static, (share,), chunk), shared, devices, count > _FEW_CHUNKS * chunk)
     results = gathered(lambda rows: run(jax.tree.map(lambda x: _pad(x[rows], size), lanes)), count, size, ahead=1)
     return jax.device_put(jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results))

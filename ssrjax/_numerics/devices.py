@@ -25,17 +25,20 @@ def _compiled_sharded(every_core: bool) -> Any:
     }
     if every_core:  # each core is a device already, so splitting one operation over threads only makes them wait
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return jax.jit(_sharded, static_argnums=(0, 1, 2), compiler_options=known_options(options))
+    return jax.jit(_sharded, static_argnums=(0, 1, 2, 3), compiler_options=known_options(options))
 
 
-def _sharded(fn: Callable[..., Any], static: tuple[Hashable, ...], mesh: Any, block: Any, shared: Any) -> Any:
-    run, split = functools.partial(tuned, functools.partial(fn, *static)), jax.P("lanes")
+def _sharded(
+    fn: Callable[..., Any], static: tuple[Hashable, ...], tune: bool, mesh: Any, block: Any, shared: Any
+) -> Any:
+    plain, split = functools.partial(fn, *static), jax.P("lanes")
+    run = functools.partial(tuned, plain) if tune else plain
     with within_eager(True):
         return jax.shard_map(run, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False)(block, shared)
 
 
 def on_devices(
-    fn: Callable[..., Any], static: tuple[Hashable, ...], shared: Any, devices: list[Any]
+    fn: Callable[..., Any], static: tuple[Hashable, ...], shared: Any, devices: list[Any], tune: bool = True
 ) -> Callable[[Any], Any]:
     """A function of a block, which starts fn(*static, part, shared) on each device's part of its first axis."""
     mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
@@ -44,7 +47,7 @@ def on_devices(
 
     def start(block: Any) -> Any:
         with jax.set_mesh(mesh):  # in place of any that the caller has set
-            return _compiled_sharded(len(devices) > 1)(fn, static, mesh, jax.device_put(block, split), shared)
+            return _compiled_sharded(len(devices) > 1)(fn, static, tune, mesh, jax.device_put(block, split), shared)
 
     return start
 

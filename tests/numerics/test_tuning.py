@@ -97,7 +97,7 @@ def test_a_large_batch_of_integrals_easy_and_hard():
 
 def test_derivatives_never_see_the_rewritten_program():
     """A second derivative through `scan` is where JAX loses custom rules."""
-    rates = np.linspace(0.5, 2, 5000)
+    rates = np.linspace(0.5, 2, 10_000)
 
     def total(a, b):
         def step(carry, factor):
