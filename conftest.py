@@ -1,5 +1,6 @@
 """Settings and helpers that all tests, and the examples in docstrings, share."""
 
+import gc
 import os
 import tempfile
 
@@ -10,6 +11,7 @@ import pytest
 
 import ssrjax
 
+gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that the workers can share a GPU
 jax.config.update("jax_num_cpu_devices", 2)  # on any machine, so that sharding is always tested
 if "SSRJAX_TEST_CACHE" not in os.environ:  # compiling is most of the run's time, so its workers share the results
