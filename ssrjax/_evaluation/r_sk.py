@@ -54,7 +54,7 @@ def r_sk(delta: Numeric, s: Numeric, k: Numeric, *, closure: str) -> Array:
         delta, run = cast(delta, dtype), (int(np.min(s)), int(np.max(s)), int(k), closure)
         if axis in (0, len(shape) - 1) and suits_strips(delta, math.prod(shape)):
             across = min(axis, 1)
-            return in_strips(lambda part: _every_s(part, *run, across, 2), delta, shape, across)
+            return in_strips(_every_s, (*run, across, 2), delta, shape, across)
         return _every_s(delta, *run, axis, len(shape))
     return _r_sk(*cast((delta, s, k), dtype), closure)
 

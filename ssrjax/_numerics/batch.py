@@ -176,5 +176,5 @@ def _over_devices(
     size = share * len(devices)
     lanes = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[len(shape) :]), lanes)
     run = on_devices(_over_chunks, (kernel, static, (share,), chunk), shared, devices, count > _FEW_CHUNKS * chunk)
-    results = gathered(lambda rows: run(jax.tree.map(lambda x: _pad(x[rows], size), lanes)), count, size, ahead=1)
+    results = gathered(lambda rows: run(jax.tree.map(lambda x: _pad(x[rows], size), lanes)), count, size)
     return jax.device_put(jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results))

@@ -1,9 +1,8 @@
 """Starting an eager call's blocks of work on the local devices, and gathering their results on the host."""
 
-import collections
 import functools
+import itertools
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,6 +12,8 @@ from ssrjax._numerics.arrays import aligned
 from ssrjax._numerics.settings import known_options
 from ssrjax._numerics.tuning import tuned
 
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""The compiler's options with which no operation is split over threads."""
 within_eager = jax.make_user_context(False)
 """Whether an eager call's program is being traced. Unlike a plain global, `jit` knows of it."""
 
@@ -24,7 +25,7 @@ def _compiled_sharded(every_core: bool) -> Any:
         "xla_cpu_experimental_ynn_fusion_type": "",  # in JAX 0.12, memory grows with these fusions in nested loops
     }
     if every_core:  # each core is a device already, so splitting one operation over threads only makes them wait
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options |= ONE_THREAD
     return jax.jit(_sharded, static_argnums=(0, 1, 2, 3), compiler_options=known_options(options))
 
 
@@ -52,31 +53,20 @@ def on_devices(
     return start
 
 
-def gathered(launch: Callable[[slice], Any], count: int, size: int, ahead: int, axis: int = 0) -> Any:
+def gathered(launch: Callable[[slice], Any], count: int, size: int, axis: int = 0) -> Any:
     """Join launch(rows) over `count` rows, as NumPy arrays. Unlike sharded arrays, those mix with any others.
 
-    Each call gets `size` rows, so the last overlaps the one before. Up to `ahead` are running or being copied
-    while the next is launched.
+    Each call gets `size` rows, so the last overlaps the one before. A result is copied while the next is computed,
+    and is done with before the one after that is launched.
     """
-    results: list[Any] = []
-
-    def copy(leaves: list[Any], start: int, first: int) -> None:
-        for result, leaf in zip(results, leaves, strict=True):
+    starts = [min(start, max(count - size, 0)) for start in range(0, count, size)]
+    pending, structure = jax.tree.flatten(launch(slice(0, size)))
+    results = [aligned((*x.shape[:axis], count, *x.shape[axis + 1 :]), x.dtype) for x in pending]
+    for start, later in itertools.zip_longest(starts, starts[1:]):
+        following = [] if later is None else jax.tree.leaves(launch(slice(later, later + size)))
+        for result, leaf in zip(results, pending, strict=True):
             for shard in leaf.addressable_shards:  # each is copied once, where the whole would be twice
-                place = start + (shard.index[axis].start or 0)
-                rows = np.asarray(shard.data).swapaxes(0, axis)[max(first - place, 0) : max(count - place, 0)]
-                result.swapaxes(0, axis)[max(first, place) :][: len(rows)] = rows
-
-    copies: collections.deque[Future[None]] = collections.deque()
-    with ThreadPoolExecutor(ahead) as pool:  # only for the copies, since JAX's settings belong to this thread
-        for first in range(0, count, size):
-            start = min(first, max(count - size, 0))
-            leaves, structure = jax.tree.flatten(launch(slice(start, start + size)))
-            if not first:
-                results += [aligned((*x.shape[:axis], count, *x.shape[axis + 1 :]), x.dtype) for x in leaves]
-            copies.append(pool.submit(copy, leaves, start, first))
-            if len(copies) > ahead:
-                copies.popleft().result()
-    for each in copies:
-        each.result()
+                place = result.swapaxes(0, axis)[start + (shard.index[axis].start or 0) :][: shard.data.shape[axis]]
+                place[...] = np.asarray(shard.data).swapaxes(0, axis)[: len(place)]
+        pending = following
     return jax.tree.unflatten(structure, results)
