@@ -120,6 +120,12 @@ def _folding(
     return with_plain_slopes(batchable)(lanes, shared)  # custom_vmap has no reverse mode, so derivatives go around it
 
 
+def _evenly(count: int, largest: int) -> tuple[int, int]:
+    """How many chunks `count` lanes need, and the size that leaves the least padding."""
+    chunks = -(-count // largest)
+    return chunks, min(largest, 8 * -(-count // (8 * chunks)))
+
+
 def _pad(leaf: Any, size: int) -> Any:
     """Repeat the last lane, which unlike zeros is a problem that the kernel can solve."""
     xp: Any = np if isinstance(leaf, np.ndarray) else jnp
@@ -137,8 +143,7 @@ def _over_chunks(
     if count <= chunk:
         results = kernel(*static, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lanes), shared)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(shape + x.shape[:-1]), results)
-    chunks = -(-count // chunk)
-    chunk = min(chunk, 8 * -(-count // (8 * chunks)))  # so that the last is not mostly padding
+    chunks, chunk = _evenly(count, chunk)
 
     def split(x: Array) -> Array:
         return _pad(x, chunks * chunk).reshape(chunks, chunk, *x.shape[1:])
@@ -172,9 +177,10 @@ def _over_devices(
     count = math.prod(shape)
     devices = devices[: -(-count // chunk)]
     blocks = -(-count // (len(devices) * chunk * limit))
-    share = chunk * -(-count // (blocks * len(devices) * chunk))
-    size = share * len(devices)
+    tune = count > _FEW_CHUNKS * chunk
+    chunks, chunk = _evenly(-(-count // (blocks * len(devices))), chunk)
+    size = chunks * chunk * len(devices)
     lanes = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[len(shape) :]), lanes)
-    run = on_devices(_over_chunks, (kernel, static, (share,), chunk), shared, devices, count > _FEW_CHUNKS * chunk)
+    run = on_devices(_over_chunks, (kernel, static, (chunks * chunk,), chunk), shared, devices, tune)
     results = gathered(lambda rows: run(jax.tree.map(lambda x: _pad(x[rows], size), lanes)), count, size)
     return jax.device_put(jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results))
