@@ -15,6 +15,7 @@ from ssrjax._evaluation.model import Model, as_systems, per_component
 from ssrjax._evaluation.probability import outcome, width
 from ssrjax._inference.layout import Layout
 from ssrjax._inference.results import Fit, Fitted, lengths
+from ssrjax._numerics import ranged
 from ssrjax._numerics.checks import check_choice
 from ssrjax._numerics.lanes import stored
 from ssrjax._numerics.panels import POINTS
@@ -108,7 +109,7 @@ class FunctionTarget(Target):
     def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
         value = self.fn(*laws)
         if self.transform != "identity":
-            value = jnp.log(value) - (jnp.log1p(-value) if self.transform == "logit" else 0)
+            value = ranged.log(value) - (jnp.log1p(-value) if self.transform == "logit" else 0)
         return value, jnp.array(True)
 
 

@@ -44,6 +44,13 @@ def test_bounds_with_a_shared_scale(dtype):
     close(result.lower, np.full(len(x), result.lower[0]), TOLERANCE[dtype])
 
 
+def test_bounds_on_a_quantile_with_units():
+    fit = ssr.fit_sample(in_all_units(ssr.datasets.carbon_fibre()[0][:8], np.float32), ssr.Weibull)
+    result = ssr.estimate(fit, lambda law: law.scale * 0.1 ** (1 / law.shape), method="rstar", transform="log")
+    assert result.converged.all()
+    close(result.lower, in_all_units(float(result.lower[0]), np.float32)[:, 0], TOLERANCE[np.float32])
+
+
 @pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
 @pytest.mark.parametrize("derive", [jax.jacfwd, jax.grad])
 def test_third_derivatives_stay_in_range(unit, derive):
