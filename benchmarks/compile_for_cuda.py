@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from ssrjax._numerics import batch
+from ssrjax._execute import batch
 from tests.kernels import KERNELS, SHAPE, with_gradient
 
 A100 = {

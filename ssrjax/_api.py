@@ -1,11 +1,15 @@
 """The public names."""
 
 from ssrjax import datasets
+from ssrjax._core.settings import configure
+from ssrjax._core.status import Status
 from ssrjax._design.optimize import optimize_design
 from ssrjax._design.redundancy import Redundancy, optimize_redundancy
 from ssrjax._design.results import Design
 from ssrjax._design.solve import solve_design
 from ssrjax._design.specimens import Plan, plan_test
+from ssrjax._diagnostics.compare import Comparison, compare
+from ssrjax._diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.discrete import Discrete, Geometric
 from ssrjax._distributions.gamma import Gamma
@@ -29,7 +33,16 @@ from ssrjax._distributions.order import Maximum, Minimum, OrderStatistic
 from ssrjax._distributions.parameters import parameter
 from ssrjax._distributions.proportional import ProportionalHazard, ProportionalReversedHazard
 from ssrjax._distributions.transformed import Scaled, Shifted, Truncated
-from ssrjax._evaluation.evaluate import (
+from ssrjax._fit.fit import fit, fit_sample
+from ssrjax._fit.results import Fit, SampleFit
+from ssrjax._fit.sample import Sample
+from ssrjax._intervals.bootstrap import bootstrap
+from ssrjax._intervals.estimate import estimate
+from ssrjax._intervals.interval import Estimate
+from ssrjax._intervals.nonparametric import nonparametric
+from ssrjax._intervals.posterior import GammaPrior, Posterior, posterior
+from ssrjax._io.dataset import Dataset, read_data
+from ssrjax._reliability.evaluate import (
     Evaluation,
     evaluate,
     failure_probability,
@@ -38,21 +51,8 @@ from ssrjax._evaluation.evaluate import (
     reliability,
     reliability_index,
 )
-from ssrjax._evaluation.importance import Importance, importance
-from ssrjax._evaluation.r_sk import r_sk
-from ssrjax._inference.bootstrap import bootstrap
-from ssrjax._inference.compare import Comparison, compare
-from ssrjax._inference.diagnostics import GoodnessOfFit, goodness_of_fit
-from ssrjax._inference.estimate import estimate
-from ssrjax._inference.fit import fit, fit_sample
-from ssrjax._inference.interval import Estimate
-from ssrjax._inference.nonparametric import nonparametric
-from ssrjax._inference.posterior import GammaPrior, Posterior, posterior
-from ssrjax._inference.results import Fit, SampleFit
-from ssrjax._inference.sample import Sample
-from ssrjax._io.dataset import Dataset, read_data
-from ssrjax._numerics.settings import configure
-from ssrjax._numerics.status import Status
+from ssrjax._reliability.importance import Importance, importance
+from ssrjax._reliability.r_sk import r_sk
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._simulation.results import Study
 from ssrjax._simulation.simulate import simulate

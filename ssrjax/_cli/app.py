@@ -12,10 +12,10 @@ import typer
 from ssrjax import __version__
 from ssrjax._cli import arguments as a
 from ssrjax._cli.syntax import check_model, parse_sides
-from ssrjax._numerics.checks import check_choice
-from ssrjax._numerics.extras import require
-from ssrjax._numerics.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
-from ssrjax._numerics.text import printable
+from ssrjax._core.checks import check_choice
+from ssrjax._core.extras import require
+from ssrjax._core.formatting import printable
+from ssrjax._core.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 

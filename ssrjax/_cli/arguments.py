@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
+from ssrjax._core.checks import check_choice
 from ssrjax._io.dataset import Dataset, read_files
 from ssrjax._io.options import ROLES, Options
-from ssrjax._numerics.checks import check_choice
 from ssrjax._systems.parser import parse_system
 from ssrjax._systems.system import System
 

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import ssrjax
-from ssrjax._analysis import wording
-from ssrjax._analysis.analysis import about, whole
-from ssrjax._analysis.checks import check_one
-from ssrjax._analysis.choice import choose
-from ssrjax._analysis.request import Request
 from ssrjax._cli import output
 from ssrjax._cli.laws import build, describe, find_family
 from ssrjax._cli.settings import configure
 from ssrjax._cli.syntax import UNKNOWN, Call
 from ssrjax._distributions.frozen import as_distribution
 from ssrjax._distributions.joint import Joint
+from ssrjax._report import wording
+from ssrjax._report.analysis import about, whole
+from ssrjax._report.checks import check_one
+from ssrjax._report.choice import choose
+from ssrjax._report.request import Request
 
 _FACTOR = "factor on the strength"
 

@@ -7,8 +7,8 @@ from typing import Any
 import ssrjax
 from ssrjax._cli.laws import find_family, parse_law
 from ssrjax._cli.section import NUMBER, Section
-from ssrjax._numerics.checks import check_choice
-from ssrjax._numerics.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
+from ssrjax._core.checks import check_choice
+from ssrjax._core.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
 
 _MODEL = ("family", "shared", "fixed", "plug_in")
 _INTERVAL = ("level", "side")

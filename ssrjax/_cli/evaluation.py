@@ -3,11 +3,11 @@
 from typing import Any
 
 import ssrjax
-from ssrjax._analysis import wording
-from ssrjax._analysis.analysis import about
 from ssrjax._cli import output
 from ssrjax._cli.laws import build, describe
 from ssrjax._cli.settings import configure
+from ssrjax._report import wording
+from ssrjax._report.analysis import about
 
 _KEYS = (
     "reliability",

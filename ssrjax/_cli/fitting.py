@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import ssrjax
-from ssrjax._analysis import wording
-from ssrjax._analysis.analysis import Analysis, analyse
-from ssrjax._analysis.request import Request
 from ssrjax._cli import output
 from ssrjax._cli.laws import build, describe, family_name, find_family
 from ssrjax._cli.settings import configure
 from ssrjax._cli.syntax import Model
-from ssrjax._numerics.text import csv_text, printable
+from ssrjax._core.formatting import csv_text, printable
+from ssrjax._report import wording
+from ssrjax._report.analysis import Analysis, analyse
+from ssrjax._report.request import Request
 from ssrjax._simulation.record import write
 
 
@@ -45,7 +45,7 @@ def run(data: ssrjax.Dataset, request: Request, form: str, report: Path | None, 
         model = wording.families(analysis), analysis.fit or wording.model(analysis)
         output.print_blocks(data, *model, wording.results(analysis), assumed, output.cautions(analysis.warnings))
     if report is not None:
-        from ssrjax._analysis.report import page
+        from ssrjax._report.page import page
 
         with output.working():
             write(report, page(analysis, command))

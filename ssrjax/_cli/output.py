@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from ssrjax._numerics.text import finite, printable, table
+from ssrjax._core.formatting import finite, printable, table
 
 FORMAT_VERSION = 1
 """Of the JSON output. Keys may be added without changing it."""

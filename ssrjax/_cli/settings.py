@@ -11,7 +11,7 @@ _DAYS_KEPT = 90
 
 
 def configure() -> None:
-    from ssrjax._numerics import kept  # it imports JAX
+    from ssrjax._execute import kept  # it imports JAX
 
     kept.folder = cache_folder()
     ssrjax.configure(cache_dir=kept.folder)

@@ -10,7 +10,7 @@ import jax
 
 import ssrjax
 from ssrjax._cli.study_file import read_studies
-from ssrjax._numerics.text import printable
+from ssrjax._core.formatting import printable
 
 _HEARTBEAT_SECONDS = 30
 

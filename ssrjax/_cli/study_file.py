@@ -11,8 +11,8 @@ import ssrjax
 from ssrjax._cli.estimators import build_estimator
 from ssrjax._cli.laws import parse_law
 from ssrjax._cli.section import NUMBER, Section
+from ssrjax._core.checks import check_choice
 from ssrjax._io.text import read_text
-from ssrjax._numerics.checks import check_choice
 
 FORMAT_VERSION = 1
 _SIZE_LIMIT = 2**24

@@ -5,7 +5,7 @@ import math
 import re
 from typing import Any, NamedTuple
 
-from ssrjax._numerics.checks import check_choice
+from ssrjax._core.checks import check_choice
 
 FAMILIES = [
     "burr-xii",

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._numerics.arrays import as_real, first_where, is_concrete, is_wide
-from ssrjax._numerics.pytree import Pytree
+from ssrjax._core.arrays import as_real, first_where, is_concrete, is_wide
+from ssrjax._core.pytree import Pytree
 
 
 def span(x: Array) -> float:

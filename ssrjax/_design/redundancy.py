@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import Numeric, is_concrete, show, spoil
+from ssrjax._core.formatting import table
+from ssrjax._core.pytree import static
+from ssrjax._core.status import Status, first_fault
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import Evidence
 from ssrjax._design.solve import solve
-from ssrjax._evaluation.evaluate import Names
-from ssrjax._evaluation.model import as_systems
-from ssrjax._inference.results import Fitted
-from ssrjax._numerics.arrays import Numeric, is_concrete, show, spoil
-from ssrjax._numerics.pytree import static
-from ssrjax._numerics.status import Status, first_fault
-from ssrjax._numerics.text import table
+from ssrjax._fit.results import Fitted
+from ssrjax._reliability.evaluate import Names
+from ssrjax._reliability.model import as_systems
 from ssrjax._systems.system import System
 
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ssrjax._numerics.arrays import is_concrete, is_wide, show
-from ssrjax._numerics.pytree import Pytree, static
-from ssrjax._numerics.status import Status
+from ssrjax._core.arrays import is_concrete, is_wide, show
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.status import Status
 
 
 class Design(Pytree):

@@ -9,14 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._distributions.base import Distribution
-from ssrjax._evaluation.model import Model, build_model
-from ssrjax._evaluation.probability import outcome, width
-from ssrjax._inference.estimate import choose_method, find_bounds
-from ssrjax._inference.interval import check_level, levels
-from ssrjax._inference.results import Fitted
-from ssrjax._inference.target import Target, by_roles, lane_shapes
-from ssrjax._numerics.arrays import (
+from ssrjax._core.arrays import (
     Numeric,
     as_real,
     cast,
@@ -27,10 +20,17 @@ from ssrjax._numerics.arrays import (
     promote,
     spoil,
 )
-from ssrjax._numerics.pytree import Pytree, static
-from ssrjax._numerics.special import normal_score
-from ssrjax._numerics.status import Status, first_fault
-from ssrjax._numerics.traced import Traced
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.status import Status, first_fault
+from ssrjax._core.traced import Traced
+from ssrjax._distributions.base import Distribution
+from ssrjax._fit.results import Fitted
+from ssrjax._intervals.estimate import choose_method, find_bounds
+from ssrjax._intervals.interval import check_level, levels
+from ssrjax._intervals.target import Target, by_roles, lane_shapes
+from ssrjax._math.special import normal_score
+from ssrjax._reliability.model import Model, build_model
+from ssrjax._reliability.probability import outcome, width
 from ssrjax._systems.system import System
 
 _STRAIGHT = 30.0

@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from ssrjax._core.arrays import Numeric, as_real, broadcast, cast, float_type, is_concrete, is_eager, is_wide, spoil
+from ssrjax._core.lanes import each_lane
+from ssrjax._core.status import Status, first_fault
 from ssrjax._design.chart import Chart, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
-from ssrjax._evaluation.evaluate import Names, Systems
-from ssrjax._evaluation.model import as_systems
-from ssrjax._inference.results import Fitted
-from ssrjax._numerics.arrays import Numeric, as_real, broadcast, cast, float_type, is_concrete, is_eager, is_wide, spoil
-from ssrjax._numerics.batch import map_lanes
-from ssrjax._numerics.lanes import each_lane
-from ssrjax._numerics.optimize import implicit
-from ssrjax._numerics.search import Nearest, Probe, nearest_zero
-from ssrjax._numerics.status import Status, first_fault
+from ssrjax._execute.batch import map_lanes
+from ssrjax._fit.results import Fitted
+from ssrjax._reliability.evaluate import Names, Systems
+from ssrjax._reliability.model import as_systems
+from ssrjax._solve.newton import implicit
+from ssrjax._solve.search import Nearest, Probe, nearest_zero
 from ssrjax._systems.system import System
 
 

@@ -9,23 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssrjax._core.arrays import Numeric, as_real, cast, first_where, is_concrete, is_eager, no_slope, show
+from ssrjax._core.checks import check_count
+from ssrjax._core.pytree import Pytree
+from ssrjax._core.status import Status, first_fault
 from ssrjax._design.risk import as_target, attainable, check_target
-from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.base import Distribution, draw_scores
 from ssrjax._distributions.frozen import as_distribution
-from ssrjax._evaluation.evaluate import Laws, Names, evaluate
-from ssrjax._evaluation.model import as_systems, per_component
-from ssrjax._inference.estimate import estimate
-from ssrjax._inference.fit import Fixed, fit
-from ssrjax._inference.interval import check_level
-from ssrjax._inference.resampling import check_key
-from ssrjax._inference.sample import Sample
-from ssrjax._numerics.arrays import Numeric, as_real, cast, first_where, is_concrete, is_eager, no_slope, show
-from ssrjax._numerics.checks import check_count
-from ssrjax._numerics.lanes import loop
-from ssrjax._numerics.logspace import select
-from ssrjax._numerics.pytree import Pytree
-from ssrjax._numerics.status import Status, first_fault
-from ssrjax._numerics.threefry import fold_in
+from ssrjax._execute.threefry import fold_in
+from ssrjax._fit.fit import Fixed, fit
+from ssrjax._fit.sample import Sample
+from ssrjax._intervals.estimate import estimate
+from ssrjax._intervals.interval import check_level
+from ssrjax._intervals.resampling import check_key
+from ssrjax._math.logspace import select
+from ssrjax._reliability.evaluate import Laws, Names, evaluate
+from ssrjax._reliability.model import as_systems, per_component
+from ssrjax._solve.driver import loop
 from ssrjax._systems.system import System
 
 _LEAST_ROOM = 64
@@ -184,7 +184,7 @@ def _each(fn: Callable[[Distribution], Any], side: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _draw(key: Array, law: Distribution, size: int, replications: int, shape: tuple[int, ...]) -> Array:
     """Shaped (replications, *shape, size). Every lane has the same scores, and a larger size adds to them."""
-    scores = law._standard.sample(key, (size, replications, *[1] * len(shape)), jax.tree.leaves(law)[0].dtype)
+    scores = draw_scores(key, law._standard, (size, replications, *[1] * len(shape)), jax.tree.leaves(law)[0].dtype)
     return jnp.moveaxis(law._broadcast(shape)._from_score(scores), 0, -1)
 
 

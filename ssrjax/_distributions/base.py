@@ -10,11 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._distributions import expectation
-from ssrjax._distributions.parameters import Parametric
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics import roots
-from ssrjax._numerics.arrays import (
+from ssrjax._core.arrays import (
     Numeric,
     as_real,
     first_where,
@@ -25,9 +21,14 @@ from ssrjax._numerics.arrays import (
     slack,
     spoil,
 )
-from ssrjax._numerics.lanes import stored
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.standard import LOGISTIC, Standard
+from ssrjax._distributions import expectation
+from ssrjax._distributions.parameters import Parametric
+from ssrjax._execute.storing import stored
+from ssrjax._execute.threefry import uniform
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._math.standard import LOGISTIC, Standard
+from ssrjax._solve import roots
 
 _LATTICE_BREAKS = 64
 
@@ -300,6 +301,11 @@ def join(points: Sequence[Numeric], law: Parametric) -> Array:
     return jnp.stack(columns, -1) if columns else jnp.zeros((*shape, 0), dtype)
 
 
+def draw_scores(key: Array, standard: Standard, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Draws from a standard law, each made from one uniform number."""
+    return stored(standard.from_uniform(uniform(key, shape, dtype)))
+
+
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(np.atleast_1d(shape).tolist())
 
@@ -323,5 +329,5 @@ def _evaluate(method: str, law: Distribution, x: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(key: Array, law: Distribution, shape: tuple[int, ...]) -> Array:
-    scores = law._standard.sample(key, shape + law.batch_shape, float_type(law))
+    scores = draw_scores(key, law._standard, shape + law.batch_shape, float_type(law))
     return stored(spoil(law._from_score(scores), law._valid()))

@@ -5,12 +5,12 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from ssrjax._core.arrays import Numeric
 from ssrjax._distributions.base import Distribution
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics import ranged
-from ssrjax._numerics.arrays import Numeric
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.standard import GUMBEL_MAX, GUMBEL_MIN
+from ssrjax._math import in_range
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._math.standard import GUMBEL_MAX, GUMBEL_MIN
 
 
 class Closed(Distribution):
@@ -45,11 +45,11 @@ class Closed(Distribution):
 
     def _log_power(self) -> Array:
         carrier = getattr(self, self._carrier)
-        return self._gain() * (carrier if self._carrier_is_location else ranged.log(carrier))
+        return self._gain() * (carrier if self._carrier_is_location else in_range.log(carrier))
 
     def _raised(self, log_factor: Array) -> Self:
         """The member whose power is exp(log_factor) times this one's."""
-        old, change = getattr(self, self._carrier), ranged.quotient(log_factor, self._gain())
+        old, change = getattr(self, self._carrier), in_range.quotient(log_factor, self._gain())
         return self._replace(**{self._carrier: old + change if self._carrier_is_location else old * jnp.exp(change)})
 
     def _log_power_over(self, other: Self) -> Array:

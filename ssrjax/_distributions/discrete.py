@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssrjax._core.arrays import Numeric, float_type, slack
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.parameters import PROBABILITY, REAL, Domain, Rule, declare
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric, float_type, slack
-from ssrjax._numerics.logspace import Tails
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
 
 SUM_SLACK = 1e-6
 """How far from 1 probabilities may sum. They are then normalised."""

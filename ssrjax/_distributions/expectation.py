@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric, float_type, is_concrete, is_wide, margin, promote, spoil
-from ssrjax._numerics.lanes import any_lane
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.quadrature import Integral, Integrand, Values, integrate, tolerance
-from ssrjax._numerics.traced import Traced
+from ssrjax._core.arrays import Numeric, float_type, is_concrete, is_wide, margin, promote, spoil
+from ssrjax._core.lanes import any_lane
+from ssrjax._core.traced import Traced
+from ssrjax._integrate.quadrature import Integral, Integrand, Values, integrate, tolerance
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
 
 if TYPE_CHECKING:
     from ssrjax._distributions.base import Distribution

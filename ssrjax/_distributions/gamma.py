@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ssrjax._core.arrays import Numeric
 from ssrjax._distributions.base import Points
 from ssrjax._distributions.moments import TwoParameter
 from ssrjax._distributions.parameters import POSITIVE, declare
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics import ranged
-from ssrjax._numerics.arrays import Numeric
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.special import gamma_guess, gamma_tails, log_gamma_kernel
+from ssrjax._math import in_range
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._math.special import gamma_guess, gamma_tails, log_gamma_kernel
 
 
 class Gamma(TwoParameter):
@@ -32,8 +32,8 @@ class Gamma(TwoParameter):
 
     def _logpdf(self, x: Array) -> Array:
         positive = jnp.where(x == 0, self._mean(), x)
-        inside = log_gamma_kernel(self.shape, ls.close_log_ratio(positive, self._mean())) - ranged.log(positive)
-        at_zero = ls.times(self.shape - 1, ls.log(jnp.zeros_like(x))) - gammaln(self.shape) - ranged.log(self.scale)
+        inside = log_gamma_kernel(self.shape, ls.close_log_ratio(positive, self._mean())) - in_range.log(positive)
+        at_zero = ls.times(self.shape - 1, ls.log(jnp.zeros_like(x))) - gammaln(self.shape) - in_range.log(self.scale)
         return jnp.where(x == 0, at_zero, inside)
 
     def _guess(self, t: Array) -> Array:

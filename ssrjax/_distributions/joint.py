@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import Numeric, float_type, promote, spoil
+from ssrjax._core.checks import check_count
+from ssrjax._core.pytree import static
 from ssrjax._distributions.base import Distribution, as_shape
 from ssrjax._distributions.frozen import as_distribution
 from ssrjax._distributions.gamma import Gamma
 from ssrjax._distributions.parameters import NONNEGATIVE, POSITIVE, REAL, Domain, Parametric, Rule, declare, nested
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric, float_type, promote, spoil
-from ssrjax._numerics.checks import check_count
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.pytree import static
-from ssrjax._numerics.special import normal_tails
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._math.special import normal_tails
 
 _FGM_LIMIT = 100
 

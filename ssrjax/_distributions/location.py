@@ -6,14 +6,14 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from ssrjax._core.arrays import Numeric
 from ssrjax._distributions.base import Points
 from ssrjax._distributions.moments import TwoParameter, gamma_moments
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, REAL, Rule, declare
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics import ranged
-from ssrjax._numerics.arrays import Numeric
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.standard import LAPLACE, LOGISTIC, NORMAL
+from ssrjax._math import in_range
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._math.standard import LAPLACE, LOGISTIC, NORMAL
 
 _LOGISTIC_STD = math.pi / math.sqrt(3)
 
@@ -33,13 +33,13 @@ class _LocationScale(_Scored):
     _unit_std: ClassVar[float]
 
     def _score(self, x: Array) -> Array:
-        return ranged.quotient(x - self.loc, self.scale)
+        return in_range.quotient(x - self.loc, self.scale)
 
     def _unscore(self, t: Array) -> Array:
         return self.loc + self.scale * t
 
     def _logpdf(self, x: Array) -> Array:
-        return self._standard.logpdf(self._score(x)) - ranged.log(self.scale)
+        return self._standard.logpdf(self._score(x)) - in_range.log(self.scale)
 
     def _mean(self) -> Array:
         return self.loc
@@ -91,14 +91,14 @@ class LogNormal(_Scored):
         return 0.0, math.inf
 
     def _score(self, x: Array) -> Array:
-        return (ranged.log(x) - self.mu) / self.sigma
+        return (in_range.log(x) - self.mu) / self.sigma
 
     def _unscore(self, t: Array) -> Array:
         return ls.exp(self.mu + self.sigma * t)
 
     def _logpdf(self, x: Array) -> Array:
         x, zero = jnp.where(x == 0, 1, x), x == 0
-        return jnp.where(zero, -jnp.inf, NORMAL.logpdf(self._score(x)) - jnp.log(self.sigma) - ranged.log(x))
+        return jnp.where(zero, -jnp.inf, NORMAL.logpdf(self._score(x)) - jnp.log(self.sigma) - in_range.log(x))
 
     def _mean(self) -> Array:
         return jnp.exp(self.mu + self.sigma**2 / 2)
@@ -171,7 +171,7 @@ class Uniform(TwoParameter):
         return jnp.where(t > 0, self.high - gap, self.low + gap)
 
     def _logpdf(self, x: Array) -> Array:
-        return jnp.zeros_like(x) - ranged.log(self.high - self.low)
+        return jnp.zeros_like(x) - in_range.log(self.high - self.low)
 
     def _mean(self) -> Array:
         return (self.low + self.high) / 2

@@ -6,14 +6,14 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from ssrjax._core.arrays import Numeric
 from ssrjax._distributions.base import Points
 from ssrjax._distributions.closed import MaxClosed
 from ssrjax._distributions.minima import EULER, GUMBEL_STD
 from ssrjax._distributions.moments import TwoParameter, gamma_moments
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, declare
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics import ranged
-from ssrjax._numerics.arrays import Numeric
+from ssrjax._math import in_range
+from ssrjax._math import logspace as ls
 
 
 class InverseWeibull(MaxClosed, TwoParameter):
@@ -62,13 +62,13 @@ class Gumbel(MaxClosed, TwoParameter):
     _unimodal = True
 
     def _gain(self) -> Numeric:
-        return ranged.reciprocal(self.scale)
+        return in_range.reciprocal(self.scale)
 
     def _log_hazard(self, x: Array) -> Array:
-        return ranged.quotient(self.loc - x, self.scale)
+        return in_range.quotient(self.loc - x, self.scale)
 
     def _log_rate(self, x: Array) -> Array:
-        return self._log_hazard(x) - ranged.log(self.scale)
+        return self._log_hazard(x) - in_range.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.loc - self.scale * log_hazard
@@ -133,20 +133,20 @@ class GeneralizedExponential(MaxClosed, TwoParameter):
         return 0.0, math.inf
 
     def _exponential(self, x: Array) -> ls.Tails:
-        return ls.Tails(ls.cloglog_inverse(ls.log_ratio(x, ranged.reciprocal(self.rate))), -self.rate * x)
+        return ls.Tails(ls.cloglog_inverse(ls.log_ratio(x, in_range.reciprocal(self.rate))), -self.rate * x)
 
     def _log_hazard(self, x: Array) -> Array:
         return jnp.log(self.shape) + ls.cloglog(self._exponential(x).swapped())
 
     def _log_rate(self, x: Array) -> Array:
-        return jnp.log(self.shape) + ranged.log(self.rate) - self._exponential(x).logit
+        return jnp.log(self.shape) + in_range.log(self.rate) - self._exponential(x).logit
 
     def _logpdf(self, x: Array) -> Array:
         lower, upper = self._exponential(x)
-        return jnp.log(self.shape) + ranged.log(self.rate) + ls.times(self.shape - 1, lower) + upper
+        return jnp.log(self.shape) + in_range.log(self.rate) + ls.times(self.shape - 1, lower) + upper
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
-        return ranged.quotient(-ls.cloglog_inverse(log_hazard - jnp.log(self.shape)), self.rate)
+        return in_range.quotient(-ls.cloglog_inverse(log_hazard - jnp.log(self.shape)), self.rate)
 
     def _start(self, data: Points) -> Self:
         mean, std = data.moments()

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import Numeric
 from ssrjax._distributions.base import Points
 from ssrjax._distributions.closed import MinClosed
 from ssrjax._distributions.moments import TwoParameter, gamma_moments, solve_both
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, declare
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics import ranged
-from ssrjax._numerics.arrays import Numeric
+from ssrjax._math import in_range
+from ssrjax._math import logspace as ls
 
 GUMBEL_STD = math.pi / math.sqrt(6)
 EULER = float(np.euler_gamma)
@@ -32,16 +32,16 @@ class Exponential(_Positive):
     _unimodal = True
 
     def _log_hazard(self, x: Array) -> Array:
-        return ls.log_ratio(x, ranged.reciprocal(self.rate))
+        return ls.log_ratio(x, in_range.reciprocal(self.rate))
 
     def _log_rate(self, x: Array) -> Array:
-        return ranged.log(self.rate) + jnp.zeros_like(x)
+        return in_range.log(self.rate) + jnp.zeros_like(x)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
-        return ranged.quotient(ls.exp(log_hazard), self.rate)
+        return in_range.quotient(ls.exp(log_hazard), self.rate)
 
     def _mean(self) -> Array:
-        return ranged.reciprocal(self.rate)
+        return in_range.reciprocal(self.rate)
 
     _std = _mean
 
@@ -66,7 +66,7 @@ class Rayleigh(_Positive):
         return 2 * ls.log_ratio(x, self.scale) + ls.LOG_HALF
 
     def _log_rate(self, x: Array) -> Array:
-        return ls.log_ratio(x, self.scale) - ranged.log(self.scale)
+        return ls.log_ratio(x, self.scale) - in_range.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, (log_hazard - ls.LOG_HALF) / 2)
@@ -266,11 +266,11 @@ class Gompertz(_Positive, TwoParameter):
     _log_shapes = (-700.0, 20.0)
 
     def _log_hazard(self, x: Array) -> Array:
-        z = ranged.quotient(x, self.scale)
+        z = in_range.quotient(x, self.scale)
         return jnp.log(self.shape) + z + ls.cloglog_inverse(ls.log_ratio(x, self.scale))
 
     def _log_rate(self, x: Array) -> Array:
-        return ls.log_ratio(self.shape, self.scale) + ranged.quotient(x, self.scale)
+        return ls.log_ratio(self.shape, self.scale) + in_range.quotient(x, self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.scale * ls.softplus(log_hazard - jnp.log(self.shape))
@@ -291,15 +291,15 @@ class Chen(_Positive, TwoParameter):
     _carrier = "rate"
 
     def _log_hazard(self, x: Array) -> Array:
-        return ranged.log(self.rate) + ls.log_expm1_exp(self.shape * jnp.log(x))
+        return in_range.log(self.rate) + ls.log_expm1_exp(self.shape * jnp.log(x))
 
     def _log_rate(self, x: Array) -> Array:
         log_x = ls.log(x)
         rising = ls.times(self.shape - 1, log_x) + ls.exp(ls.times(self.shape, log_x))
-        return ranged.log(self.rate) + jnp.log(self.shape) + rising
+        return in_range.log(self.rate) + jnp.log(self.shape) + rising
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
-        return ls.exp(ls.log_softplus(log_hazard - ranged.log(self.rate)) / self.shape)
+        return ls.exp(ls.log_softplus(log_hazard - in_range.log(self.rate)) / self.shape)
 
     @classmethod
     def _with_moments(cls, mean: Array, std: Array) -> Self:
@@ -322,13 +322,13 @@ class GumbelMin(MinClosed, TwoParameter):
     _unimodal = True
 
     def _gain(self) -> Numeric:
-        return -ranged.reciprocal(self.scale)
+        return -in_range.reciprocal(self.scale)
 
     def _log_hazard(self, x: Array) -> Array:
-        return ranged.quotient(x - self.loc, self.scale)
+        return in_range.quotient(x - self.loc, self.scale)
 
     def _log_rate(self, x: Array) -> Array:
-        return self._log_hazard(x) - ranged.log(self.scale)
+        return self._log_hazard(x) - in_range.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.loc + self.scale * log_hazard

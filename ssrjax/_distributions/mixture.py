@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import Numeric, added, as_real, float_type
 from ssrjax._distributions.base import Distribution, Points
 from ssrjax._distributions.discrete import SUM_SLACK
 from ssrjax._distributions.parameters import PROBABILITY, Domain, Rule, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric, added, as_real, float_type
-from ssrjax._numerics.logspace import Tails
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
 
 
 class Mixture(Wrapper):

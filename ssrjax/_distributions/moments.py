@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import Numeric, as_real, first_where, is_concrete, is_wide, promote, spoil
 from ssrjax._distributions.base import Distribution
-from ssrjax._numerics.arrays import Numeric, as_real, first_where, is_concrete, is_wide, promote, spoil
-from ssrjax._numerics.roots import invert
-from ssrjax._numerics.special import log_gamma_bend, log_gamma_step
+from ssrjax._math.special import log_gamma_bend, log_gamma_step
+from ssrjax._solve.roots import invert
 
 
 class TwoParameter(Distribution):

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssrjax._core.arrays import Numeric
+from ssrjax._core.checks import check_count
+from ssrjax._core.pytree import static
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.parameters import nested
 from ssrjax._distributions.proportional import ProportionalHazard, ProportionalReversedHazard
 from ssrjax._distributions.wrapper import Wrapper
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric
-from ssrjax._numerics.binomials import log_binomials, threshold_counts
-from ssrjax._numerics.checks import check_count
-from ssrjax._numerics.counting import log_polynomial
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.pytree import static
+from ssrjax._math import logspace as ls
+from ssrjax._math.binomials import log_binomials, threshold_counts
+from ssrjax._math.counting import log_polynomial
+from ssrjax._math.logspace import Tails
 
 _MOST_TERMS = 100_000
 

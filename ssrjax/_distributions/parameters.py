@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._numerics.arrays import Numeric, as_real, broadcast, first_where, is_concrete, show
-from ssrjax._numerics.checks import check_choice
-from ssrjax._numerics.pytree import Pytree, static
+from ssrjax._core.arrays import Numeric, as_real, broadcast, first_where, is_concrete, show
+from ssrjax._core.checks import check_choice
+from ssrjax._core.pytree import Pytree, static
 
 
 @dataclasses.dataclass(frozen=True)

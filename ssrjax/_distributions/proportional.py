@@ -5,13 +5,13 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from ssrjax._core.arrays import Numeric
 from ssrjax._distributions.base import Distribution, Points
 from ssrjax._distributions.closed import Closed, MaxClosed, MinClosed
 from ssrjax._distributions.parameters import POSITIVE, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric
-from ssrjax._numerics.logspace import Tails
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
 
 
 class _Proportional(Wrapper, Closed):

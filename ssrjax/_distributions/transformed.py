@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import Numeric, float_type, is_concrete, margin, promote
 from ssrjax._distributions.base import Distribution, Points
 from ssrjax._distributions.parameters import LIMIT, LOCATION, POSITIVE, Rule, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics import ranged
-from ssrjax._numerics.arrays import Numeric, float_type, is_concrete, margin, promote
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.standard import Standard
+from ssrjax._math import in_range
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._math.standard import Standard
 
 
 class _Affine(Wrapper):
@@ -56,8 +56,8 @@ class _Affine(Wrapper):
     def _density(self, x: Array) -> Array:
         density = self.base._density(self._inward(x))
         if self._continuous:
-            return density - ranged.log(self._stretch())
-        return density - jnp.where(self._jump(x) > -jnp.inf, 0, ranged.log(self._stretch()))
+            return density - in_range.log(self._stretch())
+        return density - jnp.where(self._jump(x) > -jnp.inf, 0, in_range.log(self._stretch()))
 
     def _to_score(self, x: Array) -> Array:
         return self.base._to_score(self._inward(x))
@@ -112,7 +112,7 @@ class Scaled(_Affine):
 
     def _inverse(self, x: Array) -> Array:
         far = jnp.isinf(jax.lax.stop_gradient(x / self.factor))
-        return jnp.where(far, jnp.sign(x) * jnp.inf, ranged.quotient(jnp.where(far, 0, x), self.factor))
+        return jnp.where(far, jnp.sign(x) * jnp.inf, in_range.quotient(jnp.where(far, 0, x), self.factor))
 
     def _stretch(self) -> Numeric:
         return self.factor

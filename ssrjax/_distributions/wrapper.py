@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ssrjax._core.arrays import Numeric
 from ssrjax._distributions.base import Distribution, Points
-from ssrjax._numerics.arrays import Numeric
 
 
 class Wrapper(Distribution):

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ssrjax._core.formatting import printable
 from ssrjax._io.excel import is_workbook, sheet_grids
 from ssrjax._io.grids import text_grids
 from ssrjax._io.header import find_layouts
@@ -19,7 +20,6 @@ from ssrjax._io.observations import Observations, observations
 from ssrjax._io.options import ROLES, Options
 from ssrjax._io.table import Table
 from ssrjax._io.text import decode, read_bytes
-from ssrjax._numerics.text import printable
 
 SIZE_LIMIT = 256 * 2**20
 _PADDED_LIMIT = 2**28
@@ -113,7 +113,7 @@ class Dataset:
 
 
 def _as_sample(side: Observations, rows: Any, present: Any) -> Any:
-    from ssrjax._inference.sample import Sample
+    from ssrjax._fit.sample import Sample
 
     lower, upper, counts = side.lower[rows], side.upper[rows], None if side.counts is None else side.counts[rows]
     if present is not None:

@@ -10,10 +10,10 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
+from ssrjax._core.checks import check_choice
+from ssrjax._core.extras import require
 from ssrjax._io.grids import Cell, Grid, Row
 from ssrjax._io.options import Options
-from ssrjax._numerics.checks import check_choice
-from ssrjax._numerics.extras import require
 
 UNPACKED_LIMIT = 2**30
 CELL_LIMIT = 100_000_000

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from ssrjax._numerics.checks import check_choice
+from ssrjax._core.checks import check_choice
 
 ROLES = ("strength", "stress")
 FIELDS = ("value", "lower", "upper", "status", "count")

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import Numeric, as_real, cast, float_type, is_concrete, show
+from ssrjax._core.checks import check_count
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.frozen import as_distribution
-from ssrjax._inference.resampling import progressive_failures
-from ssrjax._inference.sample import Sample
-from ssrjax._numerics.arrays import Numeric, as_real, cast, float_type, is_concrete, show
-from ssrjax._numerics.checks import check_count
-from ssrjax._numerics.threefry import fold_in
+from ssrjax._execute.threefry import fold_in
+from ssrjax._fit.sample import Sample
+from ssrjax._intervals.resampling import progressive_failures
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

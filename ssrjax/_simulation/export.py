@@ -5,7 +5,7 @@ import re
 from decimal import Decimal
 from typing import Any
 
-from ssrjax._numerics.text import printable, table
+from ssrjax._core.formatting import printable, table
 from ssrjax._simulation.record import Outline
 from ssrjax._simulation.statistics import OF_INTERVALS
 

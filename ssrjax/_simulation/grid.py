@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import promote
 from ssrjax._distributions.frozen import as_distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._distributions.parameters import Parametric
-from ssrjax._evaluation.model import Model, per_component
-from ssrjax._numerics.arrays import promote
-from ssrjax._numerics.threefry import fold_in
+from ssrjax._execute.threefry import fold_in
+from ssrjax._reliability.model import Model, per_component
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._systems.system import System
 

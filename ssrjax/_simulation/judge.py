@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._evaluation.evaluate import evaluate, refusal
-from ssrjax._inference.interval import Estimate
-from ssrjax._numerics.arrays import as_real, cast, first_where, float_type, is_concrete
-from ssrjax._numerics.threefry import fold_in
-from ssrjax._numerics.traced import Traced
+from ssrjax._core.arrays import as_real, cast, first_where, float_type, is_concrete
+from ssrjax._core.traced import Traced
+from ssrjax._execute.threefry import fold_in
+from ssrjax._intervals.interval import Estimate
+from ssrjax._reliability.evaluate import evaluate, refusal
 from ssrjax._simulation.grid import Grid
 
 QUANTITIES = ("error", "se", "length")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssrjax._numerics.pytree import Pytree, static
+from ssrjax._core.pytree import Pytree, static
 from ssrjax._simulation.judge import Output
 from ssrjax._simulation.tally import Tally
 

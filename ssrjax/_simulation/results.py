@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssrjax._numerics.arrays import is_concrete
-from ssrjax._numerics.checks import check_choice
-from ssrjax._numerics.pytree import Pytree
-from ssrjax._numerics.text import csv_text, finite
+from ssrjax._core.arrays import is_concrete
+from ssrjax._core.checks import check_choice
+from ssrjax._core.formatting import csv_text, finite
+from ssrjax._core.pytree import Pytree
 from ssrjax._simulation import export
 from ssrjax._simulation.judge import Output
 from ssrjax._simulation.record import PathLike, Record, decode, encode, write

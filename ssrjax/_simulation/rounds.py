@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._inference.resampling import check_key
-from ssrjax._numerics.arrays import is_concrete
-from ssrjax._numerics.batch import chunks_in_block, map_lanes
-from ssrjax._numerics.checks import check_count
-from ssrjax._numerics.devices import on_devices
-from ssrjax._numerics.lanes import each_lane
-from ssrjax._numerics.threefry import fold_in, is_threefry
+from ssrjax._core.arrays import is_concrete
+from ssrjax._core.checks import check_count
+from ssrjax._core.lanes import each_lane
+from ssrjax._execute.batch import chunks_in_block, map_lanes
+from ssrjax._execute.devices import on_devices
+from ssrjax._execute.threefry import fold_in, is_threefry
+from ssrjax._intervals.resampling import check_key
 from ssrjax._simulation import processes
 from ssrjax._simulation.tally import Tally, observe, pool
 

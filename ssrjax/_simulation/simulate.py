@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from ssrjax._core.arrays import Numeric, cast, float_type, is_eager, no_slope, promote, spoil
+from ssrjax._core.status import Status, first_fault
+from ssrjax._distributions import gamma_ratio
 from ssrjax._distributions.joint import Joint
-from ssrjax._evaluation.evaluate import Laws, Systems
-from ssrjax._evaluation.model import Groups, Model, as_systems, build_model
-from ssrjax._evaluation.probability import largest, outcome
-from ssrjax._inference.interval import Bounds, Estimate, assemble, check_level, gather, levels
-from ssrjax._numerics import batch, ratio
-from ssrjax._numerics.arrays import Numeric, cast, float_type, is_eager, no_slope, promote, spoil
-from ssrjax._numerics.logspace import Tails
-from ssrjax._numerics.status import Status, first_fault
-from ssrjax._numerics.threefry import fold_in
+from ssrjax._execute import batch
+from ssrjax._execute.threefry import fold_in
+from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
+from ssrjax._math.logspace import Tails
+from ssrjax._reliability.evaluate import Laws, Systems
+from ssrjax._reliability.model import Groups, Model, as_systems, build_model
+from ssrjax._reliability.probability import largest, outcome
 from ssrjax._simulation import processes
 from ssrjax._simulation.grid import digest, flattened
 from ssrjax._simulation.progress import progress_bar
@@ -126,7 +127,7 @@ def _interval(side: str, held: Array, failed: Array, sound: Array, miss: Array) 
     wanted = Tails(*(x[:, None] for x in levels(miss, side)))
     upper = np.array({"two-sided": [0, 1], "lower": [0], "upper": [1]}[side], held.dtype)[:, None]
     a, b = held + upper, failed + 1 - upper  # a bound on R is a quantile of Beta(a, b)
-    ends = jnp.log(a) - jnp.log(b) + ratio.quantile(jnp.maximum(a, 1), jnp.maximum(b, 1), wanted)
+    ends = jnp.log(a) - jnp.log(b) + gamma_ratio.quantile(jnp.maximum(a, 1), jnp.maximum(b, 1), wanted)
     total, status = held + failed, first_fault((~sound | jnp.isnan(wanted.lower[0]), Status.INVALID_PARAMETER))
     se = spoil(jnp.sqrt(held / total * (failed / total) / total), sound)
     found = assemble(Bounds(jnp.log(held) - jnp.log(failed), se, ends, status), miss, "clopper-pearson", side, se=se)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ssrjax._numerics.arrays import is_concrete, no_slope
+from ssrjax._core.arrays import is_concrete, no_slope
 from ssrjax._simulation.tally import Tally
 
 OF_ESTIMATES = ("mean", "bias", "variance", "mse")

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ssrjax._evaluation.evaluate import Laws, Systems
-from ssrjax._evaluation.model import as_systems
-from ssrjax._numerics import batch
-from ssrjax._numerics.arrays import float_type, is_concrete, is_eager
-from ssrjax._numerics.checks import check_count
+from ssrjax._core.arrays import float_type, is_concrete, is_eager
+from ssrjax._core.checks import check_count
+from ssrjax._execute import batch
+from ssrjax._reliability.evaluate import Laws, Systems
+from ssrjax._reliability.model import as_systems
 from ssrjax._simulation import judge, processes
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._simulation.checkpoint import PROBED, Checkpoint

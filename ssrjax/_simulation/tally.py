@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._numerics.arrays import is_concrete
+from ssrjax._core.arrays import is_concrete
 
 
 class Tally(NamedTuple):

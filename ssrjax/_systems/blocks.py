@@ -8,7 +8,7 @@ import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from ssrjax._numerics.checks import check_choice, check_count
+from ssrjax._core.checks import check_choice, check_count
 from ssrjax._systems.structure import Gate, Structure, check_size
 from ssrjax._systems.system import Label, System
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssrjax._numerics.binomials import threshold_counts
+from ssrjax._math.binomials import threshold_counts
 from ssrjax._systems.diagram import FAILED, WORKING, diagram
 from ssrjax._systems.structure import Structure
 

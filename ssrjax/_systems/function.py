@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._numerics import logspace as ls
-from ssrjax._numerics.arrays import Numeric
-from ssrjax._numerics.binomials import log_binomials
-from ssrjax._numerics.counting import log_polynomial
-from ssrjax._numerics.logspace import Tails
+from ssrjax._core.arrays import Numeric
+from ssrjax._math import logspace as ls
+from ssrjax._math.binomials import log_binomials
+from ssrjax._math.counting import log_polynomial
+from ssrjax._math.logspace import Tails
 from ssrjax._systems.combinatorics import can_count, log_counts
 from ssrjax._systems.diagram import FAILED, WORKING, diagram
 from ssrjax._systems.structure import Structure

@@ -5,7 +5,7 @@ import functools
 import itertools
 from fractions import Fraction
 
-from ssrjax._numerics.checks import check_choice, check_count
+from ssrjax._core.checks import check_choice, check_count
 from ssrjax._systems import combinatorics
 from ssrjax._systems.structure import Structure
 

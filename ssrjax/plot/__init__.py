@@ -1,6 +1,6 @@
 """Pictures, with Matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
 
-from ssrjax._numerics.extras import require
+from ssrjax._core.extras import require
 
 require("matplotlib", "plot")
 

@@ -6,8 +6,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ssrjax._inference.results import Fitted
-from ssrjax._numerics.text import printable
+from ssrjax._core.formatting import printable
+from ssrjax._fit.results import Fitted
 
 BLUE, ORANGE, GREY = "#0b63a8", "#d55e00", "#6b7280"
 _SIZE = (5.6, 3.8)

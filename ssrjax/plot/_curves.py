@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from ssrjax._evaluation.r_sk import r_sk
-from ssrjax._inference.estimate import estimate
-from ssrjax._inference.results import Fit
-from ssrjax._numerics.checks import check_count
+from ssrjax._core.checks import check_count
+from ssrjax._fit.results import Fit
+from ssrjax._intervals.estimate import estimate
+from ssrjax._reliability.r_sk import r_sk
 from ssrjax._systems.blocks import s_out_of_k
 from ssrjax.plot._axes import BLUE, axes, single
 

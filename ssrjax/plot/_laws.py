@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
+from ssrjax._core.checks import check_choice
 from ssrjax._distributions.frozen import as_distribution
-from ssrjax._inference.results import Fit, Fitted
-from ssrjax._numerics.checks import check_choice
-from ssrjax._numerics.logspace import Tails
+from ssrjax._fit.results import Fit, Fitted
+from ssrjax._math.logspace import Tails
 from ssrjax.plot._axes import BLUE, GREY, ORANGE, axes, literal, log_x, single, with_unit
 from ssrjax.plot._empirical import positions
 

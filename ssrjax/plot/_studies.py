@@ -5,7 +5,7 @@ import collections
 import numpy as np
 from matplotlib.axes import Axes
 
-from ssrjax._numerics.checks import check_choice
+from ssrjax._core.checks import check_choice
 from ssrjax._simulation.results import Study
 from ssrjax._simulation.statistics import OF_ESTIMATES, OF_INTERVALS
 from ssrjax.plot._axes import GREY, axes, literal

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
 
-from ssrjax._inference.bootstrap import resampled
-from ssrjax._inference.estimate import estimate
-from ssrjax._inference.posterior import Posterior
-from ssrjax._inference.results import Fit
+from ssrjax._fit.results import Fit
+from ssrjax._intervals.bootstrap import resampled
+from ssrjax._intervals.estimate import estimate
+from ssrjax._intervals.posterior import Posterior
 from ssrjax._systems.system import System
 from ssrjax.plot._axes import BLUE, GREY, axes, log_x, single
 

@@ -1,0 +1,1 @@
+"""The pytree base, array types, statuses, checks and settings."""

@@ -1,0 +1,167 @@
+"""Turning what users pass into arrays, and telling concrete values from traced ones."""
+
+import functools
+import math
+import numbers
+import operator
+from collections.abc import Collection, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.checks import brief
+
+Numeric: TypeAlias = Any
+"""A real number, or a list, NumPy array or JAX array of them."""
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf has a value that Python can look at."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(())
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether JAX operations on this tree give values at once."""
+    return is_concrete(tree) and is_concrete(_probe())
+
+
+def as_real(value: Any, name: str) -> Numeric:
+    """Return a float or a real array. Host values stay on the host, so they stay concrete under `jit`."""
+    if type(value) in (int, float):
+        return float(value)
+    if isinstance(value, list | tuple) and value and not _is_flat(value) and not is_concrete(value):
+        value = jnp.asarray(value)
+    if isinstance(value, jax.Array):
+        array: Any = value
+    else:
+        try:
+            array = np.asarray(value)
+            if array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat):
+                array = array.astype(float)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise ValueError(f"{name} must be real numbers, but is {brief(value)}.")
+    return array
+
+
+def _is_flat(values: Collection[Any]) -> bool:
+    return all(type(item) in (int, float) for item in values)
+
+
+def float_type(*trees: Any) -> np.dtype[Any]:
+    """The precision of the caller's arrays: JAX's promotion rules, and never less than float32."""
+    leaves = [leaf for leaf in jax.tree.leaves(trees) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    return np.dtype(jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32))
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Give every leaf one strong type, so that `2`, `2.0` and `np.float64(2)` share a compiled program."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype).astype(dtype)
+        with np.errstate(over="ignore"):
+            return np.asarray(leaf, dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+    """An empty NumPy array that a CPU device can use in place. Unlike XLA's own, a large one gets huge pages."""
+    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + len(raw) - 64].view(dtype).reshape(shape)
+
+
+def snapshot(tree: Any, dtype: Any) -> Any:
+    """`cast`, with NumPy arrays copied."""
+
+    def copy(leaf: Any) -> Any:
+        own = aligned(leaf.shape, dtype)
+        with np.errstate(over="ignore"):
+            own[...] = leaf
+        return own
+
+    def start(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return cast(leaf, dtype)
+        return pool.submit(copy, leaf) if leaf.size > 2**20 else copy(leaf)
+
+    with ThreadPoolExecutor() as pool:
+        return jax.tree.map(lambda x: x.result() if isinstance(x, Future) else x, jax.tree.map(start, tree))
+
+
+def promote(*trees: Any) -> Any:
+    """Cast the trees to their common float type."""
+    return cast(trees, float_type(trees))
+
+
+def broadcast(leaf: Any, shape: tuple[int, ...]) -> Any:
+    """`broadcast_to`, without a copy or a compilation for a concrete array."""
+    if np.shape(leaf) == shape:
+        return leaf
+    return np.broadcast_to(leaf, shape) if is_concrete(leaf) else jnp.broadcast_to(leaf, shape)
+
+
+def spoil(value: Array, valid: Numeric) -> Array:
+    """NaN where not `valid`. It multiplies, since `where` would leave a plausible gradient of zero."""
+    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+
+
+@jax.custom_jvp
+def no_slope(value: Array, source: Array) -> Array:
+    """A step function of `source`, with NaN for a derivative. Its own, 0, is not that of its expectation."""
+    return value
+
+
+@no_slope.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return no_slope(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()
+
+
+def added(terms: Iterable[Any]) -> Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(operator.add, terms)
+
+
+def is_wide(array: Numeric) -> bool:
+    """Whether the array is float64."""
+    return jnp.result_type(array) == jnp.float64
+
+
+def margin(x: Array) -> Array:
+    """A few roundings of x."""
+    info = jnp.finfo(x.dtype)
+    return jax.lax.stop_gradient(4 * info.eps * jnp.where(jnp.isinf(x), 0, jnp.abs(x)) + 2 * info.tiny)
+
+
+def slack(x: Array) -> float:
+    """The relative error that a probability may gather on its way to a score and back."""
+    return 1e-13 if is_wide(x) else 2e-6
+
+
+def first_where(values: Numeric, bad: Numeric) -> str:
+    """Describe the first offending value, such as "0.0 at index 4"."""
+    values, bad = np.broadcast_arrays(values, bad)
+    index = tuple(int(i) for i in np.argwhere(bad)[0])
+    place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+    return f"{values[index]}{place}"
+
+
+def show(value: Any) -> str:
+    """A short text for a number or an array."""
+    if not is_concrete(value) or not isinstance(value, jax.Array | np.ndarray | numbers.Real):
+        return repr(value)
+    formatter: Any = {"float_kind": "{:.7g}".format}
+    text = np.array2string(np.asarray(value), threshold=6, edgeitems=2, separator=", ", formatter=formatter)
+    return " ".join(text.split())

@@ -1,0 +1,33 @@
+"""Tools for the code of a kernel, which works on many independent lanes at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def lanes_first(tree: Any) -> Any:
+    """For laws within a kernel, whose vector parameters have their own axis last."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+
+
+def each_lane(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap` over a kernel's lane axis."""
+    return jax.vmap(fn, in_axes=-1, out_axes=-1)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """Whether `flag` is set in any lane of any enclosing `vmap`.
+
+    The answer is the same for all lanes, so a `cond` on it really skips work, and a `while_loop` on it
+    does not copy its state at each step.
+    """
+    return jnp.any(flag)
+
+
+@any_lane.def_vmap
+def _any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_lane(flag), False

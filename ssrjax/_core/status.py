@@ -1,0 +1,59 @@
+"""Why a lane of a result is, or is not, to be trusted."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+from ssrjax._core.arrays import Numeric
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status` array. A later release may add more.
+
+    >>> Status(3).message
+    'a sample is empty'
+    """
+
+    message: str
+
+    def __new__(cls, code: int, message: str = "") -> "Status":
+        member = int.__new__(cls, code)
+        member._value_ = code
+        member.message = message
+        return member
+
+    OK = 0, "ok"
+    INVALID_PARAMETER = 1, "a parameter or an option is outside its range"
+    INACCURATE = 2, "the integral missed its tolerance"
+    EMPTY = 3, "a sample is empty"
+    NOT_FINITE = 4, "a sample has a NaN or infinite value"
+    BAD_COUNT = 5, "a count is negative, not finite, or not whole where it must be"
+    BAD_INTERVAL = 6, "an interval's lower end is above its upper end"
+    OUTSIDE_SUPPORT = 7, "a value is outside the family's support"
+    ALL_CENSORED = 8, "every value of a sample is censored on the same side"
+    CONSTANT = 9, "a sample has only one distinct value"
+    NO_MAXIMUM = 10, "no maximum of the likelihood was found"
+    NO_BOUND = 11, "a confidence bound was not found"
+    NO_RESAMPLING = (
+        12,
+        (
+            "the data cannot be resampled this way: counts must be whole, and a parametric resample needs concrete "
+            'counts and intervals from one inspection schedule (try kind="nonparametric")'
+        ),
+    )
+    RESAMPLES_FAILED = 13, "more than a tenth of the resamples could not be fitted"
+    TOO_FEW = 14, "a sample has fewer units than one system takes"
+    IMPROPER = 15, "the posterior is improper, or too diffuse to integrate"
+    UNREACHABLE = 16, "the target cannot be reached"
+    JUMP = 17, "the failure probability jumps past the target"
+    NO_OPTIMUM = 18, "no design was found that is both feasible and stationary"
+    TOO_MANY = 19, "the test needs more specimens than the limit"
+
+
+def first_fault(*checks: tuple[Numeric, Numeric]) -> Array:
+    """The status of the first (failed, status) pair that failed, lane by lane."""
+    result = jnp.int32(0)
+    for failed, status in reversed(checks):
+        result = jnp.where(failed, jnp.asarray(status, jnp.int32), result)
+    return result

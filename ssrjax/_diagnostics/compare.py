@@ -1,0 +1,106 @@
+"""How much the answer owes to the choice of family."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import is_concrete, show
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._fit.fit import fit
+from ssrjax._fit.results import Fit
+from ssrjax._reliability.evaluate import Names, evaluate
+from ssrjax._reliability.model import as_systems
+from ssrjax._systems.system import System
+
+PLAUSIBLE = 4.0
+"""A family is plausible if its AIC is within this of the best."""
+
+
+class Comparison(Pytree):
+    """Families side by side. Each array's last axis follows `names`, and is NaN for a family that failed."""
+
+    fits: tuple[Fit | None, ...]
+    aic: Array
+    failure_probability: Array
+    names: tuple[str, ...] = static()
+    errors: tuple[str | None, ...] = static()
+    """Why a family could not be used, if that was an error."""
+
+    @property
+    def ranking(self) -> Array:
+        """Indices into `names`, from the least AIC to the greatest, and then those that failed."""
+        return jnp.argsort(self.aic, -1)
+
+    @property
+    def plausible(self) -> Array:
+        """Whether the AIC is within 4 of the best."""
+        return self.aic <= jnp.nanmin(self.aic, -1, keepdims=True) + PLAUSIBLE
+
+    @property
+    def failure_range(self) -> tuple[Array, Array]:
+        """The least and the greatest failure probability among the plausible families."""
+        values = jnp.where(self.plausible, self.failure_probability, jnp.nan)
+        unknown = (self.plausible & jnp.isnan(values)).any(-1)
+        return jnp.where(unknown, jnp.nan, jnp.nanmin(values, -1)), jnp.where(unknown, jnp.nan, jnp.nanmax(values, -1))
+
+    @property
+    def best(self) -> Fit:
+        """The fit of least AIC, for one concrete data set."""
+        if self.aic.ndim > 1 or not is_concrete(self.aic):
+            raise ValueError("Each data set of a batch or a trace has its own best family: use ranking.")
+        return self.fits[int(self.ranking[0])]  # type: ignore[return-value]
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.aic) != 1:
+            return f"Comparison(names={self.names}, aic={show(self.aic)})"
+        room, aic = max(6, *map(len, self.names)), np.asarray(self.aic)
+        lines = [f"{'family':{room}}  {'AIC':>11}  {'over best':>9}  {'1 - R':>10}"]
+        for i in self.ranking.tolist():
+            note = "plausible" if self.plausible[i] else ""
+            row = f"{aic[i]:11.2f}  {aic[i] - np.nanmin(aic):9.2f}  {self.failure_probability[i]:10.3g}  {note}"
+            lines.append(f"{self.names[i]:{room}}  {f'failed: {self.errors[i]}' if self.errors[i] else row}".rstrip())
+        low, high = self.failure_range
+        return "\n".join([*lines, "", f"Among the plausible families, 1 - R runs from {low:.3g} to {high:.3g}."])
+
+
+def compare(
+    strength: Any, stress: Any, families: Sequence[Any], system: System | None = None, *, shared: Names = None
+) -> Comparison:
+    """Fit each family, rank them by AIC, and give each one's failure probability.
+
+    A family that cannot be fitted is reported and does not stop the others. The data are those of `fit`.
+
+    Args:
+        families: Each is what `fit` takes: a family, a template, or a pair for strength and stress.
+        shared: As in `fit`, for every family.
+    """
+    if not isinstance(families, list | tuple) or not families:
+        raise ValueError(f"families must be a list of one or more families, but is {families!r}.")
+    (one, *_), listed = as_systems(system)
+    if listed:
+        raise ValueError("compare takes one system, since its last axis runs over the families.")
+    fits: list[Fit | None] = []
+    errors: list[str | None] = []
+    for family in families:
+        try:
+            fits.append(fit(strength, stress, family, shared=shared))
+            errors.append(None)
+        except ValueError as error:
+            fits.append(None)
+            errors.append(str(error))
+    names, good = tuple(map(_name, families)), [each for each in fits if each is not None]
+    if not good:
+        raise ValueError(f"No family could be fitted. {names[0]}: {errors[0]}")
+    missing = jnp.full_like(good[0].loglik, jnp.nan)
+    aic = jnp.stack([each.aic if each else missing for each in fits], -1)
+    failure = [evaluate(each.strength, each.stress, one).failure_probability if each else missing for each in fits]
+    return Comparison(tuple(fits), aic, jnp.stack(failure, -1), names, tuple(errors))
+
+
+def _name(family: Any) -> str:
+    if isinstance(family, tuple | list):
+        return " / ".join(map(_name, family))
+    return family.__name__ if isinstance(family, type) else type(family).__name__

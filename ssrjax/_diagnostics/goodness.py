@@ -1,0 +1,170 @@
+"""Does a fitted model describe its data?"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssrjax._core.arrays import is_concrete, show, spoil
+from ssrjax._core.checks import check_count
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.status import Status, first_fault
+from ssrjax._distributions.base import Distribution
+from ssrjax._execute import kept
+from ssrjax._fit.data import Data
+from ssrjax._fit.fit import data_width, run_fit
+from ssrjax._fit.maximum import maximize
+from ssrjax._fit.planning import unshared
+from ssrjax._fit.results import Fitted
+from ssrjax._intervals.resampling import MOST_FAILED, check_key, over_fits, over_resamples
+from ssrjax._math import logspace as ls
+from ssrjax._math.special import gamma_tails
+
+
+class Test(Pytree):
+    """A statistic, and the chance of one as large if the model were right."""
+
+    __test__ = False  # for pytest, which collects by name
+    statistic: Array
+    p_value: Array
+
+    def __repr__(self) -> str:
+        return f"Test(statistic={show(self.statistic)}, p_value={show(self.p_value)})"
+
+
+class GoodnessOfFit(Pytree):
+    """Tests of a fit. `ks` and `ad` are dicts by sample: "strength", "stress", "strength.pump" or "sample"."""
+
+    ks: dict[str, Test]
+    """Kolmogorov-Smirnov."""
+    ad: dict[str, Test]
+    """Anderson-Darling, which weighs the tails."""
+    shared: Test | None
+    """The likelihood ratio against a fit that shares nothing, by chi-square. NaN if that fit fails."""
+    failed: Array
+    """How many resamples could not be fitted."""
+    status: Array
+    degrees_of_freedom: int = static()
+    """Of `shared`."""
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.OK
+
+    def __repr__(self) -> str:
+        rows = [
+            (f"{name}, {label}", tests[name])
+            for name in self.ks
+            for label, tests in (("Kolmogorov-Smirnov", self.ks), ("Anderson-Darling", self.ad))
+        ]
+        rows += [("shared parameters, likelihood ratio", self.shared)] if self.shared else []
+        room = max(len(name) for name, _ in rows)
+        return "\n".join(f"{name:{room}}  {show(test.statistic):>12}  p = {show(test.p_value)}" for name, test in rows)
+
+
+def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> GoodnessOfFit:
+    """Test each sample against its fitted law, and test the shared parameters.
+
+    The p-values of the distances come from refitting data drawn from the model, since tables for known
+    parameters would flatter the fit. Those draws have no ties, so coarsely rounded data should be given
+    as intervals.
+    """
+    key = check_key(key)
+    if not isinstance(fit, Fitted):
+        raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
+    distances, p_values, failed, status = over_fits(_one, (check_count(resamples, "resamples"),), key, fit, True, None)
+    if not fit.batch_shape and is_concrete(status) and (code := int(status)):
+        raise ValueError(f"The fit cannot be tested: {Status(code).message}.")
+    names = [side.name or "sample" for side in fit._layout.sides if side.kind]
+    ks, ad = ({name: Test(distances[..., i, j], p_values[..., i, j]) for i, name in enumerate(names)} for j in (0, 1))
+    shared, freedom = shared_test(fit)
+    return GoodnessOfFit(ks, ad, shared, failed, status, freedom)
+
+
+def shared_test(fit: Fitted) -> tuple[Test | None, int]:
+    """The likelihood-ratio test of the shared parameters, if there are any, and its degrees of freedom."""
+    layout = unshared(fit._layout, fit._given)
+    freedom, shared = len(layout.parameters) - len(fit._layout.parameters), None
+    if freedom:
+        freedom += _edge_freedom(fit)
+        free = run_fit(Fitted, layout, fit._given, fit._samples)
+        shared = kept.call(_ratio_test, (), fit.loglik, free.loglik, freedom)
+    return shared, freedom
+
+
+def _edge_freedom(fit: Fitted) -> int:
+    """An edge of the support counts twice: its likelihood ratio is exponential, not half-normal."""
+    return sum(len(p.owners) - 1 for p in fit._layout.parameters if p.edge and fit._given[p.owners[0][0]]._unimodal)
+
+
+@jax.jit
+def _ratio_test(restricted: Array, free: Array, freedom: int) -> Test:
+    statistic = jnp.maximum(2 * (free - restricted), 0)
+    half = jnp.asarray(freedom / 2, statistic.dtype)
+    tail = gamma_tails(half, jnp.log(jnp.where(statistic == 0, 1, statistic) / 2 / half)).upper
+    return Test(statistic, jnp.where(statistic == 0, 1, jnp.exp(tail)))
+
+
+def distances(data: Data, law: Distribution) -> Array:
+    """The Kolmogorov-Smirnov and Anderson-Darling distances of the data from the law.
+
+    On the scale u = cdf(x), a censored unit is spread evenly over its interval. The empirical cdf G is
+    then piecewise linear, and for complete data these are the usual statistics.
+    """
+    weights, knots = data.weights / data.count(), law._tails(data.lower)
+    jumps, bends = weights, jnp.zeros_like(weights)
+    if data.upper is not None:
+        high = law._tails(data.upper)
+        width = jnp.exp(ls.log_between(knots, high))
+        spread = width > jnp.finfo(width.dtype).eps ** 0.5
+        slope = jnp.where(spread, weights / jnp.where(spread, width, 1), 0)
+        first = jnp.isinf(knots.logit)  # a unit too narrow to spread jumps at its finite end
+        jumps = jnp.concatenate([jnp.where(~spread & (first == end), weights, 0) for end in (False, True)])
+        bends, knots = (jnp.concatenate([slope, -slope]), jax.tree.map(lambda *x: jnp.concatenate(x), knots, high))
+    order = jnp.argsort(knots.logit, 0)
+    lower, upper, jumps, bends = (jnp.take_along_axis(x, order, 0) for x in (*knots, jumps, bends))
+    zero = jnp.zeros_like(lower[:1])
+    lower, upper = (jnp.concatenate([zero - jnp.inf, lower, zero]), jnp.concatenate([zero, upper, zero - jnp.inf]))
+    u, slopes = jnp.exp(lower), jnp.concatenate([zero, jnp.cumsum(bends, 0)]) - 1
+    steps = jnp.diff(u, axis=0)
+    after = jnp.concatenate([zero, jnp.cumsum(slopes[:-1] * steps[:-1] + jumps, 0)])  # G - u at each segment's start
+    ks = jnp.maximum(jnp.abs(after), jnp.abs(after + slopes * steps)).max(0)
+    # On a segment G - u is a line, and the integral of its square over u (1 - u) needs only its ends at 0 and 1.
+    at_zero, at_one = after - slopes * u[:-1], after + slopes * jnp.exp(upper[:-1])
+
+    def rise(logs: Array) -> Array:  # an infinite one is met only by a line through 0, or by a value on a fitted edge
+        finite = jnp.isfinite(logs[1:]) & jnp.isfinite(logs[:-1])
+        return jnp.where(finite, logs[1:], 0) - jnp.where(finite, logs[:-1], 0)
+
+    ad = data.count() * (at_zero**2 * rise(lower) - at_one**2 * rise(upper) - slopes**2 * steps).sum(0)
+    return jnp.stack([ks, ad])
+
+
+def all_distances(fit: Fitted, data: list[Data | None], values: Array) -> Array:
+    laws = fit._layout.laws(fit._given, values)
+    return jnp.stack([distances(rows.tidied(), law) for rows, law in zip(data, laws, strict=True) if rows])
+
+
+def _refit(fit: Fitted, data: list[Data | None], _: None) -> Array:
+    best = maximize(fit._layout, fit._given, data)
+    return spoil(all_distances(fit, data, best.values), best.status == 0)
+
+
+def _one(resamples: int, key: Array, fit: Fitted, _: None) -> Any:
+    return _compare(
+        fit, *over_resamples(_refit, key, jax.lax.stop_gradient(fit), resamples, True, None, data_width(fit._samples))
+    )
+
+
+@jax.jit
+def _compare(fit: Fitted, draws: Array, status: Array) -> Any:
+    observed = all_distances(fit, fit._data(), fit._values)
+    failed = jnp.isnan(draws).any((1, 2)).sum(dtype=jnp.int32)
+    status = first_fault(
+        (fit.status != 0, fit.status),
+        (status != 0, status),
+        (failed > MOST_FAILED * len(draws), Status.RESAMPLES_FAILED),
+    )
+    p_values = (1 + (draws >= observed).sum(0).astype(observed.dtype)) / (1 + len(draws) - failed)
+    return spoil(observed, fit.status == 0), spoil(p_values, status == 0), failed, status

@@ -1,0 +1,68 @@
+"""Quick signs that an answer deserves less trust: a misfit, or a failure probability from beyond the data."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._diagnostics.goodness import all_distances
+from ssrjax._fit.fit import data_width
+from ssrjax._fit.results import Fit
+from ssrjax._intervals.target import SystemTarget, as_targets
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._reliability.probability import largest
+from ssrjax._systems.function import log_chance
+
+RARER = 10
+"""A value is far beyond the data if it is this many times rarer than the most extreme observation."""
+_SCORES = np.concatenate([np.arange(-6, 10, 0.125), np.arange(10, 37, 0.5)])
+_SMALL = np.log([math.erfc(abs(z) / math.sqrt(2)) / 2 for z in _SCORES])
+_LEVELS = Tails(*(np.where(side * _SCORES > 0, _SMALL, np.log1p(-np.exp(_SMALL))) for side in (-1, 1)))  # type: ignore[arg-type]
+_LOG_WEIGHTS = -(_SCORES**2) / 2 + np.log(np.gradient(_SCORES))
+
+
+class Screen(NamedTuple):
+    distances: Array
+    """Anderson and Darling's, with a last axis over the fitted samples."""
+    beyond: Array
+    """The share of each system's failure probability that comes from far beyond the data: by strength, by stress."""
+
+
+def screen(fit: Fit, systems: list[Any], factors: Any = None) -> Screen:
+    """`factors` multiply each system's strengths."""
+    factors = np.asarray(np.ones(len(systems)) if factors is None else factors, fit.loglik.dtype)
+    width = max(data_width(fit._samples), len(_SCORES))
+    return fit._map(_kernel, (), (as_targets(fit, systems, "logit")[0], factors), width, data=True)
+
+
+def _kernel(fit: Fit, _: None, shared: Any) -> Screen:
+    data, laws = fit._data(), fit._layout.laws(fit._given, fit._values)
+    reach = []  # the log probability beyond which a side's law has not been seen
+    for side, rows, law in zip(fit._layout.sides, data, laws, strict=True):
+        if rows is None:
+            reach.append(jnp.full_like(fit.loglik, -jnp.inf))
+            continue
+        weak = side.role == "strength"
+        seen = law._tails(rows.least(rows.ends[1]) if weak else rows.greatest(rows.lower))[not weak]
+        reach.append(jnp.maximum(seen, -jnp.log(rows.count())) - math.log(RARER))
+    return Screen(
+        all_distances(fit, data, fit._values)[:, 1],
+        jnp.stack([_beyond(model, factor, laws, reach) for model, factor in zip(*shared, strict=True)]),
+    )
+
+
+def _beyond(target: SystemTarget, factor: Array, laws: Any, reach: list[Array]) -> Array:
+    system, stress, shape = target.system, laws[target.stresses[0]], (len(_SCORES), len(reach[0]))
+    levels = Tails(*(jnp.broadcast_to(x.astype(reach[0].dtype)[:, None], shape) for x in _LEVELS))
+    y = largest(stress, system.stresses)._quantile(levels)
+    parts = jax.tree.map(lambda *x: jnp.stack(x), *(laws[i]._tails(y / factor) for i in target.strengths))
+    fails = log_chance(system._structure, parts, False) if system.loading == "common" else parts.lower.max(0)
+    logs = fails + _LOG_WEIGHTS.astype(y.dtype)[:, None]
+    unseen = (parts.lower < jnp.stack([reach[i] for i in target.strengths])[:, None]).all(0)
+    far = jnp.stack([unseen, stress._tails(y).upper < reach[target.stresses[0]]])
+    total = ls.logsumexp(logs)
+    return jnp.where(total == -jnp.inf, far.all(1), (far * jnp.exp(logs - total)).sum(1))

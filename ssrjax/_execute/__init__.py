@@ -1,0 +1,1 @@
+"""Running lanes in chunks over devices. All that depends on the backend is here."""

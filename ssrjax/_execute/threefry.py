@@ -1,0 +1,62 @@
+"""The bits of JAX's default generator, as straight-line code.
+
+On a CPU, JAX runs Threefry's rounds as a loop over whole arrays, which takes longer than fitting the draws.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._execute.storing import stored
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit
+def _hash(key: Array, counter: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), for a counter whose high word is 0."""
+    first, second = jax.random.key_data(key)
+    schedule = first, second, first ^ second ^ _PARITY
+    a, b = first, counter + second
+    for block in range(1, 6):
+        for turn in _ROTATIONS[(block - 1) % 2]:
+            a = a + b
+            b = (b << np.uint32(turn) | b >> np.uint32(32 - turn)) ^ a
+        a, b = a + schedule[block % 3], b + (schedule[(block + 1) % 3] + np.uint32(block))
+    return a, b
+
+
+def is_threefry(key: Array) -> bool:
+    return not jnp.shape(key) and str(jax.random.key_impl(key)) == "threefry2x32"
+
+
+def fold_in(key: Array, data: Any) -> Array:
+    """`jax.random.fold_in`, which for 0, 1, ... also gives the keys of `jax.random.split`."""
+    if not is_threefry(key):
+        return jax.random.fold_in(key, data)
+    return jax.random.wrap_key_data(jnp.stack(_hash(key, jnp.uint32(data))), impl="threefry2x32")
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """`jax.random.uniform`, moved to the middles of its steps, so that it is never 0 or 1."""
+    info, size = jnp.finfo(dtype), math.prod(shape)
+    if not is_threefry(key) or size >= 2**32 or info.bits < 32:
+        return jax.random.uniform(key, shape, dtype) + info.eps / 2
+    a, b = _hash(key, lax.iota(np.uint32, size).reshape(shape))
+    bits = a.astype(np.uint64) << np.uint64(32) | b.astype(np.uint64) if info.bits == 64 else a ^ b
+    fraction = bits >> bits.dtype.type(info.bits - info.nmant) | np.ones((), dtype).view(bits.dtype)
+    return stored(lax.bitcast_convert_type(fraction, dtype) - (1 - info.eps / 2))
+
+
+def words(key: Array, size: int) -> Array:
+    """`jax.random.bits` of 32 bits each."""
+    if not is_threefry(key):
+        return jax.random.bits(key, (size,), jnp.uint32)
+    return jnp.bitwise_xor(*_hash(key, lax.iota(np.uint32, size)))

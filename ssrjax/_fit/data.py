@@ -1,0 +1,123 @@
+"""A sample as kernels see it: observations down axis 0, and lanes last, where they fill the vector units."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ssrjax._core.arrays import Numeric
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.status import Status, first_fault
+from ssrjax._distributions.base import Distribution, Points
+from ssrjax._math import logspace as ls
+
+
+class Data(Pytree):
+    """Each unit failed above `lower` and by `upper`, or exactly there if the two are equal.
+
+    `upper` is None for a complete sample, and `counts` is None if all are 1.
+    """
+
+    lower: Array
+    upper: Array | None
+    counts: Array | None
+    kind: str = static()
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        return self.lower, self.lower if self.upper is None else self.upper
+
+    @property
+    def exact(self) -> Numeric:
+        return True if self.upper is None else self.lower == self.upper
+
+    @property
+    def present(self) -> Numeric:
+        return True if self.counts is None else self.counts > 0
+
+    @property
+    def weights(self) -> Array:
+        return jnp.ones_like(self.lower) if self.counts is None else self.counts
+
+    def total(self, values: Array, where: Numeric = True) -> Array:
+        """The sum over units."""
+        if where is True and self.counts is None:
+            return values.sum(0)
+        return (self.weights * jnp.where(self.present & where, values, 0)).sum(0)
+
+    def count(self, where: Numeric = True) -> Array:
+        if where is True and self.counts is None:
+            return jnp.full(self.lower.shape[1:], len(self.lower), self.lower.dtype)
+        return self.total(jnp.ones_like(self.lower), where)
+
+    def least(self, values: Array) -> Array:
+        return jnp.where(self.present, values, jnp.inf).min(0)
+
+    def greatest(self, values: Array) -> Array:
+        return jnp.where(self.present, values, -jnp.inf).max(0)
+
+    def informative(self) -> Array:
+        """Roughly how many units the likelihood's curvature comes from."""
+        if self.upper is None:
+            return self.count()
+        return jnp.minimum(self.count(self.upper < jnp.inf), self.count(self.lower > -jnp.inf))
+
+    def malformed(self) -> Array:
+        """The status for faults that need no model to see."""
+        lower, upper = self.ends
+        if self.upper is None:
+            # Extremes need not keep a NaN in XLA's vectorised reductions, but a sum does.
+            broken = jnp.isnan(self.total(lower - lower * 0.5)) | ~jnp.isfinite(
+                self.least(lower) / 2 + self.greatest(lower) / 2
+            )
+        else:
+            broken = (
+                self.present & (~(lower < jnp.inf) | jnp.isnan(upper) | ((upper == -jnp.inf) & (lower == upper)))
+            ).any(0)
+            if self.kind != "interval":
+                broken |= (self.present & (lower == -jnp.inf)).any(0)
+        return first_fault(
+            (
+                False if self.counts is None else ~((self.counts >= 0) & (self.counts < jnp.inf)).all(0),
+                Status.BAD_COUNT,
+            ),
+            (self.count() == 0, Status.EMPTY),
+            (broken, Status.NOT_FINITE),
+            (False if self.upper is None else (self.present & (lower > upper)).any(0), Status.BAD_INTERVAL),
+        )
+
+    def tidied(self) -> "Data":
+        """Padding may hold anything, even NaN. Give it a real row's values, so that derivatives stay finite."""
+        if self.counts is None:
+            return self
+        row = jnp.argmax(self.present, 0, keepdims=True)
+
+        def tidy(values: Array) -> Array:
+            return jnp.where(self.present, values, lax.stop_gradient(jnp.take_along_axis(values, row, 0)))
+
+        return self._replace(lower=tidy(self.lower), upper=jax.tree.map(tidy, self.upper))
+
+    def points(self, floor: Numeric, ceiling: Numeric) -> Points:
+        """One value for each row, within a support from `floor` to `ceiling`, from which to choose a start."""
+        lower, upper = lax.stop_gradient(self.ends)
+        x, weights = lower, lax.stop_gradient(self.weights)
+        if self.upper is not None:
+            has_lower, has_upper = (lower > floor) | self.exact, (upper < ceiling) | self.exact
+            x = jnp.where(has_lower & has_upper, lower + (upper - lower) / 2, jnp.where(has_lower, lower, upper))
+            usable = has_lower | has_upper
+            x = jnp.where(usable, x, jnp.where(usable, x, jnp.inf).min(0))
+            # A heap of units at one censoring point says little about the spread.
+            cap = jnp.maximum(self.count(has_lower & has_upper), 1) / self.count(~(has_lower & has_upper))
+            weights = usable * weights * jnp.where(has_lower & has_upper, 1, jnp.minimum(lax.stop_gradient(cap), 1))
+        return Points(x, weights / weights.sum(0))
+
+    def pointwise(self, law: Distribution) -> Array:
+        """Each row's log-likelihood, for one unit."""
+        if self.upper is None:
+            return law._density(self.lower)
+        density = law._density(jnp.where(self.exact, self.lower, jnp.inf))
+        below = law._tails(jnp.where(self.exact, -jnp.inf, self.lower))
+        if self.kind != "interval":
+            return jnp.where(self.exact, density, below.upper)
+        return jnp.where(
+            self.exact, density, ls.log_between(below, law._tails(jnp.where(self.exact, jnp.inf, self.upper)))
+        )

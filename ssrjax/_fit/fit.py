@@ -1,0 +1,139 @@
+"""Fitting by maximum likelihood: from what users pass to the batch path, and back."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import optax
+
+from ssrjax._core.arrays import Numeric, cast, float_type, is_concrete, snapshot
+from ssrjax._core.lanes import each_lane, lanes_first
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.frozen import as_distribution, is_scipy
+from ssrjax._execute.batch import map_lanes
+from ssrjax._fit.faults import explain
+from ssrjax._fit.layout import Layout, Side
+from ssrjax._fit.maximum import Maximum, maximize
+from ssrjax._fit.planning import plan, template
+from ssrjax._fit.results import Fit, Fitted, SampleFit, joined_given, split_given
+from ssrjax._fit.sample import Sample, as_sample
+from ssrjax._reliability.evaluate import Names
+
+Fixed = Mapping[str, Numeric] | str | Collection[str] | None
+_Result = TypeVar("_Result", bound=Fitted)
+
+
+def fit(
+    strength: Any,
+    stress: Any,
+    family: Any,
+    *,
+    shared: Names = None,
+    fixed: Fixed = None,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Fit:
+    """Fit the strength's and the stress's laws by maximum likelihood.
+
+    Leading axes of the data are a batch of independent problems. One problem with bad data or no maximum
+    raises ValueError. In a batch or under a trace, its lane is NaN, with `converged` false and a `status`.
+
+    Args:
+        strength: An array or a `Sample`; a distribution, if it is known; or a dict of those by component.
+        stress: The same.
+        family: A family such as `Weibull`, or a pair for strength and stress, of which each may be a dict
+            by component. A distribution is a template and a starting point, as wrapped families need.
+        shared: Parameters with one value on all sides. Nothing is shared unless asked.
+        fixed: Known values, such as {"shape": 2.0} or {"stress.shape": 2.0}; or names alone, to keep the
+            template's values, such as "baseline".
+        optimizer: Any Optax optimiser, in place of the safeguarded Newton default.
+
+    >>> x, y = datasets.carbon_fibre()
+    >>> print(f"{fit(x, y, InverseWeibull, shared='shape').strength.shape:.6f}")
+    5.260588
+    """
+    pair = family if isinstance(family, tuple | list) else (family, family)
+    if len(pair) != 2:
+        raise ValueError(f"family must be one family, or a pair for strength and stress, but has {len(pair)} entries.")
+    entries = []
+    for role, given, families in zip(("strength", "stress"), (strength, stress), pair, strict=True):
+        if isinstance(given, Mapping) and not given:
+            raise ValueError(f"{role} is an empty dict: it needs data for each component.")
+        for label, data in given.items() if isinstance(given, Mapping) else [(None, given)]:
+            if isinstance(families, Mapping) and label not in families and not _is_law(data):
+                raise ValueError(f"family has no entry for the {role}{'' if label is None else f' of {label!r}'}.")
+            entries.append((role, label, data, families.get(label) if isinstance(families, Mapping) else families))
+    return _fit(Fit, entries, shared, fixed, optimizer)
+
+
+def fit_sample(
+    sample: Any, family: Any, *, fixed: Fixed = None, optimizer: optax.GradientTransformation | None = None
+) -> SampleFit:
+    """Fit one law to one sample, or to a batch of them. The arguments are those of `fit`."""
+    return _fit(SampleFit, [("", None, as_sample(sample, "sample"), family)], None, fixed, optimizer)
+
+
+def _is_law(data: Any) -> bool:
+    return isinstance(data, Distribution) or is_scipy(data)
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer must be an Optax optimiser such as optax.lbfgs(), but is {optimizer!r}.")
+
+
+def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, optimizer: Any) -> _Result:
+    check_optimizer(optimizer)
+    sides, laws, samples = [], [], []
+    for role, label, data, family in entries:
+        name = Side(role, label, None).name or "sample"
+        sample = None if _is_law(data) else as_sample(data, name)
+        if sample and not np.shape(sample._lower)[-1]:
+            raise ValueError(f"{name} is empty: there is nothing to fit.")
+        law, templated = template(family) if sample else (as_distribution(data, name), False)
+        sides.append(Side(role, label, sample and sample._kind, templated))
+        laws.append(law)
+        samples.append(sample)
+    layout, given = plan(sides, laws, shared, fixed)
+    dtype = float_type(given, [(sample._lower, sample._upper) for sample in samples if sample])
+    # A fit keeps its data, so it needs its own copy of any that the caller could change.
+    fitted = run_fit(result, layout, cast(tuple(given), dtype), snapshot(tuple(samples), dtype), optimizer)
+    if not fitted.batch_shape and is_concrete(fitted.status) and np.asarray(fitted.status):
+        raise ValueError(explain(fitted, optimizer is not None))
+    return fitted
+
+
+def common_batch(samples: Mapping[str, Sample]) -> tuple[int, ...]:
+    shapes = {name: sample.batch_shape for name, sample in samples.items()}
+    if len(set(shapes.values())) > 1:
+        raise ValueError(
+            f"The samples' batch shapes must be equal, but are {shapes}. The last axis holds the observations "
+            "and any others are separate data sets; to use n systems by k parts as one sample, use Sample.pooled."
+        )
+    return next(iter(shapes.values()))
+
+
+def run_fit(result: type[_Result], layout: Layout, given: Any, samples: Any, optimizer: Any = None) -> _Result:
+    shape = common_batch({side.name: sample for side, sample in zip(layout.sides, samples, strict=True) if sample})
+    try:
+        shape = np.broadcast_shapes(shape, *(law.batch_shape for law in given))
+    except ValueError:
+        known = [law.batch_shape for law in given]
+        raise ValueError(
+            f"Known or fixed parameters have shapes {known}, which do not match the data's {shape}."
+        ) from None
+    samples = tuple(sample and sample._broadcast(shape) for sample in samples)
+    lanes, common = split_given(given, shape)
+    padded = tuple(sample and sample._padded() for sample in samples)
+    maximum = map_lanes(_kernel, (layout, optimizer), (padded, lanes), common, shape, data_width(padded))
+    return result(maximum.values, maximum.root, maximum.loglik, maximum.status, given, samples, layout)
+
+
+def data_width(samples: Any) -> int:
+    return max(sample._lower.shape[-1] for sample in samples if sample)
+
+
+def _kernel(layout: Layout, optimizer: Any, lanes: Any, common: Any) -> Maximum:
+    def run(samples: tuple[Sample | None, ...], given: Any) -> Maximum:
+        return maximize(layout, joined_given(given, common), [s and s._data() for s in samples], optimizer)
+
+    return run(lanes[0], lanes_first(lanes[1])) if optimizer is None else each_lane(run)(*lanes)

@@ -1,0 +1,161 @@
+"""The log-likelihood, as a sum of one term for each sample, with closed-form powers profiled out."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.closed import Closed
+from ssrjax._distributions.minima import GUMBEL_STD
+from ssrjax._fit.axis import Axis
+from ssrjax._fit.data import Data
+from ssrjax._fit.layout import Layout, Side
+from ssrjax._math import elementary, in_range
+from ssrjax._math import logspace as ls
+from ssrjax._solve.newton import lanewise
+
+
+class Sums(NamedTuple):
+    """With the law's hazard multiplied by c, the log-likelihood is rates + failures log c - c exp(log_hazard)."""
+
+    failures: Array
+    rates: Array
+    log_hazard: Array
+
+    @property
+    def log_factor(self) -> Array:
+        """The best log c."""
+        return jnp.log(self.failures) - self.log_hazard
+
+
+class Plain(Pytree):
+    """Any family, under any censoring."""
+
+    data: Data
+
+    def __call__(self, law: Any) -> Array:
+        return self.data.total(self.data.pointwise(law))
+
+
+class _Profiled(Pytree):
+    def sums(self, law: Closed) -> Sums:
+        raise NotImplementedError
+
+    def __call__(self, law: Any) -> Array:
+        sums = self.sums(law)
+        return sums.rates + sums.failures * (sums.log_factor - 1)
+
+
+class Profiled(_Profiled):
+    """A closed family, at the best power for its baseline."""
+
+    data: Data
+
+    def sums(self, law: Closed) -> Sums:
+        data, x = self.data, self.data.lower
+        logs = law._sign * law._to_score(x) + (0 if data.counts is None else ls.log(data.counts))
+        rates = data.total(law._log_rate(jnp.where(data.exact, x, law._interior(x))), data.exact)
+        low, high = law.support()
+        rates = jnp.where((data.least(data.ends[1]) < low) | (data.greatest(x) > high), -jnp.inf, rates)
+        return Sums(data.count(data.exact), rates, ls.logsumexp(logs))
+
+
+class Linear(_Profiled):
+    """`Profiled`, where the log hazard is linear in z = x or log x: a step then costs one exponential a value.
+
+    The law's carrier must be `centre`, the observation of greatest hazard, so that nothing overflows.
+    """
+
+    z: Array
+    """Measured from `centre`, and in units of `reach` so that its powers stay in range."""
+    reach: Array | None
+    """None for log x, which has no unit."""
+    counts: Array | None
+    centre: Array
+    failures: Array
+    z_total: Array
+    log_jacobian: Array
+
+    @staticmethod
+    def of(data: Data, law: Closed) -> "Linear":
+        x = data.lower
+        centre = lax.stop_gradient(data.greatest(x) if law._sign > 0 else data.least(x))
+        failures, counts, logged = data.count(data.exact), data.counts, law._linear_in == "log x"
+        if logged and data.upper is not None:  # a unit censored at 0 says nothing
+            x, counts = jnp.where(x > 0, x, centre), jnp.where(x > 0, data.weights, 0)
+        z = elementary.log_ratio(x, centre) if logged else x - centre
+        total = data.total(z, data.exact)
+        if logged:
+            return Linear(z, None, counts, centre, failures, total, total + failures * jnp.log(centre))
+        reach = lax.stop_gradient(jnp.abs(z).max(0))
+        reach = jnp.where(reach > 0, reach, 1)
+        return Linear(z / reach, reach, counts, centre, failures, total, 0 * total)
+
+    def start(self, law: Any) -> Closed:
+        z, counts = lax.stop_gradient((self.z, 1 if self.counts is None else jnp.minimum(self.counts, self.failures)))
+        size = len(z) if self.counts is None else jnp.sum(counts, 0)
+        mean = (counts * z).sum(0) / size
+        std = jnp.sqrt((counts * (z - mean) ** 2).sum(0) / size)
+        spread = jnp.where(std > 0, std, 1) / GUMBEL_STD
+        baseline = 1 / spread if self.reach is None else spread * self.reach
+        return law._with({law._carrier: self.centre, law._baseline_names()[0]: baseline})
+
+    def total_hazard(self, slope: Array) -> Array:
+        unit = jnp.ones_like(self.centre) if self.reach is None else self.reach
+        return _total_hazard((self.z, self.counts), slope * unit)
+
+    def sums(self, law: Closed) -> Sums:
+        slope = -law._gain()
+        total = self.total_hazard(slope)
+        return Sums(
+            self.failures,
+            self.failures * in_range.log(jnp.abs(slope)) + slope * self.z_total - self.log_jacobian,
+            jnp.log(total),
+        )
+
+
+@lanewise
+def _total_hazard(data: tuple[Array, Array | None], slope: Array) -> Array:
+    z, counts = data
+    return (jnp.exp(slope * z) * (1 if counts is None else counts)).sum(0)
+
+
+def term(side: Side, law: Distribution, data: Data | None) -> Any:
+    if data is None:
+        return None
+    if not side.profiled:
+        return Plain(data)
+    assert isinstance(law, Closed)
+    return Linear.of(data, law) if law._linear_in else Profiled(data)
+
+
+class Objective(Pytree):
+    """Minus the log-likelihood over `size`, as a function of the coordinates that are not profiled out."""
+
+    terms: tuple[Any, ...]
+    given: tuple[Distribution, ...]
+    axes: tuple[Axis, ...]
+    size: Array
+    layout: Layout = static()
+
+    def laws(self, coordinates: Sequence[Array] | Array) -> tuple[Any, ...]:
+        """The laws, with each profiled power left at its axis's origin."""
+        values = [axis.origin for axis in self.axes]
+        for i, index in enumerate(self.layout.searched):
+            values[index] = self.axes[index].value(coordinates[i])
+        return self.layout.laws(self.given, values)
+
+    def value(self, coordinates: Array) -> Array:
+        laws = self.laws(coordinates)
+        return -sum(term(law) for term, law in zip(self.terms, laws, strict=True) if term is not None) / self.size
+
+    def parameters(self, coordinates: Array, excess: Array) -> Array:
+        """All the free parameters, with each profiled power exp(excess) times its best value."""
+        laws, extra = list(self.laws(coordinates)), iter(excess)
+        for i, term in enumerate(self.terms):
+            if isinstance(term, _Profiled):
+                laws[i] = laws[i]._raised(term.sums(laws[i]).log_factor + next(extra))
+        return jnp.stack(jnp.broadcast_arrays(*self.layout.values(laws)))

@@ -1,0 +1,243 @@
+"""The maximum of the likelihood and its observed information, for a chunk of data sets."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from ssrjax._core.arrays import Numeric, added, is_wide, spoil
+from ssrjax._core.status import Status, first_fault
+from ssrjax._distributions.base import Distribution, Points
+from ssrjax._fit import kinks
+from ssrjax._fit.axis import Axis
+from ssrjax._fit.data import Data
+from ssrjax._fit.layout import Layout, generic, leaf
+from ssrjax._fit.likelihood import Linear, Objective, term
+from ssrjax._math import linalg
+from ssrjax._solve.newton import expand, implicit, jacobian, minimize, tolerance_for
+
+_TRIALS = (0.0, -0.7, 0.7, -1.5, 1.5, -3.0, 3.0, -6.0, 6.0, -14.0, 14.0)
+_MAX_STEPS = 300
+_MAX_USER_STEPS = 20_000
+
+
+class Maximum(NamedTuple):
+    """Each field has its lanes last."""
+
+    values: Array
+    root: Array
+    """The covariance is root @ root.T. Unlike the covariance itself, it is in range whenever the values are."""
+    loglik: Array
+    status: Array
+
+
+def widest_support(layout: Layout, index: int, law: Distribution) -> tuple[Numeric, Numeric, Distribution]:
+    """The edges that no value of the free parameters can pass, and a typical law to try at them."""
+    parameters = [layout.parameters[i] for i in layout.owned(index)]
+    typical = generic(law, [dict(parameter.owners)[index] for parameter in parameters])
+    (low, high), moving = typical.support(), layout.sides[index].moving
+    positive = any(parameter.edge < 0 and parameter.link == "log" for parameter in parameters)
+    return (0.0 if positive else -math.inf) if moving[0] else low, math.inf if moving[1] else high, typical
+
+
+def outside(layout: Layout, index: int, law: Distribution, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Whether an observation is impossible for being too low, and too high."""
+    low, high, typical = widest_support(layout, index, law)
+
+    def beyond(x: Array, edge: Numeric, sign: int) -> Array:
+        if isinstance(edge, float) and math.isinf(edge):
+            return jnp.zeros(x.shape, bool)
+        finite = jnp.isfinite(
+            jax.tree.map(lambda v: jnp.asarray(v, x.dtype), typical)._density(jnp.asarray(edge, x.dtype))
+        )
+        return (sign * x > sign * edge) | ((x == edge) & ~(finite & (lower == upper)))
+
+    return beyond(upper, low, -1), beyond(lower, high, 1)
+
+
+def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Array:
+    """Why this sample cannot be fitted, if it cannot."""
+    lower, upper = data.ends
+    first, last = data.least(upper), data.greatest(lower)
+    if data.upper is None:
+        impossible = outside(layout, index, law, first, first)[0] | outside(layout, index, law, last, last)[1]
+        one_sided: Numeric = False
+    else:
+        impossible = (data.present & jnp.logical_or(*outside(layout, index, law, lower, upper))).any(0)
+        low, high, _ = widest_support(layout, index, law)
+        one_sided = ((first >= high) | (last <= low)) & (data.count(data.exact) == 0)
+    malformed = data.malformed()
+    return first_fault(
+        (malformed != 0, malformed),
+        (impossible, Status.OUTSIDE_SUPPORT),
+        (one_sided, Status.ALL_CENSORED),
+        ((last <= first) & (len(layout.owned(index)) > 1), Status.CONSTANT),  # one point explains every row
+    )
+
+
+def all_points(layout: Layout, given: Sequence[Distribution], data: Sequence[Data | None]) -> list[Points | None]:
+    return [sample and sample.points(*widest_support(layout, i, given[i])[:2]) for i, sample in enumerate(data)]
+
+
+def build_objective(
+    layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None]
+) -> tuple[Objective, Array]:
+    """The objective, with its axes centred on a start from the data, and that start's coordinates."""
+    terms = tuple(term(*each) for each in zip(layout.sides, given, data, strict=True))
+    points: list[Any] = all_points(layout, given, data)
+    frozen = lax.stop_gradient(given)
+    starts = [
+        law if each is None else each.start(law) if isinstance(each, Linear) else law._start(summary)
+        for law, each, summary in zip(frozen, terms, points, strict=True)
+    ]
+    size = lax.stop_gradient(added(sample.informative() for sample in data if sample))
+    axes, coordinates = [], []
+    for i, parameter in enumerate(layout.parameters):
+        guesses = jnp.stack([jnp.broadcast_to(leaf(starts[j], name), size.shape) for j, name in parameter.owners])
+        guesses = lax.stop_gradient(guesses.astype(size.dtype))
+        if parameter.edge:
+            value = guesses.min(0) if parameter.edge < 0 else guesses.max(0)
+        else:
+            value = guesses[0] if len(guesses) == 1 else _middle(guesses, parameter.link)
+        axes.append(Axis.around(parameter, value, data, points))
+        if i in layout.searched:
+            # The bound is always a stationary point, so start there only if it is surely the maximum.
+            sure = all(given[j]._unimodal and layout.sides[j].kind == "complete" for j, _ in parameter.owners)
+            at = jnp.maximum(axes[-1].coordinate(value), 0 if sure else 0.3) if parameter.edge else jnp.zeros_like(size)
+            coordinates.append(at)
+    start = lax.stop_gradient(jnp.stack(coordinates)) if coordinates else jnp.zeros((0, *size.shape), size.dtype)
+    return Objective(terms, given, tuple(axes), size, layout), start
+
+
+def _middle(guesses: Array, link: str) -> Array:
+    if link != "log":
+        return guesses.mean(0)
+    return jnp.sqrt(guesses[0]) * jnp.sqrt(guesses[1]) if len(guesses) == 2 else jnp.exp(jnp.log(guesses).mean(0))
+
+
+def _better_start(objective: Objective, start: Array) -> Array:
+    """Try the user's template, and where a family's start is rough, a wide grid along each coordinate."""
+    layout, given = objective.layout, objective.given
+    parameters = [layout.parameters[i] for i in objective.layout.searched]
+    rough = [j for j, p in enumerate(parameters) if not p.edge and not all(given[i]._unimodal for i, _ in p.owners)]
+    templated = [layout.sides[parameter.owners[0][0]].templated for parameter in parameters]
+    moves = [np.eye(len(start))[j] * trial for _ in range(min(len(rough), 2)) for j in rough for trial in _TRIALS]
+    if not moves and not any(templated):
+        return start
+    values = layout.values(given)
+    theirs = jnp.stack([
+        jnp.broadcast_to(objective.axes[i].coordinate(values[i]), start.shape[1:]) if templated[j] else start[j]
+        for j, i in enumerate(objective.layout.searched)
+    ])  # fmt: skip
+    edges = np.array([bool(p.edge) for p in parameters]).reshape(-1, *[1] * (start.ndim - 1))
+    theirs = jnp.where(edges & (theirs < 0.1), start, theirs)
+
+    def attempt(state: Any, step: Any) -> tuple[Any, None]:
+        (best, least, base), (move, turn) = state, step
+        base = jnp.where(turn == 1, theirs, jnp.where(jnp.any(move != 0), base, best))
+        trial = base + move.reshape(edges.shape)
+        value = objective.value(trial)
+        better = (value < least) & jnp.isfinite(value)
+        return (jnp.where(better, trial, best), jnp.where(better, value, least), base), None
+
+    steps = np.array([np.zeros(len(start))] * 2 + moves, start.dtype)
+    state: Any = start, jnp.full_like(start[0], jnp.inf), start
+    return lax.scan(attempt, state, (steps, jnp.arange(len(steps))))[0][0]
+
+
+def maximize(
+    layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any = None
+) -> Maximum:
+    """With an `optimizer`, for one lane only."""
+    checks = [data_status(layout, i, given[i], sample) for i, sample in enumerate(data) if sample]
+    invalid = [(~_held_valid(layout, i, law), Status.INVALID_PARAMETER) for i, law in enumerate(given)]
+    status = first_fault(*invalid, *((check != 0, check) for check in checks))
+    data = [sample and sample.tidied() for sample in data]
+    objective, point = build_objective(layout, given, data)
+    found, spread = status == 0, jnp.zeros((0, *point.shape), point.dtype)
+    if layout.searched:
+        point, found = _search(lax.stop_gradient(objective), point, found, optimizer)
+        pins = kinks.pins(objective, data, point)
+        point = implicit(Partial(kinks.pinned_gradient, objective, pins), point)
+        local = expand(objective.value, point)
+        information = kinks.with_kinks(local.hessian * objective.size, objective, data, pins, point)
+        value, (spread, least) = local.value, linalg.inverse_root(information)
+        found &= _curved(layout, data, spread, least)
+    else:
+        value = objective.value(point)
+    values, root = _natural(objective, data, point, spread)
+    found &= jnp.isfinite(value) & jnp.isfinite(values).all(0) & jnp.isfinite(root).all((0, 1))
+    for law in layout.laws(given, values):
+        found &= law._valid()
+    status = first_fault((status != 0, status), (~found, Status.NO_MAXIMUM))
+    values, root, loglik = (spoil(x, status == 0) for x in (values, root, -value * objective.size))
+    return Maximum(values, root, loglik, status)
+
+
+def _curved(layout: Layout, data: Sequence[Data | None], spread: Array, least: Array) -> Array:
+    """A likelihood that is flat to rounding, as on the way to a limiting family, has no maximum."""
+    owners = [layout.parameters[i].owners for i in layout.searched]
+    units = jnp.stack([added(sample.informative() for j, _ in each if (sample := data[j])) for each in owners])
+    flat = (1e5 if is_wide(spread) else 100) * jnp.finfo(spread.dtype).eps
+    return (least > flat) & ((spread**2).sum(1) * units * flat < 1).all(0)
+
+
+def _natural(objective: Objective, data: Sequence[Data | None], point: Array, spread: Array) -> tuple[Array, Array]:
+    """All the parameters and their covariance's root, from the searched coordinates and theirs.
+
+    Given the baseline, a profiled log power has variance 1 / failures. So in these coordinates the full
+    observed information is block diagonal, and the chain rule does the rest.
+    """
+    layout, count = objective.layout, len(point)
+    failures = [rows.count(rows.exact) for rows, side in zip(data, layout.sides, strict=True) if rows and side.profiled]
+    origin = jnp.concatenate([point, jnp.zeros((len(failures), *point.shape[1:]), point.dtype)])
+    values, stacked = jacobian(lambda x: objective.parameters(x[:count], x[count:]), origin)
+    slopes = list(stacked)
+    for j, index in enumerate(layout.searched):
+        if layout.parameters[index].edge:  # at its bound, an edge's error is exponential with mean 1 / score
+            reach = 2 * objective.axes[index].edge_unit() * jnp.sqrt((spread[j] ** 2).sum(0))
+            slopes[j] = slopes[j].at[index].add(jnp.where(point[j] == 0, reach, 0))
+    columns = [added(slopes[j] * spread[j, k] for j in range(count)) for k in range(count)]
+    columns += [slope * lax.rsqrt(failed) for slope, failed in zip(slopes[count:], failures, strict=True)]
+    return values, jnp.stack(columns, 1)
+
+
+def _held_valid(layout: Layout, index: int, law: Distribution) -> Array:
+    free = {dict(layout.parameters[i].owners)[index] for i in layout.owned(index)}
+    if not free:
+        return law._valid()
+    held = [domain.holds(value) for name, value, domain in law._entries() if name not in free]
+    return jnp.all(jnp.stack(jnp.broadcast_arrays(jnp.array(True), *held)), 0)
+
+
+def _search(objective: Objective, start: Array, active: Array, optimizer: Any) -> tuple[Array, Array]:
+    axes = [objective.axes[i] for i in objective.layout.searched]
+    cheap = all(each is None or isinstance(each, Linear) for each in objective.terms)
+    order = 3 if cheap and len(start) == 1 else 2
+    tolerance = tolerance_for(start, order)
+
+    def search(start: Array, active: Array, adjust: Any = lambda local: local) -> tuple[Array, Array]:
+        result = minimize(
+            lambda x: adjust(expand(objective.value, x, order)),
+            start,
+            active,
+            tolerance=tolerance,
+            resolution=jnp.stack([axis.resolution() for axis in axes]),
+            max_steps=_MAX_STEPS if optimizer is None else _MAX_USER_STEPS,
+            optimizer=optimizer,
+            value_fn=objective.value,
+        )
+        return result.x, result.found
+
+    start = _better_start(objective, start)
+    point, found = (
+        kinks.alternate(objective, search, start, active) if kinks.kinked(objective) else search(start, active)
+    )
+    return jnp.stack(
+        [jnp.where(jnp.abs(x) < tolerance, 0, x) if a.parameter.edge else x for a, x in zip(axes, point, strict=True)]
+    ), found

@@ -1,0 +1,196 @@
+"""Test data, censored or not."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import Numeric, as_real, broadcast, first_where, is_concrete, promote, spoil
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.frozen import as_distribution
+from ssrjax._fit.data import Data
+
+
+class Sample(Pytree):
+    """Observations along the last axis. Any leading axes are a batch of independent data sets.
+
+    A plain array is a complete sample, so this is needed only for censoring or counts.
+
+    Args:
+        censored: True where the unit was still intact at that value (right censoring).
+        counts: How many units each value stands for. A count of 0 is padding, whose value is ignored: that
+            is how data sets of different sizes share a batch.
+
+    >>> Sample([3.0, 7.0, 15.0], censored=[False, False, True], counts=[4, 6, 70])
+    Sample(80 units, 70 censored)
+    """
+
+    _lower: Numeric
+    _upper: Numeric
+    _counts: Numeric
+    _kind: str = static()
+    """"complete", "right", "progressive" or "interval"."""
+
+    def __init__(self, values: Numeric, *, censored: Numeric = None, counts: Numeric = None) -> None:
+        values, counts = _unmasked(values, counts, "values")
+        upper = None
+        if censored is not None:
+            flags = _alongside(censored, values, "censored")
+            if is_concrete(flags) and (bad := ~np.isin(flags, (0, 1))).any():
+                raise ValueError(f"censored must be True or False, but has {first_where(flags, bad)}.")
+            upper = _module(flags, values).where(
+                flags == 1, np.inf, _module(flags, values).where(flags == 0, values, np.nan)
+            )
+        self._fill(values, upper, counts, "complete" if censored is None else "right")
+
+    def _fill(self, lower: Numeric, upper: Numeric, counts: Numeric, kind: str) -> None:
+        counts = None if counts is None else _alongside(counts, lower, "counts")
+        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves((lower, upper, counts))))
+        lower, upper, counts = jax.tree.map(lambda x: broadcast(x, shape), (lower, upper, counts))
+        self._set(_lower=lower, _upper=upper, _counts=counts, _kind=kind)
+        if len(shape) == 1 and is_concrete(self):
+            weights = np.ones(shape) if counts is None else np.asarray(counts)
+            if (bad := ~((weights >= 0) & (weights < np.inf))).any():
+                raise ValueError(
+                    f"A count cannot be negative or not finite, but counts has {first_where(weights, bad)}."
+                )
+            if kind == "interval" and (bad := (np.asarray(lower) > np.asarray(upper)) & (weights > 0)).any():
+                raise ValueError(
+                    f"An interval has lower > upper: lower is {first_where(lower, bad)}. Are they swapped?"
+                )
+
+    @classmethod
+    def from_intervals(cls, lower: Numeric, upper: Numeric, *, counts: Numeric = None) -> "Sample":
+        """Units that failed above `lower` and by `upper`. An open end is ±inf; equal ends are an exact value."""
+        lower, counts = _unmasked(lower, counts, "lower")
+        upper, counts = _unmasked(upper, counts, "upper")
+        sample = cls._unchecked()
+        sample._fill(lower, _alongside(upper, lower, "upper"), counts, "interval")
+        return sample
+
+    @classmethod
+    def progressive(cls, values: Numeric, removed: Numeric) -> "Sample":
+        """Progressive type II censoring: at each failure, in rising order, `removed` intact units leave the test."""
+        values = _observations(values, "values")
+        removed = _alongside(removed, values, "removed")
+        xp = _module(values, removed)
+        values, removed = xp.broadcast_arrays(values, removed)
+        falls = xp.diff(values, prepend=values[..., :1]) < 0
+        whole = (removed >= 0) & (removed == xp.round(removed))
+        if values.ndim == 1 and xp is np:
+            if falls.any():
+                raise ValueError(
+                    f"Progressive failures must be in rising order, but values has {first_where(values, falls)}."
+                )
+            if not whole.all():
+                raise ValueError(
+                    f"removed must be whole counts, none negative, but has {first_where(removed, ~whole)}."
+                )
+        counts = xp.concatenate([xp.ones_like(removed), xp.where(whole, removed, -1)], -1)
+        upper = xp.concatenate([xp.where(falls, -np.inf, values), values + np.inf], -1)
+        sample = cls._unchecked()
+        sample._fill(xp.concatenate([values, values], -1), upper, counts, "progressive")
+        return sample
+
+    @classmethod
+    def pooled(cls, matrix: Numeric) -> "Sample":
+        """The strengths of n systems by k parts, on the last two axes, as one sample."""
+        values, counts = _unmasked(matrix, None, "matrix")
+        if values.ndim < 2:
+            raise ValueError(f"matrix must have systems and parts as its last two axes, but has shape {values.shape}.")
+        shape = (*values.shape[:-2], values.shape[-2] * values.shape[-1])
+        return cls(values.reshape(shape), counts=None if counts is None else counts.reshape(shape))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self._lower)[:-1]
+
+    def log_likelihood(self, distribution: Distribution) -> Array:
+        """The log-likelihood of each data set, as a sampler or an optimiser of your own needs it."""
+        return _log_likelihood(*self._promoted(as_distribution(distribution, "distribution")))
+
+    def _promoted(self, *others: Any) -> Any:
+        """This and other pytrees in one float type, which the counts have no say in."""
+        lower, upper, *rest = promote(self._lower, self._upper, *others)
+        counts = None if self._counts is None else self._counts.astype(lower.dtype)
+        return self._replace(_lower=lower, _upper=upper, _counts=counts), *rest
+
+    def _broadcast(self, shape: tuple[int, ...]) -> "Sample":
+        return jax.tree.map(lambda x: broadcast(x, (*shape, x.shape[-1])), self)
+
+    def _padded(self) -> "Sample":
+        """One concrete data set, padded to a power of 2 so that a new size seldom compiles a new program."""
+        size = self._lower.shape[-1]
+        if self.batch_shape or size > 2**14 or not is_concrete(self):
+            return self
+        spare = (0, max(128, 1 << (size - 1).bit_length()) - size)
+        counts = np.pad(np.ones(size, self._lower.dtype) if self._counts is None else self._counts, spare)
+        return jax.tree.map(lambda x: np.pad(x, spare, mode="edge"), self)._replace(_counts=counts)
+
+    def _data(self) -> Data:
+        """The form for computing, for one data set or within a kernel: the observations must be first."""
+        return Data(self._lower, self._upper, self._counts, self._kind)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or not hasattr(self._lower, "shape") or self.batch_shape:
+            return f"Sample(shape={np.shape(self._lower)})"
+        counts = np.ones(self._lower.shape) if self._counts is None else np.asarray(self._counts)
+        censored = (
+            "" if self._upper is None else f", {counts[np.asarray(self._lower != self._upper)].sum():.10g} censored"
+        )
+        return f"Sample({counts.sum():.10g} units{censored})"
+
+
+@jax.jit
+def _log_likelihood(sample: Sample, law: Distribution) -> Array:
+    sample = sample._broadcast(np.broadcast_shapes(sample.batch_shape, law.batch_shape))
+    data = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sample._data())
+    tidy = data.tidied()
+    return spoil(tidy.total(tidy.pointwise(law)), law._valid() & (data.malformed() == 0))
+
+
+def _module(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) and not is_concrete(arrays) else np
+
+
+def _observations(values: Numeric, name: str) -> Numeric:
+    try:
+        values = as_real(values, name)
+    except ValueError as error:
+        hint = (
+            " Pad data sets of different sizes, and give the padding a count of 0."
+            if "rectangular" in str(error)
+            else ""
+        )
+        raise ValueError(f"{error}{hint}") from None
+    if np.ndim(values) == 0:
+        raise ValueError(f"{name} must be an array of observations, but is the single number {values}.")
+    return values
+
+
+def _unmasked(values: Numeric, counts: Numeric, name: str) -> tuple[Numeric, Numeric]:
+    """The masked entries of a NumPy masked array become padding."""
+    if isinstance(values, np.ma.MaskedArray):
+        counts = ~np.ma.getmaskarray(values) * (1 if counts is None else _alongside(counts, values, "counts"))
+    return _observations(values, name), counts
+
+
+def _alongside(given: Numeric, values: Numeric, name: str) -> Numeric:
+    given = as_real(given, name)
+    given = np.asarray(given) if isinstance(given, float) else given
+    try:
+        if np.broadcast_shapes(given.shape, values.shape)[-1] == values.shape[-1]:
+            return given
+    except ValueError:
+        pass
+    raise ValueError(f"{name} has shape {given.shape}, which does not match the observations' {values.shape}.")
+
+
+def as_sample(data: Any, name: str) -> Sample:
+    if isinstance(data, Sample):
+        return data
+    values, counts = _unmasked(data, None, name)
+    return Sample(values, counts=counts)

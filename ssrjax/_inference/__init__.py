@@ -1,1 +1,0 @@
-"""From data to a fitted model, and from that to bounds."""

@@ -1,0 +1,1 @@
+"""The rule that takes expectations over a standard law."""

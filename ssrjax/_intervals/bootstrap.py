@@ -1,0 +1,190 @@
+"""Bootstrap intervals."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import Numeric, spoil
+from ssrjax._core.checks import check_choice, check_count
+from ssrjax._core.methods import BOOTSTRAP
+from ssrjax._core.status import Status, first_fault
+from ssrjax._fit.data import Data
+from ssrjax._fit.fit import data_width
+from ssrjax._fit.maximum import maximize
+from ssrjax._fit.results import Fitted
+from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
+from ssrjax._intervals.resampling import MOST_FAILED, check_key, over_fits, over_resamples
+from ssrjax._intervals.target import Target, as_targets
+from ssrjax._math import linalg
+from ssrjax._math.logspace import Tails
+from ssrjax._math.special import normal_score, normal_tails
+
+_ADVICE = " The bound lies beyond the resamples, or they do not vary. Take more, or use ssrjax.estimate."
+
+
+def bootstrap(
+    key: Array,
+    fit: Fitted,
+    system: Any = None,
+    *,
+    resamples: int = 10_000,
+    kind: str = "parametric",
+    interval: str = "bca",
+    level: Numeric = 0.95,
+    side: str = "two-sided",
+    transform: str = "logit",
+) -> Estimate:
+    """A system's reliability, with an interval from refitting resampled data.
+
+    Resamples that cannot be fitted are left out and counted in `failed`; if more than a tenth fail there
+    is no interval. `se` is the resamples' standard deviation. The other arguments are those of `estimate`.
+
+    Args:
+        kind: "parametric" draws from the fitted model, and censors as the data were censored.
+            "nonparametric" draws units from the data.
+        interval: "percentile", "bca" or "studentized".
+    """
+    key = check_key(key)
+    targets, listed = as_targets(fit, system, transform)
+    check_choice(kind, "kind", ("parametric", "nonparametric"))
+    interval = "studentized" if interval == "studentised" else interval
+    check_choice(interval, "interval", BOOTSTRAP)
+    parametric, miss = kind == "parametric", check_level(level, side, fit.loglik.dtype)
+    static = (check_count(resamples, "resamples", 2), parametric, interval, side)
+    return gather(over_fits(_one, static, key, fit, parametric, (targets, miss)), listed, _ADVICE)
+
+
+class _Centre(NamedTuple):
+    psi: Array
+    se: Array
+    accurate: Array
+    direction: Array
+    """The least favourable change in the parameters: the covariance times ψ's gradient, over `se`."""
+
+
+@jax.jit
+def _centre(fit: Fitted, target: Target) -> _Centre:
+    psi, accurate, se, slopes = target.linearised(fit._given, fit._values, fit._root)
+    return _Centre(psi, se, accurate, linalg.apply(fit._root, slopes / se))
+
+
+def _scores(fit: Fitted, data: list[Data | None], direction: Array) -> list[tuple[Data, Array]]:
+    """Each row's score at the estimate, along `direction`."""
+
+    def rows(values: Array) -> list[Array]:
+        return [
+            each.pointwise(law) for each, law in zip(data, fit._layout.laws(fit._given, values), strict=True) if each
+        ]
+
+    return list(zip(filter(None, data), jax.jvp(rows, (fit._values,), (direction,))[1], strict=True))
+
+
+def _refit(fit: Fitted, data: list[Data | None], shared: Any) -> list[tuple[Array, Array | None]]:
+    """For each target, ψ and what the interval needs beside it: a standard error or a score."""
+    targets, directions, studentize = shared
+    best, results = maximize(fit._layout, fit._given, data), []
+    for i, target in enumerate(targets):
+        if studentize is not None:
+            psi, accurate, extra, _ = target.linearised(fit._given, best.values, best.root)
+        else:
+            psi, accurate = target(fit._layout.laws(fit._given, best.values))
+            extra = directions and sum(each.total(score) for each, score in _scores(fit, data, directions[i]))
+        results.append((spoil(psi, accurate & (best.status == 0)), extra))
+    return results
+
+
+def resampled(key: Array, fit: Fitted, system: Any, resamples: int, kind: str) -> Array:
+    """logit R for each resample of one fit, as `bootstrap` draws them with this key. A failed one is NaN."""
+    check_choice(kind, "kind", ("parametric", "nonparametric"))
+    parametric, targets = kind == "parametric", as_targets(fit, system, "logit")[0]
+    static = check_count(resamples, "resamples", 2), parametric
+    draws, status = over_fits(_draws, static, check_key(key), fit, parametric, (targets, None, None))
+    return spoil(draws[0][0], status == 0)
+
+
+def _draws(resamples: int, parametric: bool, key: Array, fit: Fitted, needs: Any) -> Any:
+    width = max(data_width(fit._samples), *(target.width(fit._given) for target in needs[0]))
+    return over_resamples(_refit, key, fit, resamples, parametric, needs, width)
+
+
+def _one(
+    resamples: int, parametric: bool, interval: str, side: str, key: Array, fit: Fitted, shared: Any
+) -> list[Estimate]:
+    targets, miss = shared
+    centres = [_centre(fit, target) for target in targets]
+    directions = [centre.direction for centre in centres] if parametric and interval == "bca" else None
+    needs = (targets, directions, () if interval == "studentized" else None)
+    draws, status = _draws(resamples, parametric, key, fit, needs)
+    return [
+        _summarise(interval, side, target.transform, fit, centre, *drawn, miss, status)
+        for target, centre, drawn in zip(targets, centres, draws, strict=True)
+    ]
+
+
+def _acceleration(fit: Fitted, centre: _Centre, scores: Array | None) -> Array:
+    """A sixth of the skewness of the least favourable score: over the resamples, or else over the units."""
+    if scores is not None:
+        parts = [(Data(scores, None, jnp.isfinite(scores) / len(scores), "complete"), scores)]
+    else:
+        parts = _scores(fit, fit._data(), centre.direction)
+    centred = [(data, score - data.total(score) / data.count()) for data, score in parts]
+    second, third = (sum(data.total(score**power) for data, score in centred) for power in (2, 3))
+    return third / second**1.5 / 6
+
+
+def _order_statistic(values: Array, shares: Array) -> Array:
+    """Quantiles of the values that are not NaN. One far beyond their range is NaN, not the extreme value."""
+    count = (~jnp.isnan(values)).sum()
+    place = jnp.clip(shares * (count + 1) - 1, 0, count - 1)
+    below, above = jnp.sort(values)[jnp.stack([jnp.floor(place), jnp.ceil(place)]).astype(int)]
+    found = jnp.where(jnp.isinf(below) | (below == above), below, below + (place % 1) * (above - below))
+    return spoil(found, jnp.minimum(shares, 1 - shares) * count > 0.1)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _summarise(
+    interval: str,
+    side: str,
+    transform: str,
+    fit: Fitted,
+    centre: _Centre,
+    draws: Array,
+    extra: Any,
+    miss: Array,
+    status: Array,
+) -> Estimate:
+    wanted, psi = levels(miss, side), centre.psi
+    if interval == "studentized":
+        draws = spoil(draws, jnp.isfinite(draws / extra))
+    good = ~jnp.isnan(draws)
+    count, failed = good.sum().astype(psi.dtype), (~good).sum(dtype=jnp.int32)
+    if interval == "studentized":
+        ends = psi - centre.se * _order_statistic((draws - psi) / extra, jnp.exp(wanted.upper))
+    else:
+        if interval == "bca":
+            below = ((draws < psi).sum() + (draws <= psi).sum()).astype(psi.dtype) / (2 * count)
+            bias = normal_score(Tails(jnp.log(below), jnp.log1p(-below)))
+            z = bias + normal_score(wanted)
+            stretch = 1 - _acceleration(fit, centre, extra) * z
+            wanted = normal_tails(bias + z / spoil(stretch, stretch > 0))
+        ends = _order_statistic(draws, jnp.exp(wanted.lower))
+
+    # The spread is taken on the side of the smaller probability, which does not round to 1.
+    back: Any = {"logit": lambda x: jax.nn.sigmoid(jnp.where(psi > 0, -x, x)), "log": jnp.exp, "identity": lambda x: x}
+    values = jnp.where(good, back[transform](jnp.where(good, draws, 0)), 0)
+    unit = jax.lax.stop_gradient(jnp.abs(values).max()) + np.finfo(psi.dtype).tiny
+    deviations = jnp.where(good, values - values.sum() / count, 0) / unit
+    se = unit * jnp.sqrt((deviations**2).sum() / (count - 1))
+    status = first_fault(
+        (fit.status != 0, fit.status),
+        (~centre.accurate, Status.INACCURATE),
+        (status != 0, status),
+        (failed > MOST_FAILED * len(draws), Status.RESAMPLES_FAILED),
+        (~(se > 0) | ~jnp.isfinite(psi), Status.NO_BOUND),
+    )
+    bounds = Bounds(spoil(psi, centre.accurate), centre.se, ends, status)
+    return assemble(bounds, miss, interval, side, transform, spoil(se, status == 0))._replace(failed=failed)

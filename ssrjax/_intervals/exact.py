@@ -1,0 +1,44 @@
+"""The exact interval for a known baseline, where δ̂ / δ is F(2n, 2m)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ssrjax._distributions import gamma_ratio
+from ssrjax._fit.layout import Layout
+from ssrjax._fit.results import Fitted
+from ssrjax._intervals.target import PowerTarget, SystemTarget, Target
+from ssrjax._math.logspace import Tails
+
+
+def why_not_exact(layout: Layout, targets: Sequence[Target]) -> str | None:
+    fitted = [side for side in layout.sides if side.kind]
+    if not all(isinstance(target, SystemTarget) for target in targets):
+        return "it needs a system, whose R is known to be monotone in δ, and not a function"
+    if any(side.kind not in ("complete", "progressive") for side in fitted):
+        return "it needs complete data, or type II censoring given by Sample.progressive"
+    if len(layout.parameters) > len(fitted) or not all(side.profiled for side in fitted):
+        return "it needs a family closed under minima or maxima, with every baseline parameter fixed"
+    if len(fitted) > 1 and (len(layout.sides) > 2 or not layout.closed):
+        return "it needs one strength and one stress with the same baseline, or only one fitted sample"
+    return None
+
+
+def exact_ends(fit: Fitted, target: Target, psi: Array, levels: Tails) -> tuple[Array, Array]:
+    """ψ at each level, and whether it is accurate."""
+    laws: list[Any] = list(fit._layout.laws(fit._given, fit._values))
+    failures = {i: data.count(data.exact) for i, data in enumerate(fit._data()) if data}
+    # Moving the last fitted side's power alone moves δ. Its true power is the estimate times F(2m, 2n).
+    last = max(failures)
+    other = failures[0] if len(failures) > 1 else jnp.full_like(failures[last], gamma_ratio.CERTAIN)
+    rising = (laws[last]._sign > 0) == (fit._layout.sides[last].role == "stress")
+    change = gamma_ratio.quantile(
+        failures[last], other, Tails(levels.lower[:, None], levels.upper[:, None]).swapped(not rising)
+    )
+    if isinstance(target, PowerTarget):
+        return psi + (change if rising else -change), jnp.array(True)
+    laws[last] = laws[last]._raised(change)
+    ends, accurate = target(laws)
+    return ends, accurate.all(0)

@@ -1,0 +1,137 @@
+"""An estimate with its interval."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import Numeric, as_real, cast, is_concrete, is_wide, show, spoil
+from ssrjax._core.checks import check_choice
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.status import Status, first_fault
+from ssrjax._execute import kept
+from ssrjax._math.logspace import Tails, select
+
+_OPPOSITE = {"two-sided": "two-sided", "lower": "upper", "upper": "lower"}
+
+
+class Estimate(Pytree):
+    """An estimate and its bounds. The open end of a one-sided interval is the end of the quantity's range.
+
+    Where `converged` is false the bounds are NaN, and `status` says why.
+    """
+
+    value: Array
+    se: Array
+    lower: Array
+    upper: Array
+    level: Array
+    status: Array
+    failed: Array | None
+    """For a bootstrap, how many resamples could not be fitted and were left out."""
+    _complement: tuple[Array, Array, Array] | None
+    method: str = static()
+    side: str = static()
+    _of_failure: bool = static(default=False)
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.OK
+
+    @property
+    def failure(self) -> "Estimate":
+        """The same for 1 - R, at full relative accuracy: `failure.upper` is 1 - `lower`."""
+        if self._complement is None:
+            raise AttributeError("Only a probability has a failure estimate, and this one has another transform.")
+        value, lower, upper = self._complement
+        mine, side = (self.value, self.lower, self.upper), _OPPOSITE[self.side]
+        return self._replace(
+            value=value, lower=lower, upper=upper, _complement=mine, side=side, _of_failure=not self._of_failure
+        )
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or not hasattr(self.value, "shape"):
+            return f"Estimate({self.method}, {self.side})"
+        rows = [("estimate", self)] + ([] if self._complement is None else [("1 - estimate", self.failure)])
+        kind = "interval" if self.side == "two-sided" else f"{self.side} bound"
+        lines = [f"{100 * float(np.ravel(self.level)[0]):.6g}% {kind} by {self.method}, standard error {show(self.se)}"]
+        lines += [f"{name:12}  {show(row.value)}, from {show(row.lower)} to {show(row.upper)}" for name, row in rows]
+        if self.failed is not None:
+            lines.append(f"failed resamples: {show(self.failed)}")
+        for code in np.unique(self.status[~self.converged]):
+            lines.append(f"{np.sum(self.status == code):,} not converged: {Status(int(code)).message}")
+        return "\n".join(lines)
+
+
+class Bounds(NamedTuple):
+    """What a method finds, on the target's unbounded scale."""
+
+    psi: Array
+    se: Array
+    ends: Array
+    """One for each of `levels`, down axis 0."""
+    status: Array
+
+
+def check_level(level: Numeric, side: str, dtype: Any) -> Array:
+    """The probability that each bound leaves out."""
+    check_choice(side, "side", _OPPOSITE)
+    level = as_real(level, "level")
+    if np.ndim(level):
+        raise ValueError(f"level must be one number, but has shape {np.shape(level)}.")
+    if is_concrete(level) and not 0 < np.asarray(level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {show(level)}.")
+    return cast((1 - level) / (2 if side == "two-sided" else 1), dtype)
+
+
+def levels(miss: Array, side: str) -> Tails:
+    """Where the wanted bounds lie in a distribution of ψ, down a new axis 0."""
+    miss = spoil(miss, (miss > 0) & (miss < (0.5 if side == "two-sided" else 1)))
+    upper = np.array({"two-sided": [False, True], "lower": [False], "upper": [True]}[side])
+    return Tails(jnp.log(miss), jnp.log1p(-miss)).swapped(upper)
+
+
+def assemble(
+    bounds: Bounds, miss: Array, method: str, side: str, transform: str = "logit", se: Array | None = None
+) -> Estimate:
+    """Bring bounds back to the quantity's own scale. "wald" bounds are laid off linearly on that scale."""
+    psi, ends = bounds.psi, bounds.ends
+    status = first_fault(
+        (bounds.status != 0, bounds.status), (jnp.isnan(ends).any(0) | jnp.isnan(psi), Status.NO_BOUND)
+    )
+    inverse: Any = {"logit": jax.nn.sigmoid, "log": jnp.exp, "identity": lambda x: x}[transform]
+    slope = inverse(psi) * inverse(-psi) if transform == "logit" else inverse(psi) if transform == "log" else 1
+
+    def row(sign: int) -> tuple[Array, Array, Array]:
+        value = inverse(sign * psi)
+        found = value + slope * sign * (ends - psi) if method == "wald" else inverse(sign * ends)
+        first = jnp.full_like(psi, inverse(-sign * np.inf)) if side == "upper" else found[0]
+        last = jnp.full_like(psi, inverse(sign * np.inf)) if side == "lower" else found[-1]
+        lower, upper = (spoil(end, status == 0) for end in select(sign > 0, (first, last), (last, first)))
+        return value, lower, upper
+
+    value, lower, upper = row(1)
+    level = jnp.broadcast_to(1 - miss * (2 if side == "two-sided" else 1), psi.shape)
+    complement = row(-1) if transform == "logit" else None
+    return Estimate(
+        value, slope * bounds.se if se is None else se, lower, upper, level, status, None, complement, method, side
+    )
+
+
+def gather(estimates: list[Estimate], listed: bool, advice: str) -> Estimate:
+    """Stack the estimates for a list of targets. For one concrete problem, a failure is an error."""
+    result = kept.call(_stack, (), estimates) if listed else estimates[0]
+    if result.status.ndim == listed and is_concrete(result.status) and (code := int(np.asarray(result.status).max())):
+        hint = advice if code == Status.NO_BOUND else ""
+        hint += "" if is_wide(result.value) else " float32 may be too coarse: call ssrjax.configure() first."
+        raise ValueError(
+            f"There is no {result.method} interval for {show(result.value)}: {Status(code).message}.{hint}"
+        )
+    return result
+
+
+@jax.jit
+def _stack(estimates: list[Estimate]) -> Estimate:
+    return jax.tree.map(lambda *x: jnp.stack(x, -1), *estimates)

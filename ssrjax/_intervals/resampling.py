@@ -1,0 +1,239 @@
+"""New data sets like the observed one: drawn from the fitted model, or from the data themselves."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._core.arrays import first_where, is_concrete
+from ssrjax._core.lanes import each_lane
+from ssrjax._core.pytree import Pytree
+from ssrjax._core.status import Status, first_fault
+from ssrjax._distributions.base import Distribution, draw_scores
+from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.storing import stored
+from ssrjax._execute.threefry import fold_in, words
+from ssrjax._fit.data import Data
+from ssrjax._fit.results import Fitted
+from ssrjax._fit.sample import Sample
+from ssrjax._math.logspace import Tails
+
+UNIT_LIMIT = 10_000_000
+MOST_FAILED = 0.1
+"""The share of resamples that may fail. Beyond it, the rest no longer speak for the whole."""
+
+
+class Design(Pytree):
+    """How one sample arose, so far as a resample must copy it."""
+
+    data: Data
+
+    def draw(self, key: Array, law: Distribution) -> Data:
+        raise NotImplementedError
+
+    def status(self) -> Array:
+        """Why this design cannot be resampled, if it cannot."""
+        counts = self.data.counts
+        return first_fault((False if counts is None else ((counts != 0) & (counts != 1)).any(), Status.NO_RESAMPLING))
+
+    def _complete(self, key: Array, law: Distribution) -> Array:
+        return stored(law._from_score(draw_scores(key, law._standard, self.data.lower.shape, self.data.lower.dtype)))
+
+
+class _Empirical(Design):
+    """Units drawn with replacement, each with its own censoring."""
+
+    def draw(self, key: Array, law: Distribution) -> Data:
+        data = self.data
+        if data.counts is None:
+            size = len(data.lower)
+            if size <= 2**12:  # half the random bits of `randint`, with each chance right to 1e-6
+                rows = stored((words(key, size) % size).astype(np.float32)).astype(np.int32)  # it stores only floats
+            else:
+                rows = jax.random.randint(key, (size,), 0, size)
+            return jax.tree.map(lambda x: x[rows], data)
+        counts = lax.stop_gradient(data.counts)
+        return data._replace(
+            counts=jax.random.multinomial(key, counts.sum(), counts / counts.sum(), dtype=counts.dtype)
+        )
+
+    def status(self) -> Array:
+        return first_fault(
+            (False if self.data.counts is None else (self.data.counts % 1 != 0).any(), Status.NO_RESAMPLING)
+        )
+
+
+class _Complete(Design):
+    def draw(self, key: Array, law: Distribution) -> Data:
+        return self.data._replace(lower=self._complete(key, law))
+
+
+def progressive_failures(key: Array, law: Distribution, leaving: Array) -> Array:
+    """Failures in rising order, if `leaving` units go at each. Each spacing of the cumulative hazard is exponential."""
+    at_risk = jnp.cumsum(leaving[::-1])[::-1]
+    hazard = jnp.cumsum(jax.random.exponential(key, at_risk.shape, at_risk.dtype) / at_risk)
+    return law._quantile(Tails.from_lower(-hazard).swapped())
+
+
+class _Progressive(Design):
+    """The same removals at the same ranks."""
+
+    def draw(self, key: Array, law: Distribution) -> Data:
+        x = progressive_failures(key, law, self.data.weights.reshape(2, -1).sum(0))
+        return self.data._replace(lower=jnp.concatenate([x, x]), upper=jnp.concatenate([x, jnp.full_like(x, jnp.inf)]))
+
+    def status(self) -> Array:
+        return jnp.int32(Status.OK)
+
+
+class _Limit(Pytree):
+    """The point at which each unit would have been right-censored.
+
+    A censored unit keeps its own. A failed unit draws one beyond its failure from the Kaplan-Meier
+    estimate of the censoring law, so a test that stopped at one load stops there again.
+    """
+
+    times: Array
+    log_survival: Array
+    """Of the censoring law, at the sorted times."""
+    own: Array
+    """Each unit's censoring point, or NaN if it failed."""
+    reached: Array
+
+    @staticmethod
+    def of(times: Array, censored: Array, weights: Array) -> "_Limit":
+        order = jnp.lexsort((censored, times))
+        at_risk = jnp.maximum(jnp.cumsum(weights[order][::-1])[::-1], 1)
+        log_survival = jnp.cumsum(jnp.log1p(-(censored * weights)[order] / at_risk))
+        own = jnp.where(censored, times, jnp.nan)
+        return _Limit(jnp.append(times[order], jnp.inf), log_survival, own, log_survival[jnp.argsort(order)])
+
+    def draw(self, key: Array) -> Array:
+        level = self.reached - jax.random.exponential(key, self.own.shape, self.own.dtype)
+        return jnp.where(
+            jnp.isnan(self.own), self.times[jnp.searchsorted(-self.log_survival, -level, side="right")], self.own
+        )
+
+
+class _Censored(Design):
+    """Censored on the right, and for interval data also on the left or into bins."""
+
+    right: _Limit
+    left: _Limit | None
+    cuts: Array | None
+    """For data without exact values, the ends of all their intervals, which are taken as the inspections."""
+
+    @staticmethod
+    def of(data: Data) -> "_Censored":
+        (lower, upper), weights = data.ends, lax.stop_gradient(data.weights)
+        right = _Limit.of(jnp.where(upper == jnp.inf, lower, upper), upper == jnp.inf, weights)
+        if data.kind != "interval":
+            return _Censored(data, right, None, None)
+        left = _Limit.of(-jnp.where(lower == -jnp.inf, upper, lower), lower == -jnp.inf, weights)
+        return _Censored(
+            data, right, left, jnp.sort(jnp.concatenate([lower, upper, jnp.array([-jnp.inf, jnp.inf], lower.dtype)]))
+        )
+
+    def draw(self, key: Array, law: Distribution) -> Data:
+        key, right_key, left_key = jax.random.split(key, 3)
+        lower = upper = x = self._complete(key, law)
+        if self.left is not None and self.cuts is not None:
+            limit, cell = -self.left.draw(left_key), jnp.searchsorted(self.cuts, x)
+            lower, upper = jnp.where(x <= limit, -jnp.inf, x), jnp.maximum(x, limit)
+            binned = ~self.data.exact.any()
+            lower, upper = (jnp.where(binned, self.cuts[cell - 1], lower), jnp.where(binned, self.cuts[cell], upper))
+        limit = self.right.draw(right_key)
+        return self.data._replace(lower=jnp.where(x > limit, limit, lower), upper=jnp.where(x > limit, jnp.inf, upper))
+
+    def status(self) -> Array:
+        if self.cuts is None:
+            return super().status()
+        lower, upper = self.data.ends
+        following = self.cuts[jnp.searchsorted(self.cuts, lower, side="right")]
+        mixed = jnp.isfinite(lower) & jnp.isfinite(upper) & ~self.data.exact
+        unknown = jnp.where(self.data.exact.any(), mixed, (following < upper) & (upper < jnp.inf)).any()
+        return first_fault((unknown, Status.NO_RESAMPLING), (True, super().status()))
+
+
+def design(data: Data, parametric: bool) -> Design:
+    if not parametric:
+        return _Empirical(data)
+    if data.kind in ("complete", "progressive"):
+        return _Complete(data) if data.kind == "complete" else _Progressive(data)
+    return _Censored.of(data)
+
+
+def one_row_a_unit(sample: Sample | None) -> Sample | None:
+    """Spell out concrete counts, since a model gives each unit a value of its own."""
+    if sample is None or sample._counts is None or sample._kind == "progressive" or not is_concrete(sample._counts):
+        return sample
+    counts = np.asarray(sample._counts)
+    usable = ((counts >= 0) & (counts < np.inf) & (counts == np.round(counts))).all(-1, keepdims=True)
+    if not sample.batch_shape and not usable:
+        raise ValueError(f"Resampling needs whole counts, but counts has {first_where(counts, counts % 1 != 0)}.")
+    ends = np.cumsum(np.where(usable, counts, 0), -1, np.float64)
+    if (size := max(1, int(ends.max(initial=0)))) > UNIT_LIMIT:
+        raise ValueError(f'A sample has {size:,} units, past the limit of {UNIT_LIMIT:,}. Use kind="nonparametric".')
+    rows = np.apply_along_axis(lambda row: np.searchsorted(row, np.arange(size), side="right"), -1, ends)
+    spelt = jax.tree.map(lambda x: jnp.take_along_axis(x, np.minimum(rows, counts.shape[-1] - 1), -1), sample)
+    present = np.where(usable, rows < counts.shape[-1], 0.5).astype(counts.dtype)
+    return spelt._replace(_counts=None if (present == 1).all() else present)
+
+
+def check_key(key: Any) -> Array:
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.shape:
+            return key  # type: ignore[return-value]
+    raise ValueError(f"The first argument must be one JAX key, such as jax.random.key(0), but is {type(key).__name__}.")
+
+
+def over_resamples(
+    statistic: Any, key: Array, fit: Fitted, resamples: int, parametric: bool, shared: Any, width: int
+) -> tuple[Any, Array]:
+    """statistic(fit, data, shared) for each resample of one fit, down axis 0, and the design's status.
+
+    The statistic takes a chunk of resamples, with the lanes last. A resample's draws depend only on the
+    key and its index.
+    """
+    designs, status = _designs(fit, parametric)
+    bare = fit._replace(_samples=(None,) * len(fit._samples))
+    indices = np.arange(resamples, dtype=np.uint32)
+    return map_lanes(_kernel, (statistic,), indices, (key, bare, designs, shared), (resamples,), width), status
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _designs(fit: Fitted, parametric: bool) -> tuple[list[Design | None], Array]:
+    designs = [data and design(data, parametric) for data in fit._data()]
+    return designs, jnp.stack([each.status() for each in designs if each]).max()
+
+
+def _kernel(statistic: Any, indices: Array, common: Any) -> Any:
+    key, fit, designs, shared = common
+    laws = fit._layout.laws(fit._given, fit._values)
+
+    def draw(index: Array) -> list[Data | None]:
+        own = fold_in(key, index)
+        return [each and each.draw(fold_in(own, i), laws[i]) for i, each in enumerate(designs)]
+
+    return statistic(fit, each_lane(draw)(indices), shared)
+
+
+def over_fits(one: Any, static: tuple[Any, ...], key: Array, fit: Fitted, parametric: bool, shared: Any) -> Any:
+    """one(*static, key, fit, shared) for each data set of a fit, one after another."""
+    if parametric:
+        fit = fit._replace(_samples=tuple(map(one_row_a_unit, fit._samples)))
+    if not fit.batch_shape:
+        return one(*static, key, fit, shared)
+    indices = np.arange(np.prod(fit.batch_shape), dtype=np.uint32).reshape(fit.batch_shape)
+    return fit._map(_one_fit, (one, static), (key, shared), 2**30, data=True, extra=indices)
+
+
+def _one_fit(one: Any, static: tuple[Any, ...], fit: Fitted, index: Array, shared: Any) -> Any:
+    given = tuple(jax.tree.map(lambda x: x[0], law) if law.batch_shape else law for law in fit._given)
+    fit = jax.tree.map(lambda x: x[..., 0], fit._replace(_given=None))._replace(_given=given)
+    return jax.tree.map(lambda x: x[..., None], one(*static, jax.random.fold_in(shared[0], index[0]), fit, shared[1]))

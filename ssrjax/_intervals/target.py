@@ -1,0 +1,166 @@
+"""The quantity to be estimated, on a scale without bounds: ψ is logit R for a system."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.checks import check_choice
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.traced import Traced
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.maxima import Gumbel
+from ssrjax._distributions.minima import GumbelMin
+from ssrjax._execute.storing import stored
+from ssrjax._fit.layout import Layout
+from ssrjax._fit.results import Fit, Fitted, lengths
+from ssrjax._integrate.panels import POINTS
+from ssrjax._math import in_range
+from ssrjax._reliability.model import Model, as_systems, per_component
+from ssrjax._reliability.probability import outcome, width
+from ssrjax._systems.system import System
+
+TRANSFORMS = ("logit", "log", "identity")
+
+
+class Target(Pytree):
+    layout: Layout
+    transform: str = static()
+
+    def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
+        """ψ for one lane, and whether it is accurate."""
+        raise NotImplementedError
+
+    def width(self, laws: Sequence[Distribution]) -> int:
+        return 2 * POINTS
+
+    def __call__(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
+        shape = np.broadcast_shapes(*(law.batch_shape for law in laws))
+        run: Any = self.one
+        for _ in shape:
+            run = jax.vmap(run)
+        return run(tuple(law._broadcast(shape) for law in laws))
+
+    def linearised(
+        self, given: Sequence[Distribution], values: Array, root: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """ψ, whether it is accurate, its standard error, and its slope along each column of `root`."""
+
+        def at(values: Array) -> tuple[Array, Array]:
+            return self(self.layout.laws(given, values))
+
+        if self.width(given) < 2 * POINTS:  # for a closed form, one reverse pass is quickest
+            psi, pull, accurate = jax.vjp(at, values, has_aux=True)
+            slopes = (stored(pull(jnp.ones_like(psi))[0])[:, None] * root).sum(0)
+        else:  # and for an integral, forward mode compiles to less
+            push = jax.vmap(lambda column: jax.jvp(at, (values,), (column,), has_aux=True), 1, (None, 0, None))
+            psi, slopes, accurate = push(root)
+        # Only a quantity with units can have a standard error whose square is out of range.
+        se = lengths(slopes, 0) if self.transform == "identity" else jnp.sqrt((slopes**2).sum(0))
+        return psi, accurate, se, slopes
+
+
+class SystemTarget(Target):
+    system: System
+    strengths: tuple[int, ...] = static()
+    stresses: tuple[int, ...] = static()
+    """The sides that the components take their laws from."""
+
+    def model(self, laws: Sequence[Distribution]) -> Model:
+        pairs = Model(self.strengths, self.stresses, ()).pairs  # type: ignore[arg-type]
+        closed = tuple(pair in self.layout.closed for pair in pairs)
+        return Model(tuple(laws[i] for i in self.strengths), tuple(laws[i] for i in self.stresses), closed)
+
+    def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
+        result = outcome(self.model(laws), self.system)
+        return -result.tails.logit, result.accurate
+
+    def at_power(self, sign: int, power: Array) -> tuple[Array, Array]:
+        """ψ at other values of the `PowerTarget`, under minima if `sign` is 1."""
+        # A standard pair with the same δ: moving the real stress's power could take it out of range.
+        family = GumbelMin if sign > 0 else Gumbel
+        one = jnp.ones_like(power)
+        return self([family._unchecked(loc=power, scale=one), family._unchecked(loc=0 * one, scale=one)])
+
+    def width(self, laws: Sequence[Distribution]) -> int:
+        return width(self.model(laws), self.system)
+
+
+class PowerTarget(Target):
+    """For a strength and a stress on one baseline: ±log δ, with which any system's R rises.
+
+    Likelihood bounds do not depend on the scale, so they are found for this once and serve every system.
+    """
+
+    def one(self, laws: Sequence[Any]) -> tuple[Array, Array]:
+        return laws[1]._sign * laws[1]._log_power_over(laws[0]), jnp.array(True)
+
+    @staticmethod
+    def serves(layout: Layout, targets: Sequence[Target]) -> bool:
+        return len(layout.sides) == 2 and bool(layout.closed) and all(isinstance(t, SystemTarget) for t in targets)
+
+
+class FunctionTarget(Target):
+    fn: Traced
+
+    def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
+        value = self.fn(*laws)
+        if self.transform != "identity":
+            value = in_range.log(value) - (jnp.log1p(-value) if self.transform == "logit" else 0)
+        return value, jnp.array(True)
+
+
+def as_targets(fit: Fitted, system: Any, transform: str) -> tuple[list[Target], bool]:
+    """The targets, and whether they came as a list."""
+    if not isinstance(fit, Fitted):
+        raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
+    check_choice(transform, "transform", TRANSFORMS)
+    listed = isinstance(system, list | tuple) and len(system) > 0
+    return [_target(fit, item, transform) for item in (system if listed else [system])], listed
+
+
+def _target(fit: Fitted, item: Any, transform: str) -> Target:
+    layout = fit._layout
+    if callable(item):
+        return FunctionTarget(layout, transform, _trace(fit, item))
+    if not isinstance(fit, Fit):
+        raise ValueError("A fit of one sample has no stress, so give a function of its distribution, not a system.")
+    (system, *_), _ = as_systems(item)
+    if transform != "logit":
+        raise ValueError(f"transform={transform!r} is for a function of your own; a system's R is a probability.")
+    sides = [layout.by_role(role, range(len(layout.sides))) for role in ("strength", "stress")]
+    if isinstance(sides[1], dict) and system.loading == "common":
+        raise ValueError('The fit has a stress for each component, so use system.with_loading("separate").')
+    strengths = tuple(per_component(sides[0], system, "The fit's strength"))
+    stresses = tuple(per_component(sides[1], system, "The fit's stress"))
+    return SystemTarget(layout, transform, system._unlabelled(), strengths, stresses)
+
+
+def by_roles(layout: Layout, laws: Sequence[Distribution]) -> list[Any]:
+    """The laws as a user's function takes them: the strength and the stress, or one sample's law."""
+    return [layout.by_role(role, laws) for role in dict.fromkeys(side.role for side in layout.sides)]
+
+
+def lane_shapes(fit: Fitted) -> list[Distribution]:
+    """One data set's laws, with shapes for leaves."""
+
+    def one_lane(law: Distribution) -> Distribution:
+        shapes = {name: np.shape(value)[-1:] if domain.vector else () for name, value, domain in law._entries()}
+        return law._with({name: jax.ShapeDtypeStruct(shape, fit.loglik.dtype) for name, shape in shapes.items()})
+
+    return list(map(one_lane, fit._given))
+
+
+def _trace(fit: Fitted, fn: Any) -> Traced:
+    def call(*laws: Distribution) -> Array:
+        value = fn(*by_roles(fit._layout, laws))
+        if np.shape(value):
+            raise ValueError(
+                f"The function must return one number, not shape {np.shape(value)}. Give a list of functions."
+            )
+        return jnp.asarray(value, fit.loglik.dtype)
+
+    return Traced.of(call, *lane_shapes(fit), sources=[fn])

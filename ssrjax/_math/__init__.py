@@ -1,0 +1,1 @@
+"""Log-space arithmetic, special functions and small linear solves."""

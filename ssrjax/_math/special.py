@@ -1,0 +1,150 @@
+"""Special functions in log space, accurate in both tails and differentiable to any order.
+
+JAX's own fall short: in 0.10 `log_ndtr` is 3.5% off at 7.9, `log(gammaincc)` is -inf in the tail, and
+`gammainc` has no second derivative in its shape.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc, gammaln, ndtri
+
+from ssrjax._core.arrays import is_wide
+from ssrjax._math import logspace as ls
+from ssrjax._math.elementary import polynomial
+from ssrjax._math.logspace import Tails
+
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+STIRLING_FROM = 16
+"""From here on, the six terms of Stirling's series are exact in float64."""
+
+
+def _log_mills(z: Array) -> tuple[Array, Array]:
+    """For z >= 0: log sf(z) of the standard normal, and log(sf(z) / pdf(z))."""
+    far = z > (20 if is_wide(z) else 8)
+    inner, outer = jnp.where(far, 0, z), jnp.where(far, z, 20)
+    series = polynomial([(-1) ** n * math.prod(range(1, 2 * n, 2)) for n in range(10)], (1 / outer) ** 2)
+    logged = ls.log(jnp.where(far, series / outer, erfc(inner * math.sqrt(0.5)) / 2))
+    minus_log_pdf = z * z / 2 + LOG_ROOT_2PI
+    return logged - jnp.where(far, minus_log_pdf, 0), logged + jnp.where(far, 0, minus_log_pdf)
+
+
+def normal_tails(z: Array) -> Tails:
+    """Both log tails of the standard normal."""
+    infinite = jnp.isinf(z)
+    small = _log_mills(jnp.where(infinite, 0, jnp.where(z > 0, z, -z)))[0]
+    small = jnp.where(infinite, -jnp.inf, small)
+    return Tails(small, jnp.log1p(-jnp.exp(small))).swapped(z > 0)
+
+
+def normal_score(tails: Tails) -> Array:
+    """The inverse of `normal_tails`."""
+    right = tails.upper < tails.lower
+    small = jnp.where(right, tails.upper, tails.lower)
+    infinite = small == -jnp.inf
+    small = jnp.where(infinite, -1, small)
+    depth = -lax.stop_gradient(small)
+    asymptotic = jnp.sqrt(2 * (depth - jnp.log(2 * depth) / 2 - LOG_ROOT_2PI))
+    z = jnp.where(depth > 70, asymptotic, -ndtri(jnp.exp(-depth)))
+    for _ in range(2):  # Newton steps polish the start, and carry the derivatives.
+        log_sf, log_mills = _log_mills(z)
+        z = z + (log_sf - small) * jnp.exp(log_mills)
+    z = jnp.where(infinite, jnp.inf, z)
+    return jnp.where(right, z, -z)
+
+
+def stirling_error(a: Array) -> Array:
+    """log Γ(a) less Stirling's approximation (a - 1/2) log a - a + log √(2π)."""
+    large = a >= (STIRLING_FROM if is_wide(a) else 3)
+    big, small = jnp.where(large, a, STIRLING_FROM), jnp.where(large, 1, a)
+    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_2PI
+    return jnp.where(large, polynomial(_STIRLING, (1 / big) ** 2) / big, direct)
+
+
+def stirling_error_step(a: Array, step: Array) -> Array:
+    """stirling_error(a + step) - stirling_error(a) for a >= STIRLING_FROM, accurate for a tiny step."""
+    ratio = a / (a + step)
+    total, geometric, power = jnp.zeros_like(ratio), jnp.ones_like(ratio), 1 / a
+    for coefficient in _STIRLING:  # r**n - 1 = (r - 1)(1 + r + ... + r**(n-1))
+        total = total + coefficient * power * geometric
+        geometric, power = 1 + ratio * (1 + ratio * geometric), power / (a * a)
+    return -total * step / (a + step)
+
+
+def expm1mx(x: Array) -> Array:
+    """exp(x) - 1 - x."""
+    small = jnp.abs(x) < 0.25
+    near = jnp.where(small, x, 0)
+    series = near * near * polynomial([1 / math.factorial(n) for n in range(2, 14)], near)
+    return jnp.where(small, series, ls.exp(x) - 1 - x)
+
+
+def log_gamma_kernel(a: Array, v: Array) -> Array:
+    """The log density of v = log(X / a), for X ~ Gamma(a). It does not cancel for large a."""
+    return jnp.log(a) / 2 - LOG_ROOT_2PI - stirling_error(a) - ls.times(a, expm1mx(v))
+
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_ORDERS = np.arange(1, 25)
+_SERIES = np.array([(-1.0) ** n / math.factorial(n) for n in _ORDERS.tolist()])
+
+
+def gamma_tails(a: Array, v: Array) -> Tails:
+    """Both log tails of Gamma(a) at x = a exp(v), at a cost that does not grow with a.
+
+    Below x = 2 this is the power series. Above, the tail on x's side of the mean is the density of log X
+    times the integral over w > 0 of exp(∓(x - a) w - x (exp(±w) - 1 ∓ w)), by a Gauss rule.
+    """
+    log_x = jnp.log(a) + v
+    near, beyond = log_x < math.log(2), log_x > math.log(jnp.finfo(v.dtype).max) - 5
+
+    log_near = jnp.where(near, log_x, 0)
+    orders = _ORDERS.astype(v.dtype)
+    terms = _SERIES.astype(v.dtype) * jnp.exp(log_near[..., None] * orders) / (a[..., None] + orders)
+    series = a * log_near - gammaln(a + 1) + jnp.log1p(a * terms.sum(-1))
+
+    v = jnp.where(near | beyond, lax.stop_gradient(jnp.log(3 / a)), v)
+    x, right = a * jnp.exp(v), v > 0
+    sign = jnp.where(right, 1, -1).astype(v.dtype)
+    slope = sign * a * jnp.expm1(v)
+    # The exponent has fallen by 38 at `reach`: each bound is from one of its two terms alone.
+    drop = 38 / x
+    curved = jnp.where(right, jnp.log1p(drop + jnp.sqrt(2 * drop)), drop + jnp.sqrt(2 * drop))
+    reach = lax.stop_gradient(jnp.minimum(38 / jnp.abs(slope), curved))
+    w = reach[..., None] * ((_NODES + 1) / 2).astype(v.dtype)
+    integrand = jnp.exp(-slope[..., None] * w - x[..., None] * expm1mx(sign[..., None] * w))
+    integral = log_gamma_kernel(a, v) + jnp.log(reach / 2 * (integrand * _WEIGHTS.astype(v.dtype)).sum(-1))
+
+    small = jnp.where(near, series, jnp.where(beyond, -jnp.inf, integral))
+    return Tails.from_lower(small).swapped(~near & (right | beyond))
+
+
+def gamma_guess(a: Array, tails: Tails) -> Array:
+    """Roughly the v at which `gamma_tails` has these tails."""
+    right = tails.upper < tails.lower
+    s = jnp.sqrt(-2 * jnp.where(right, tails.upper, tails.lower))
+    z = s - (2.30753 + 0.27061 * s) / (1 + s * (0.99229 + 0.04481 * s))  # Hastings' normal score, to 0.003
+    cube = 1 - 1 / (9 * a) + jnp.where(right, z, -z) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
+    left = (tails.lower + gammaln(a + 1)) / a - jnp.log(a)  # the series' first term, a lower bound
+    return jnp.maximum(left, 3 * ls.log(jnp.maximum(cube, 0)))
+
+
+def log_gamma_step(a: Array, step: Array) -> Array:
+    """log Γ(a + step) - log Γ(a), without cancellation."""
+    below = a[..., None] + jnp.arange(STIRLING_FROM, dtype=a.dtype)
+    a = a + STIRLING_FROM
+    stirling = (a - 0.5) * jnp.log1p(step / a) + step * (jnp.log(a + step) - 1) + stirling_error_step(a, step)
+    return stirling - jnp.log1p(step[..., None] / below).sum(-1)
+
+
+def log_gamma_bend(a: Array, step: Array) -> Array:
+    """log Γ(a + 2 step) - 2 log Γ(a + step) + log Γ(a), without cancellation."""
+    below = (a + step)[..., None] + jnp.arange(STIRLING_FROM, dtype=a.dtype)
+    a = a + STIRLING_FROM
+    ratio = step / (a + step)
+    stirling = (a + step - 0.5) * jnp.log1p(-(ratio**2)) + step * (jnp.log1p(ratio) - jnp.log1p(-ratio))
+    stirling += stirling_error_step(a + step, step) - stirling_error_step(a, step)
+    return stirling - jnp.log1p(-((step[..., None] / below) ** 2)).sum(-1)

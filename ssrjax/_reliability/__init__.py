@@ -1,0 +1,1 @@
+"""From a strength and a stress to a system's probability."""

@@ -1,0 +1,168 @@
+"""The public ways to ask for a system's probability."""
+
+import functools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import is_concrete, is_eager, is_wide, promote, show, spoil
+from ssrjax._core.lanes import each_lane
+from ssrjax._core.pytree import Pytree
+from ssrjax._core.status import Status, first_fault
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.joint import Joint
+from ssrjax._execute.batch import map_lanes
+from ssrjax._math.logspace import Tails
+from ssrjax._math.special import normal_score
+from ssrjax._reliability.closed_form import s_of_k
+from ssrjax._reliability.model import Model, as_systems, build_model
+from ssrjax._reliability.probability import Outcome, outcome, width
+from ssrjax._systems.system import System
+
+Laws: TypeAlias = Distribution | Joint | Sequence[Distribution] | Mapping[Any, Distribution]
+Systems: TypeAlias = System | Sequence[System] | None
+Names: TypeAlias = str | Collection[str] | None
+
+
+class Evaluation(Pytree):
+    """A system's probability in every form. Where `status` is not `Status.OK`, the logs are NaN."""
+
+    reliability: Array
+    failure_probability: Array
+    log_reliability: Array
+    log_failure_probability: Array
+    reliability_index: Array
+    error: Array
+    """The estimated relative error of the smaller probability, from quadrature: 0 for a closed form."""
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.OK
+
+    def __repr__(self) -> str:
+        names = ("reliability", "failure_probability", "reliability_index", "error", "status")
+        return f"Evaluation({', '.join(f'{name}={show(getattr(self, name))}' for name in names)})"
+
+
+def _lane(model: Model, system: System) -> tuple[Outcome, Array]:
+    return outcome(model, system), model.valid()
+
+
+def _kernel(lane: Any, system: Any, models: Model, _: None) -> Any:
+    return each_lane(lambda model: lane(model, system))(models)
+
+
+def over_models(lane: Any, strength: Any, stress: Any, system: System, shared: Names, factor: int = 1) -> Any:
+    """Run lane(model, system) over the batch of models."""
+    model, system = promote(build_model(strength, stress, system, shared))[0], system._unlabelled()
+    return _over(lane, model, system, factor * width(model, system))
+
+
+def _over(lane: Any, model: Model, system: Any, values: int) -> Any:
+    if not model.batch_shape and is_eager(model):  # stage by stage, which compiles far less than one program would
+        return lane(model, system)
+    return map_lanes(_kernel, (lane, system), model.broadcast(), None, model.batch_shape, values)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _curve_lane(model: Model, counts: tuple[tuple[int, int], ...]) -> tuple[Outcome, Array]:
+    (strength, stress), (s, k) = model.pairs[0], np.array(counts).T
+    tails = s_of_k(stress._log_power_over(strength), strength._sign > 0, s, k)  # type: ignore[attr-defined]
+    return Outcome(tails, jnp.zeros_like(tails.lower)), jnp.broadcast_to(model.valid(), s.shape)
+
+
+def _curve(strength: Any, stress: Any, systems: list[System], shared: Names) -> Any:
+    """Many s-out-of-k systems in closed form as one program, not one each. None if that does not apply."""
+    plain = all(item._structure.need and (item.loading, item.stresses) == ("common", 1) for item in systems)
+    if len(systems) < 4 or not plain or not isinstance(strength, Distribution):
+        return None
+    model = promote(build_model(strength, stress, systems[0], shared))[0]
+    counts = tuple((item._structure.need, item._structure.size) for item in systems)
+    return _over(_curve_lane, model, counts, len(counts)) if model.closed[0] else None
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None) -> Any:
+    result, valid = jax.tree.map(lambda *x: jnp.stack(x, -1), *results) if listed else results[0]
+    accurate = result.accurate
+    logs = Tails(*(spoil(x, valid & accurate) for x in result.tails))
+    # A probability that certainly underflows is exactly 0, however rough its log.
+    vanishes = jnp.minimum(*result.tails) + result.error < math.log(jnp.finfo(result.error.dtype).tiny)
+    failure, success = (spoil(jnp.exp(x), valid & (accurate | vanishes)) for x in result.tails)
+    status = first_fault((~valid, Status.INVALID_PARAMETER), (~accurate, Status.INACCURATE))
+    index = normal_score(logs.swapped()) if name in (None, "reliability_index") else success
+    evaluation = Evaluation(success, failure, logs.upper, logs.lower, index, result.error, status)
+    return evaluation if name is None else (getattr(evaluation, name), status, result.error)
+
+
+def _run(name: str | None, strength: Laws, stress: Laws, system: Systems, shared: Names) -> Any:
+    systems, listed = as_systems(system)
+    curve = _curve(strength, stress, systems, shared)
+    each = [curve] if curve else [over_models(_lane, strength, stress, item, shared) for item in systems]
+    result = _finish(each, listed and not curve, name)
+    if name is None:
+        return result
+    value, status, error = result
+    if is_concrete(result) and value.ndim == listed and np.isnan(value).any():
+        raise refusal(np.max(status), error)
+    return value
+
+
+def refusal(status: Any, error: Array) -> ValueError:
+    hint = "" if is_wide(error) else " Try float64: call ssrjax.configure() first."
+    if status == Status.INVALID_PARAMETER:
+        return ValueError(f"A parameter of the strength or the stress is outside its range in {error.dtype}.{hint}")
+    return ValueError(
+        f"The integral missed its tolerance: its estimated relative error is {np.max(error):.2g}. The laws may "
+        f"differ by less than {error.dtype} can resolve, or have too many steps.{hint}"
+    )
+
+
+def evaluate(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Evaluation:
+    """The probability that a system holds, in every form, with its estimated error and a status.
+
+    Unlike `reliability`, it reports a missed tolerance in `status` and does not raise.
+
+    Args:
+        strength: One distribution for like components, a list or a mapping with one for each, or a joint law.
+        stress: One distribution. Under separate loading, also a list or a mapping.
+        system: None for one component. A list of systems adds a last axis.
+        shared: Parameters that the stress takes from the strength. A shared baseline proves the closed
+            form also under `jit` and `grad`.
+    """
+    return _run(None, strength, stress, system, shared)
+
+
+def reliability(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+    """R, the probability that the system holds. The arguments are those of `evaluate`.
+
+    >>> print(f"{reliability(Exponential(rate=1.0), Exponential(rate=2.0), s_out_of_k(2, 3)):.6f}")
+    0.700000
+    """
+    return _run("reliability", strength, stress, system, shared)
+
+
+def failure_probability(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+    """1 - R, at full relative accuracy. The arguments are those of `evaluate`."""
+    return _run("failure_probability", strength, stress, system, shared)
+
+
+def log_reliability(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+    """log R, also where R underflows. The arguments are those of `evaluate`."""
+    return _run("log_reliability", strength, stress, system, shared)
+
+
+def log_failure_probability(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+    """log(1 - R), also where 1 - R underflows. The arguments are those of `evaluate`."""
+    return _run("log_failure_probability", strength, stress, system, shared)
+
+
+def reliability_index(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+    """β, with Φ(β) = R. The arguments are those of `evaluate`."""
+    return _run("reliability_index", strength, stress, system, shared)

@@ -1,0 +1,99 @@
+"""How much each component matters to a system."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import is_concrete, show, spoil
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.status import Status, first_fault
+from ssrjax._distributions.expectation import average
+from ssrjax._distributions.joint import Joint
+from ssrjax._integrate.quadrature import Values, tolerance
+from ssrjax._math.logspace import Tails
+from ssrjax._reliability.evaluate import Laws, Names, over_models, refusal
+from ssrjax._reliability.model import Groups, Model, as_systems
+from ssrjax._reliability.probability import largest, outcome, outline, separate_parts, tails_at
+from ssrjax._systems.function import log_critical
+from ssrjax._systems.structure import Structure
+from ssrjax._systems.system import Label, System
+
+
+class Importance(Pytree):
+    """Both measures have a last axis that follows `components`.
+
+    A component is critical when the others leave the system's fate to it.
+    """
+
+    birnbaum: Array
+    """The chance that it is critical: R if it always held, less R if it always failed."""
+    criticality: Array
+    """The chance that it is critical and has failed, given that the system has. NaN if that never fails."""
+    status: Array
+    components: tuple[Label, ...] = static()
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.OK
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.birnbaum) != 1:
+            return f"Importance(birnbaum={show(self.birnbaum)}, criticality={show(self.criticality)})"
+        room = max(9, *(len(str(label)) for label in self.components))
+        rows = zip(self.components, self.birnbaum.tolist(), self.criticality.tolist(), strict=True)
+        lines = [f"{label!s:{room}}  {first:12.6g}  {second:12.6g}" for label, first, second in rows]
+        return "\n".join([f"{'component':{room}}  {'Birnbaum':>12}  {'criticality':>12}", *lines])
+
+
+def _critical(structure: Structure, parts: Tails) -> Array:
+    """The log chances that each part is critical, and then that it is critical and has failed."""
+    logs = log_critical(structure, parts)
+    return jnp.concatenate([logs, logs + parts.lower])
+
+
+def _critical_at(laws: Groups, structure: Structure, y: Array) -> Values:
+    return Values(_critical(structure, tails_at(laws, y)))
+
+
+@jax.jit
+def _lane(model: Model, system: System) -> tuple[Array, ...]:
+    structure, whole = system._structure, outcome(model, system)
+    if system.loading == "separate":
+        logs, accurate, error = (_critical(structure, separate_parts(model, system).tails), whole.accurate, whole.error)
+    else:
+        # Under one stress, being critical and having failed are dependent: both go inside the integral.
+        laws = Groups.of(model.strengths)
+        integrand = jax.tree_util.Partial(_critical_at, laws, structure)
+        result = average(integrand, largest(model.stresses[0], system.stresses), outline(laws, None))
+        logs, error = result.log, jnp.maximum(whole.error, result.error.max())
+        vanishes = result.log_abs + result.error - whole.tails.lower < np.log(jnp.finfo(logs.dtype).tiny)
+        accurate = whole.accurate & ((result.error <= tolerance(result.log_abs)) | vanishes).all()
+    status = first_fault((~model.valid(), Status.INVALID_PARAMETER), (~accurate, Status.INACCURATE))
+    birnbaum, joint = jnp.broadcast_to(logs.reshape(2, -1), (2, structure.size))
+    return (
+        spoil(jnp.exp(birnbaum), status == 0),
+        spoil(jnp.exp(joint - whole.tails.lower), status == 0),
+        status,
+        error,
+    )
+
+
+def importance(strength: Laws, stress: Laws, system: System | None = None, *, shared: Names = None) -> Importance:
+    """Birnbaum and criticality importance of independent components. The arguments are those of `evaluate`.
+
+    >>> importance(Exponential(rate=1.0), Exponential(rate=1.0), series("pump", parallel("a", "b")))
+    component      Birnbaum   criticality
+    pump           0.666667      0.428571
+    a              0.166667      0.142857
+    b              0.166667      0.142857
+    """
+    (one, *_), listed = as_systems(system)
+    if listed:
+        raise ValueError("importance takes one system, since its last axis runs over that system's components.")
+    if isinstance(strength, Joint):
+        raise ValueError(f"importance needs independent strengths, but strength is {type(strength).__name__}.")
+    birnbaum, criticality, status, error = over_models(_lane, strength, stress, one, shared, factor=4)
+    if is_concrete(status) and not status.ndim and np.asarray(status):
+        raise refusal(np.asarray(status), error)
+    return Importance(birnbaum, criticality, status, one.components)

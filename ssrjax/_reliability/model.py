@@ -1,0 +1,192 @@
+"""What users pass as strength and stress, checked against a system and put in one form."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import is_concrete
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.closed import Closed
+from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.joint import Joint
+from ssrjax._systems.blocks import series
+from ssrjax._systems.system import System
+
+
+class Model(Pytree):
+    """Each side has one law for all components, or one for each. A joint law stands alone."""
+
+    strengths: tuple[Any, ...]
+    stresses: tuple[Distribution, ...]
+    closed: tuple[bool, ...] = static()
+    """For each of `pairs`, whether structure proves that the two are powers of one baseline."""
+
+    @property
+    def pairs(self) -> list[tuple[Any, Distribution]]:
+        count = max(len(self.strengths), len(self.stresses))
+        return [(self.strengths[i % len(self.strengths)], self.stresses[i % len(self.stresses)]) for i in range(count)]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shapes = [law.batch_shape for law in (*self.strengths, *self.stresses)]
+        try:
+            return np.broadcast_shapes(*set(shapes))
+        except ValueError:
+            raise ValueError(f"The batch shapes of strength and stress do not broadcast: {set(shapes)}.") from None
+
+    def broadcast(self) -> "Model":
+        shape = self.batch_shape
+        strengths, stresses = (tuple(law._broadcast(shape) for law in side) for side in (self.strengths, self.stresses))
+        return self._replace(strengths=strengths, stresses=stresses)
+
+    def valid(self) -> Array:
+        """Whether one lane's parameters are all in range."""
+        return _all_valid(Groups.of(self.strengths)) & _all_valid(Groups.of(self.stresses))
+
+
+class Groups(Pytree):
+    """A list of pytrees, with those of one structure stacked: the program then grows with the kinds alone."""
+
+    stacks: tuple[Any, ...]
+    tags: tuple[Any, ...] = static()
+    places: tuple[int, ...] = static()
+    """Where each item of the list is, with the stacks end to end."""
+
+    @staticmethod
+    def of(items: Sequence[Any], tags: Sequence[Any] | None = None) -> "Groups":
+        kinds: dict[Any, list[int]] = {}
+        for i, item in enumerate(items):
+            shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(item))
+            kinds.setdefault((tags and tags[i], jax.tree.structure(item), shapes), []).append(i)
+        stacks = [jax.tree.map(_stack, *(items[i] for i in group)) for group in kinds.values()]
+        places = np.argsort([i for group in kinds.values() for i in group])
+        return Groups(tuple(stacks), tuple(kind[0] for kind in kinds), tuple(places.tolist()))
+
+    def each(self, fn: Any) -> list[Any]:
+        """fn(item, tag) over each stack."""
+        return [jax.vmap(lambda item, tag=tag: fn(item, tag))(s) for s, tag in zip(self.stacks, self.tags, strict=True)]
+
+    def map(self, fn: Any) -> Any:
+        """fn(item, tag) for every item, stacked in the list's order."""
+        joined = jax.tree.map(lambda *x: jnp.concatenate(x), *self.each(fn))
+        return joined if len(self.stacks) == 1 else jax.tree.map(lambda x: x[np.array(self.places)], joined)
+
+
+def _stack(*leaves: Any) -> Any:
+    return np.stack(leaves) if is_concrete(leaves) else jnp.stack(leaves)
+
+
+@jax.jit
+def _all_valid(laws: Groups) -> Array:
+    return laws.map(lambda law, _: law._valid()).all()
+
+
+def as_systems(system: Any) -> tuple[list[System], bool]:
+    """The systems, and whether they came as a list."""
+    listed = isinstance(system, list | tuple)
+    systems = [series(1) if item is None else item for item in (system if listed else [system])]
+    for item in systems or [system]:
+        if not isinstance(item, System):
+            hint = f"parse_system({item!r})" if isinstance(item, str) else "s_out_of_k(3, 5)"
+            raise ValueError(f"system must be a system such as {hint}, or a list of them, but has {item!r}.")
+    return systems, listed
+
+
+def as_names(names: str | Collection[str] | None, argument: str) -> tuple[str, ...]:
+    listed = () if names is None else (names,) if isinstance(names, str) else names
+    if not isinstance(listed, Collection) or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"{argument} must be a parameter's name or a list of names, but is {names!r}.")
+    return tuple(listed)
+
+
+def find_parameter(law: Any, name: str, argument: str) -> list[str]:
+    found = law._matching(name)
+    if not found:
+        names = ", ".join(entry.name for entry in law._entries())
+        raise ValueError(f"{argument} names {name!r}, but the parameters of {type(law).__name__} are {names}.")
+    return found
+
+
+def per_component(given: Any, system: System, name: str) -> list[Any]:
+    """One item for all components, or one for each in the system's order."""
+    if isinstance(given, Mapping):
+        missing = [label for label in system.components if label not in given]
+        unknown = [label for label in given if label not in set(system.components)]
+        if missing or unknown:
+            problems = [
+                f"{what} {labels[:8]}" for what, labels in (("lacks", missing), ("has unknown", unknown)) if labels
+            ]
+            raise ValueError(f"{name} {' and '.join(problems)}: it must name each component of {system}.")
+        return [given[label] for label in system.components]
+    if not isinstance(given, list | tuple):
+        return [given]
+    if len(given) != len(system.components):
+        raise ValueError(
+            f"{name} lists {len(given)} distributions, but {system} has {len(system.components)} components."
+        )
+    return list(given)
+
+
+def build_model(strength: Any, stress: Any, system: System, shared: Any = None) -> Model:
+    if isinstance(stress, Mapping | list | tuple) and system.loading == "common":
+        raise ValueError('A common stress is one distribution. For one each, use system.with_loading("separate").')
+    stresses = [as_distribution(law, "stress") for law in per_component(stress, system, "stress")]
+    strengths: list[Any]
+    if isinstance(strength, Joint):
+        kind, size = type(strength).__name__, len(system.components)
+        if system.loading != "common":
+            raise ValueError(f"{kind} strengths are dependent, so they need a common stress, not separate ones.")
+        if strength._size() != size:
+            raise ValueError(f"The {kind} strength has size {strength._size()}, but {system} has {size} components.")
+        strengths = [strength]
+    else:
+        strengths = [as_distribution(law, "strength") for law in per_component(strength, system, "strength")]
+
+    names = as_names(shared, "shared")
+    if names and len(strengths) > 1 and system.loading == "common":
+        raise ValueError("shared= takes parameters from the strength, so under a common stress there must be just one.")
+    pairs = Model(tuple(strengths), tuple(stresses), ()).pairs
+    tied = [_tie(*pair, names) for pair in pairs]
+    closed = tuple(same_baseline(pair[0], law, taken) for pair, (law, taken) in zip(pairs, tied, strict=True))
+    return Model(tuple(strengths), tuple(law for law, _ in tied) if names else tuple(stresses), closed)
+
+
+def _tie(strength: Any, stress: Distribution, names: tuple[str, ...]) -> tuple[Distribution, list[str]]:
+    """The stress with the shared parameters taken from the strength, and the full names that they have in common."""
+    values = {name: value for name, value, _ in strength._entries()}
+    taken: dict[str, str] = {}
+    for name in names:
+        sources, targets = find_parameter(strength, name, "shared"), find_parameter(stress, name, "shared")
+        if len(sources) != len(targets):
+            raise ValueError(f"shared={name!r} is ambiguous: it matches {sources} and {targets}. Give a full name.")
+        taken.update(zip(targets, sources, strict=True))
+    law = stress._with({target: values[source] for target, source in taken.items()}) if taken else stress
+    return law, [target for target, source in taken.items() if target == source]
+
+
+def same_baseline(strength: Any, stress: Distribution, tied: Collection[str]) -> bool:
+    """Whether each baseline parameter is declared shared, or has equal concrete values on both sides.
+
+    Traced values are never compared: at equal shapes, the derivative in one shape alone is not the
+    closed form's.
+    """
+    if not isinstance(strength, Closed) or len(set(map(jax.tree.structure, (strength, stress)))) > 1:
+        return False
+    baseline = set(strength._baseline_names()) - set(tied)
+    pairs = [
+        (a.value, b.value) for a, b in zip(strength._entries(), stress._entries(), strict=True) if a.name in baseline
+    ]
+    return strength._continuous and is_concrete(pairs) and all(equal_values(*pair) for pair in pairs)
+
+
+def equal_values(first: Any, second: Any) -> bool:
+    try:
+        first, second = np.broadcast_arrays(first, second)
+    except ValueError:
+        return False
+    return np.array_equal(first, second, equal_nan=True)

@@ -1,0 +1,184 @@
+"""One lane's probability: a closed form where structure proves one, and otherwise the integral."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._core.arrays import float_type
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.closed import Closed
+from ssrjax._distributions.expectation import Outline, average, landmarks, rough_points
+from ssrjax._distributions.joint import Clayton, Equicorrelated, Joint
+from ssrjax._distributions.location import LogNormal, Normal
+from ssrjax._distributions.proportional import ProportionalReversedHazard
+from ssrjax._distributions.wrapper import common_lattice
+from ssrjax._integrate.panels import POINTS
+from ssrjax._integrate.quadrature import Integral, Values, tolerance
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._math.special import normal_tails
+from ssrjax._reliability.closed_form import RECURSION_LIMIT, closed_form
+from ssrjax._reliability.dependence import joint_chance, marginal
+from ssrjax._reliability.model import Groups, Model
+from ssrjax._systems import function
+from ssrjax._systems.combinatorics import can_count
+from ssrjax._systems.structure import Gate, Structure
+from ssrjax._systems.system import System
+
+_ONE_PART = Structure(1, (Gate((0,), 1),))
+
+
+class Outcome(NamedTuple):
+    tails: Tails
+    """The log chances of failing and of holding."""
+    error: Array
+    """The estimated error in the smaller of the two logs."""
+
+    @property
+    def accurate(self) -> Array:
+        return self.error <= tolerance(jnp.minimum(*self.tails))
+
+
+def outcome(model: Model, system: System) -> Outcome:
+    structure, stresses = system._structure, system.stresses
+    if system.loading == "common":
+        return _common(model.strengths, model.stresses[0], model.closed[0], structure, stresses)
+    parts = separate_parts(model, system)
+    exact = all(
+        _exact(*pair, closed, _ONE_PART, stresses) for pair, closed in zip(model.pairs, model.closed, strict=True)
+    )
+    return _assembled(structure, parts, exact)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _assembled(structure: Structure, parts: Outcome, exact: bool) -> Outcome:
+    tails = function.chances(structure, parts.tails)
+    if exact:
+        return Outcome(tails, parts.error.max())
+    # The system is monotone, so the worst case is that every part's odds err the same way.
+    still, error = lax.stop_gradient((parts.tails, jnp.minimum(parts.error, 1e30)))
+    push = Tails(2 * error * jnp.exp(still.upper), -2 * error * jnp.exp(still.lower))
+    moved = jax.jvp(lambda tails: jnp.minimum(*function.chances(structure, tails)), (still,), (push,))[1]
+    return Outcome(tails, jnp.abs(moved))
+
+
+def separate_parts(model: Model, system: System) -> Outcome:
+    """Each component against its own stress, down axis 0."""
+    if len(model.pairs) > 1:
+        return _separate_groups(Groups.of(model.pairs, model.closed), system)
+    return jax.tree.map(lambda x: x[None], _part(system, model.pairs[0], model.closed[0]))
+
+
+@jax.jit
+def _separate_groups(pairs: Groups, system: System) -> Outcome:
+    return pairs.map(functools.partial(_part, system))
+
+
+def _part(system: System, pair: Any, closed: bool) -> Outcome:
+    return _common(pair[:1], pair[1], closed, _ONE_PART, system.stresses, tighten=system._structure.size)
+
+
+def width(model: Model, system: System) -> int:
+    """Roughly how many values one lane works on at a time."""
+    structure, strength = system._structure, model.strengths[0]
+    each = structure if system.loading == "common" else _ONE_PART
+    pairs = zip(model.pairs, model.closed, strict=True)
+    exact = all(_exact(*pair, closed, each, system.stresses) for pair, closed in pairs)
+    if exact and len(model.pairs) == 1 and system.loading == "common":
+        return 4 if structure.need else structure.size
+    alike = len(model.pairs) == 1 and not hasattr(strength, "rates")
+    cost = function.cost(structure, alike)
+    if system.loading == "separate":
+        return cost + len(model.pairs) * (1 if exact else 2 * POINTS)
+    return (1 + cost // 4) * 2 * POINTS * (2 * POINTS if isinstance(strength, Clayton | Equicorrelated) else 1)
+
+
+def _exact(strength: Any, stress: Distribution, closed: bool, structure: Structure, stresses: int) -> bool:
+    if closed:
+        return can_count(structure) and (
+            strength._sign < 0 or stresses == 1 or structure.size * stresses <= RECURSION_LIMIT
+        )
+    return type(strength) is type(stress) and type(stress) in (Normal, LogNormal) and structure.size == stresses == 1
+
+
+def _common(
+    strengths: tuple[Any, ...],
+    stress: Distribution,
+    closed: bool,
+    structure: Structure,
+    stresses: int,
+    tighten: int = 1,
+) -> Outcome:
+    if len(strengths) > 1 or not _exact(strengths[0], stress, closed, structure, stresses):
+        return _integral(strengths, largest(stress, stresses), structure, tighten)
+    return _formula(strengths[0], stress, structure, stresses)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _formula(strength: Any, stress: Distribution, structure: Structure, stresses: int) -> Outcome:
+    if isinstance(stress, Closed):
+        tails = closed_form(stress._log_power_over(strength), strength._sign > 0, structure, stresses)
+    else:
+        (mean, spread), (load, load_spread) = jax.tree.leaves(strength), jax.tree.leaves(stress)
+        unit = lax.stop_gradient(spread + load_spread)
+        tails = normal_tails((load - mean) / unit * lax.rsqrt((spread / unit) ** 2 + (load_spread / unit) ** 2))
+    return Outcome(tails, jnp.zeros_like(tails.lower))
+
+
+def largest(stress: Distribution, count: int) -> Distribution:
+    power = jnp.asarray(count, float_type(stress))
+    return stress if count == 1 else ProportionalReversedHazard._unchecked(baseline=stress, power=power)
+
+
+def outline(marginals: Groups, rising: Array | None) -> Outline:
+    """What is known of a function of these strengths' tails."""
+    laws = marginals.stacks * (1 + (len(marginals.places) > 1))  # only a lone law is sure to share its own lattice
+    lattice = common_lattice(list(laws))
+    rough, steps = _features(marginals)
+    return Outline(rough, steps, rising, lattice and jax.tree.map(jnp.squeeze, lattice))
+
+
+@jax.jit
+def _features(marginals: Groups) -> tuple[Array, Array]:
+    def features(law: Distribution, _: Any) -> tuple[Array, Array]:
+        scores = jnp.array([-1, 0, 1], float_type(law))
+        return rough_points(law), scores[:0] if law._discrete else law._roughly(scores)
+
+    rough, steps = jax.tree.map(lambda *x: jnp.concatenate([part.ravel() for part in x]), *marginals.each(features))
+    return rough, steps.reshape(-1, 3)
+
+
+@jax.jit
+def tails_at(laws: Groups, y: Array) -> Tails:
+    return laws.map(lambda law, _: law._tails(y))
+
+
+def _chance(laws: Groups, structure: Structure, holds: Any, y: Array) -> Values:
+    return Values(function.log_chance(structure, tails_at(laws, y), holds)[None])
+
+
+def _integral(strengths: tuple[Any, ...], stress: Distribution, structure: Structure, tighten: int) -> Outcome:
+    joint = isinstance(strengths[0], Joint)
+    marginals = Groups.of([marginal(strengths[0])] if joint else strengths)
+    chance: Any
+    chance, laws = (joint_chance, strengths[0]) if joint else (_chance, marginals)
+    # Integrate the less likely side, as judged at a typical stress. The other follows without loss.
+    holds = _mostly(chance(lax.stop_gradient(laws), structure, np.False_, landmarks(stress)[0]).log_abs)
+    integrand = jax.tree_util.Partial(chance, laws, structure, holds)
+    return _both_sides(average(integrand, stress, outline(marginals, ~holds), tighten=tighten), holds)
+
+
+@jax.jit
+def _mostly(logs: Array) -> Array:
+    return logs[0, -1] > ls.LOG_HALF
+
+
+@jax.jit
+def _both_sides(result: Integral, holds: Array) -> Outcome:
+    tails = Tails.from_lower(result.log[0])
+    excess = lax.stop_gradient(jnp.maximum(tails.logit, 0))
+    return Outcome(tails.swapped(holds), result.error[0] * jnp.exp(excess))

@@ -1,0 +1,1 @@
+"""From a data set to rows of results, warnings and a page."""

@@ -1,0 +1,59 @@
+"""What an analysis is asked to do."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
+from ssrjax._fit.fit import fit
+from ssrjax._fit.results import Fit
+from ssrjax._intervals.bootstrap import bootstrap
+from ssrjax._intervals.estimate import estimate
+from ssrjax._intervals.interval import Estimate
+from ssrjax._intervals.nonparametric import nonparametric
+from ssrjax._intervals.posterior import GammaPrior, Posterior, posterior
+from ssrjax._systems.system import System
+
+Samples = dict[str, Any]
+"""The strength's and the stress's, by role. A known stress is its law."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    families: tuple[Any, Any]
+    """For the strength and the stress. None stands for the best by AIC."""
+    shared: list[str]
+    fixed: Any
+    known_stress: Any
+    systems: list[System]
+    method: str = "auto"
+    level: float = 0.95
+    side: str = "two-sided"
+    resamples: int = 10_000
+    resampling: str = "parametric"
+    seed: int = 0
+    prior: GammaPrior | None = None
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.key(self.seed % 2**63)
+
+    def fit(self, samples: Samples) -> Fit:
+        stress = samples.get("stress", self.known_stress)
+        return fit(samples["strength"], stress, self.families, shared=self.shared, fixed=self.fixed)
+
+    def posterior(self, fitted: Fit, systems: Any) -> Posterior:
+        return posterior(fitted, systems, prior=self.prior)
+
+    def estimate(self, samples: Samples, fitted: Fit | None) -> Estimate:
+        """With a last axis over the systems. There is no fit if the method is nonparametric."""
+        interval: Any = {"level": self.level, "side": self.side}
+        if fitted is None:
+            return nonparametric(samples["strength"], samples["stress"], self.systems, **interval)
+        if self.method in BOOTSTRAP:
+            options: Any = {"resamples": self.resamples, "kind": self.resampling, "interval": self.method}
+            return bootstrap(self.key, fitted, self.systems, **options, **interval)
+        if self.method in POSTERIOR:
+            return self.posterior(fitted, self.systems).interval(kind=self.method, **interval)
+        return estimate(fitted, self.systems, method=self.method, **interval)

@@ -1,0 +1,103 @@
+"""An analysis in words and tables, as the terminal and the report both show it."""
+
+import math
+from typing import Any, NamedTuple
+
+from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
+from ssrjax._report.analysis import Analysis
+from ssrjax._systems.system import System
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    left: int = 1
+    """How many of the first columns are text."""
+
+
+def probability(value: float, complement: float) -> str:
+    """A probability, with enough digits that one near 1 does not read as 1."""
+    if 0 < complement < 1e-10:
+        return f"1 - {complement:.3g}"
+    if 0 < complement < 1e-4:
+        return f"{value:.{2 - math.floor(math.log10(complement))}f}"
+    return number(value)
+
+
+def number(value: float, digits: int = 6) -> str:
+    return "-" if math.isnan(value) else f"{value:.{digits}g}"
+
+
+def loading(system: System) -> str:
+    text = "All parts meet a common stress" if system.loading == "common" else "Each part meets a separate stress"
+    text += f", the largest of {system.stresses}" if system.stresses > 1 else ""
+    return f"{text}. A failed part's load does not move to the others."
+
+
+def method(analysis: Analysis) -> str:
+    request, name = analysis.request, analysis.rows[0]["method"]
+    if name in BOOTSTRAP:
+        name += f", from {request.resamples:,} {request.resampling} resamples with seed {request.seed}"
+    if name in POSTERIOR:
+        name += f", from the posterior with {request.prior or 'the default prior'}; R is its mean"
+    return f"Bounds: {100 * request.level:.10g}%, {request.side}, by {name}."
+
+
+def family(item: Any) -> str:
+    return (item if isinstance(item, type) else type(item)).__name__
+
+
+def model(analysis: Analysis) -> str:
+    request = analysis.request
+    if request.method == "nonparametric":
+        return "No family is assumed."
+    strength, stress = map(family, request.families)
+    stress = f"the known stress {request.known_stress}" if request.known_stress else f"{stress} stress"
+    text = f"{strength} strength against {stress}" + ", chosen by AIC" * bool(analysis.choice.candidates)
+    text += f", sharing {' and '.join(request.shared)}" * bool(request.shared)
+    return f"{text}{f', with {request.fixed} fixed' if request.fixed else ''}."
+
+
+def results(analysis: Analysis) -> Table:
+    pairs = [("reliability", "failure_probability"), ("lower", "failure_upper"), ("upper", "failure_lower")]
+    header = ["system", "R", "lower", "upper", "1 - R", "1 - R at most"]
+    rows = [
+        [row["system"], *(probability(row[a], row[b]) for a, b in pairs), *(number(row[b]) for _, b in pairs[:2])]
+        for row in analysis.rows
+    ]
+    if not analysis.data.groups:
+        return Table(header, rows)
+    sizes = [name for name in "nm" if name in analysis.rows[0]]
+    rows = [
+        [
+            row["group"],
+            cells[0],
+            *(str(row[name]) for name in sizes),
+            *cells[1:],
+            ", ".join([row["status"], *row["warnings"]]),
+        ]
+        for row, cells in zip(analysis.rows, rows, strict=True)
+    ]
+    return Table(["group", header[0], *sizes, *header[1:], "status"], rows, 2)
+
+
+def families(analysis: Analysis) -> Table:
+    choice = analysis.choice
+    ranked = sorted(choice.candidates, key=lambda c: (c.side, math.isnan(c.aic), c.aic))
+    rows = [
+        [
+            c.side,
+            family(c.family),
+            *(("failed", "") if math.isnan(c.aic) else (f"{c.aic:.2f}", f"{choice.excess(c):.2f}")),
+        ]
+        for c in ranked
+    ]
+    return Table(["side", "family", "AIC", "over best"], rows, 2)
+
+
+def checks(analysis: Analysis) -> Table:
+    rows = [
+        [c.name, number(c.statistic, 3), number(c.p_value, 2), "passes" if c.passed else "FAILS"]
+        for c in analysis.checks
+    ]
+    return Table(["check", "statistic", "p", "at 1%"], rows)

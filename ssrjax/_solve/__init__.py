@@ -1,0 +1,1 @@
+"""Searches for minima and for zeros, over many independent lanes at once."""

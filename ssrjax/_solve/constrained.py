@@ -1,0 +1,206 @@
+"""Minimising a cost within a box, subject to constraints g <= 0, by an augmented Lagrangian.
+
+An Optax optimiser descends the Lagrangian in coordinates that fold the whole line onto the box. Each time
+it has settled, the multipliers move. The coordinates should be of order 1, but the cost may have any units.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ssrjax._core.arrays import is_wide, margin
+from ssrjax._math.logspace import select
+from ssrjax._solve.descent import bfgs, guarded
+from ssrjax._solve.driver import loop
+
+_BEND = 0.25
+"""Half the width of a fold. The box must be at least twice as wide."""
+_ROUND = 500
+_FAR = 8.0
+
+
+def tolerances(x: Array) -> tuple[float, float]:
+    """For the Lagrangian's projected gradient, relative to the cost's, and for a constraint that binds."""
+    return (1e-6, 5e-8) if is_wide(x) else (2e-3, 2e-4)
+
+
+class Box(NamedTuple):
+    low: Array
+    high: Array
+
+    def fold(self, z: Array) -> Array:
+        """z itself well inside the box, a parabola that touches each face, and mirror images beyond."""
+        start, width = self.low - _BEND, self.high - self.low + 2 * _BEND
+        mirrored = start + width - jnp.abs((z - start) % (2 * width) - width)
+        z = jnp.where((z < start) | (z > start + width), mirrored, z)
+        inner = jnp.where(z > self.high - _BEND, self.high - (self.high + _BEND - z) ** 2 / (4 * _BEND), z)
+        return jnp.where(z < self.low + _BEND, self.low + (z - start) ** 2 / (4 * _BEND), inner)
+
+    def released(self, z: Array, gradient: Array) -> Array:
+        """A face is always a stationary point of the fold, so step off those from which the gradient points in."""
+        x, reach = self.fold(z), jnp.minimum(1e-2 * jnp.abs(gradient), 1e-3)
+        depth = jnp.sqrt(4 * _BEND * reach) - _BEND
+        z = jnp.where((gradient < 0) & (x - self.low < reach), self.low + depth, z)
+        return jnp.where((gradient > 0) & (self.high - x < reach), self.high - depth, z)
+
+    def descent(self, x: Array, gradient: Array, weight: Any = 1) -> Array:
+        """The size of the projected gradient, with the distances to the faces counted `weight` times."""
+        room = jnp.where(gradient > 0, x - self.low, self.high - x) - margin(x)
+        return jnp.minimum(jnp.abs(gradient), weight * room).max()
+
+    def residual(self, x: Array, gradient: Array) -> Array:
+        """`descent`, where the harder the gradient holds a point against a face, the nearer it must be."""
+        return self.descent(x, gradient, jnp.maximum(jnp.abs(gradient) * tolerances(x)[0] ** (-2 / 3), 1))
+
+
+class Point(NamedTuple):
+    x: Array
+    constraints: Array
+    extra: Any
+    multipliers: Array
+    """In units of the cost."""
+    gradient: Array
+    """Of the Lagrangian, relative to `unit`."""
+    unit: Array
+    """The size of the cost's gradient."""
+    found: Array
+    """Whether it is feasible and stationary."""
+    hopeless: Array
+    """Whether it is infeasible, and stationary for the violation."""
+
+
+class _Merit(NamedTuple):
+    unit: Array
+    multipliers: Array
+    penalty: Array
+
+    def forces(self, constraints: Array) -> Array:
+        return jnp.maximum(self.multipliers + self.penalty * constraints, 0)
+
+    def value(self, cost: Array, constraints: Array) -> Array:
+        g = jnp.maximum(constraints, -self.multipliers / self.penalty)
+        return cost / self.unit + (g * (self.multipliers + self.penalty * g / 2)).sum()
+
+
+class _Run(NamedTuple):
+    z: Array
+    optimizer: Any
+    merit: _Merit
+    boost: Array
+    """The penalty over the largest multiplier."""
+    violation: Array
+    """At the end of the last round."""
+    age: Array
+    mark: tuple[Array, Array]
+    """The value and the age when the value last fell by more than its rounding."""
+
+
+class _State(NamedTuple):
+    run: _Run
+    result: Point
+    retried: Array
+    steps: Array
+    active: Array
+
+
+def cost_slope(cost: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """The cost, its gradient, and that gradient's size, which curvature keeps from vanishing at a free minimum."""
+    value, gradient = jax.value_and_grad(cost)(x)
+    size = jnp.abs(gradient).max()
+    bend = jax.jvp(jax.grad(cost), (x,), (jnp.where(size > 0, gradient / size, 1),))[1]
+    size += 1e-3 * jnp.nan_to_num(jnp.abs(bend).max(), posinf=0)
+    return value, gradient, jnp.where(size > 0, size, 1)
+
+
+def minimize_within(
+    cost: Callable[[Array], Array],
+    constraints: Callable[[Array], tuple[Array, Any]],
+    box: Box,
+    active: Array,
+    optimizer: optax.GradientTransformation | None,
+) -> Point:
+    """Search from near 0, for one lane. `constraints` also returns anything else that is wanted at the result."""
+    driver, limit, patience = (bfgs(), 10_000, 40) if optimizer is None else (guarded(optimizer), 40_000, 300)
+    (flatness, tightness), eps = tolerances(box.low), jnp.finfo(box.low.dtype).eps
+    zeros, one = jnp.zeros_like(box.low), jnp.ones_like(box.low[0])
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(constraints, zeros))
+
+    def begin(z: Array) -> _Run:
+        merit = _Merit(cost_slope(cost, box.fold(z))[2], blank[0], one)
+        return _Run(z, driver.init(z), merit, 3 * one, one * jnp.inf, jnp.int32(0), (one * jnp.inf, jnp.int32(0)))
+
+    def step(state: _State) -> _State:
+        run, merit = state.run, state.run.merit
+        x, stretch = jax.jvp(box.fold, (run.z,), (jnp.ones_like(run.z),))
+        value, slope, unit = cost_slope(cost, x)
+        g, pull, extra = jax.vjp(constraints, x, has_aux=True)
+        forces = merit.forces(g)
+        push = jnp.where(forces.any(), pull(forces)[0], 0)
+        gradient, height = slope / merit.unit + push, merit.value(value, g)
+        violation = jnp.where(forces == 0, 0, jnp.abs(g)).max()
+        relative = gradient * (merit.unit / unit)
+
+        found = (box.residual(x, relative) <= flatness) & (violation <= tightness) & jnp.isfinite(height)
+        stuck = box.residual(x, push / forces.sum()) <= flatness / 10 * jnp.sqrt(jnp.minimum(g.max(), 1))
+        hopeless = (g.max() > tightness) & (stuck | ((run.age == 0) & (g.max() == jnp.inf)))
+        here = Point(x, g, extra, forces * merit.unit, relative, unit, found, hopeless)
+
+        def value_fn(z: Array) -> Array:
+            return merit.value(cost(box.fold(z)), constraints(box.fold(z))[0])
+
+        noise = 16 * eps * (jnp.abs(value) / merit.unit + jnp.abs(height)) + tightness / 100 * forces.sum()
+        update, inner = driver.update(
+            gradient * stretch,
+            run.optimizer,
+            run.z,
+            value=height,
+            grad=gradient * stretch,
+            value_fn=value_fn,
+            noise=noise,
+        )
+        # Only a point that the optimiser has kept may end a round, not a trial of its line search.
+        kept = jnp.isfinite(height) & (height <= inner.value + noise)
+        due = jnp.maximum(violation, jnp.abs(forces - merit.multipliers).max() / (run.boost * forces.max() + 1e-30))
+        flat = box.descent(x, relative, 1 + forces.sum()) <= 0.1 * jnp.minimum(due, 0.1)
+        mark = select(inner.value < run.mark[0] - noise, (inner.value, run.age), run.mark)
+        settled = kept & (flat | inner.stalled | (run.age - mark[1] > patience))
+        drifted = kept & (jnp.abs(jnp.log(unit / merit.unit)) > 2.5)
+        ended = settled | drifted | (kept & (run.age >= _ROUND))
+        following = _next_round(run, forces, violation, jnp.where(drifted, unit, merit.unit), settled & ~drifted)
+        changed = drifted | inner.stalled | (jnp.abs(jnp.log(following.merit.penalty / merit.penalty)) > 2)
+        z = box.released(run.z, relative)
+        following = following._replace(z=z, optimizer=select(changed, driver.init(z), inner.shifted()))
+        going = select(ended, following, run._replace(z=run.z + update, optimizer=inner, age=run.age + 1, mark=mark))
+
+        # The violation may be stationary only on a plateau, so try once more from far along the way that helps.
+        retry = hopeless & ~state.retried
+        way = jnp.where(jnp.abs(push) > 0, -jnp.sign(push), jnp.sign(slope))
+        going = select(retry, begin(jnp.clip(x + _FAR * way, box.low, box.high)), going)
+        record = found | (~state.retried & (kept | (state.steps == 0))) | retry
+        record |= state.retried & kept & (g.max() < state.result.constraints.max() - tightness)
+        result = select(state.active & record, here, state.result)
+        result = result._replace(hopeless=result.hopeless | (state.active & hopeless))
+        lost = ~jnp.isfinite(inner.value) | (inner.stalled & (run.age > 2 * _ROUND))
+        active = state.active & ~found & (retry | ~(hopeless | lost)) & (state.steps < limit)
+        return _State(going, result, state.retried | retry, state.steps + 1, active)
+
+    no = jnp.zeros_like(active)
+    first = Point(zeros, blank[0] + jnp.nan, blank[1], blank[0], zeros, one, no, no)
+    return loop(step, _State(begin(zeros), first, no, jnp.int32(0), active)).result
+
+
+def _next_round(run: _Run, forces: Array, violation: Array, unit: Array, settled: Array) -> _Run:
+    """Move the multipliers if the round settled, and raise the penalty if the violation did not fall enough."""
+    slow = jnp.where(settled, violation > run.violation / 3, violation > jnp.maximum(run.violation, 1))
+    # A penalty that is stiffer than it need be turns the constraints' rounding into noise in the gradient.
+    easy = (violation < run.violation / 10) | (violation < 5 * tolerances(unit)[1])
+    boost = jnp.clip(run.boost * jnp.where(settled, jnp.where(easy, 1 / 3, jnp.where(slow, 3, 1)), 1), 3, 1e5)
+    penalty = jnp.where(settled & forces.any(), boost * forces.max(), run.merit.penalty * jnp.where(slow, 10, 1))
+    merit = _Merit(unit, jnp.where(settled, forces, run.merit.multipliers), penalty)
+    return run._replace(
+        merit=merit, boost=boost, violation=violation, age=0 * run.age, mark=(unit * jnp.inf, 0 * run.age)
+    )

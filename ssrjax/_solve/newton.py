@@ -1,0 +1,209 @@
+"""Minimising many small smooth functions at once.
+
+A point has its coordinates down axis 0 and independent lanes along any further axes. A function maps
+that to one value for each lane.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ssrjax._core.arrays import Numeric, is_wide
+from ssrjax._core.derivatives import sparse_jvp
+from ssrjax._math import linalg
+from ssrjax._math.logspace import select
+from ssrjax._solve.driver import loop
+
+
+class Local(NamedTuple):
+    """A function's value and derivatives at a point."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+    third: Array | None = None
+    """The third derivative, in one dimension."""
+    extra: Any = None
+
+
+def jacobian(fn: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+    """fn(x), and its derivative in each coordinate down a new axis 0."""
+    push = functools.partial(jax.jvp, fn, (x,))
+    return jax.vmap(lambda tangent: push((tangent,)), out_axes=(None, 0))(linalg.identity(len(x), x))
+
+
+def lanewise(fn: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+    """Wrap fn(data, t), a sum over data with one t for each lane, so that its derivatives in t are shared.
+
+    Each order then costs one pass over the data, however many tangents are pushed through t.
+    """
+    wrapped = jax.custom_jvp(fn)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def rule(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+        (data, t), value = primals, wrapped(*primals)
+        change = jnp.zeros_like(value)
+        if type(tangents[1]) is not SymbolicZero:
+            slope = lanewise(lambda data, t: jax.jvp(functools.partial(fn, data), (t,), (jnp.ones_like(t),))[1])
+            change = slope(data, t) * tangents[1]
+        if any(type(leaf) is not SymbolicZero for leaf in jax.tree.leaves(tangents[0])):
+            change += sparse_jvp(lambda data: fn(data, t), (data,), tangents[:1])[1]
+        return value, change
+
+    return wrapped
+
+
+def expand(fn: Callable[[Array], Any], x: Array, order: int = 2) -> Local:
+    """The derivatives of fn by autodiff, up to the second, or in one dimension the third.
+
+    If fn returns a pair, its second item is passed on as `extra`.
+    """
+
+    def paired(x: Array) -> tuple[Array, Any]:
+        result = fn(x)
+        return result if isinstance(result, tuple) else (result, None)
+
+    def series(t: Array, order: int) -> tuple[Any, ...]:
+        if not order:
+            return paired(t[None])[::-1]
+        lower, higher = jax.jvp(lambda t: series(t, order - 1), (t,), (jnp.ones_like(t),))
+        return *lower, higher[-1]
+
+    def slope(x: Array) -> tuple[Array, Array, Any]:
+        if len(x) <= 4:  # forward mode compiles to less, and runs as fast in so few dimensions
+            (value, extra), (gradient, _) = jacobian(paired, x)
+            return value, gradient, extra
+        value, pull, extra = jax.vjp(paired, x, has_aux=True)
+        return value, pull(jnp.ones_like(value))[0], extra
+
+    if len(x) == 1:
+        extra, value, first, second, *third = series(x[0], order)
+        return Local(value, first[None], second[None, None], third[0] if third else None, extra)
+    (value, gradient, extra), (_, hessian, _) = jacobian(slope, x)
+    return Local(value, gradient, hessian, None, extra)
+
+
+def newton_step(local: Local) -> tuple[Array, Array]:
+    """The step to the local model's minimum, and whether the Hessian is positive definite."""
+    root, least = linalg.inverse_root(local.hessian)
+    step = -linalg.apply(root, linalg.apply(linalg.transpose(root), local.gradient))
+    if local.third is not None:  # Halley's correction, where it is a small one
+        correction = step * local.third / (2 * local.hessian[0])
+        step = step / jnp.where((jnp.abs(correction) < 0.5) & (least > 0), 1 + correction, 1)
+    return step, least > 0
+
+
+class NewtonState(NamedTuple):
+    best: Array
+    value: Array
+    step: Array
+    radius: Array
+
+
+def newton() -> optax.GradientTransformationExtraArgs:
+    """Newton or Halley steps within a trust radius, which back off when the value rises or is not finite."""
+
+    def init(x: Any) -> NewtonState:
+        ones = jnp.ones_like(x[0])
+        return NewtonState(x, ones * jnp.inf, jnp.zeros_like(x), ones)
+
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, NewtonState]:
+        local: Local = extra["local"]
+        step = newton_step(local._replace(gradient=gradient))[0]
+        length = jnp.abs(step).max(0)
+        better = (local.value <= state.value + extra["noise"]) & jnp.isfinite(local.value + length)
+        last = jnp.abs(state.step).max(0)
+        radius = jnp.where(better, jnp.minimum(jnp.maximum(state.radius, 2 * last), 16), last / 3)
+        step = jnp.where(better, step * jnp.minimum(1, radius / jnp.maximum(length, 1e-30)), state.step / 3)
+        best, value = select(better, (params, local.value), (state.best, state.value))
+        return best + step - params, NewtonState(best, value, step, radius)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+class Search(NamedTuple):
+    x: Array
+    optimizer: Any
+    found: Array
+    active: Array
+    steps: Array
+    last: Any
+    """The expansion from which the final step was taken, if it was asked for."""
+
+
+def minimize(
+    local: Callable[[Array], Local],
+    start: Array,
+    active: Array,
+    *,
+    tolerance: float,
+    resolution: Numeric,
+    size: Numeric = 1.0,
+    max_steps: int = 100,
+    optimizer: optax.GradientTransformation | None = None,
+    value_fn: Callable[[Array], Array] | None = None,
+    blank: Local | None = None,
+) -> Search:
+    """Step until the Hessian is positive definite and the Newton step is tiny, then take that step.
+
+    The test is the same for every optimiser, so none can report a minimum that is not one. An optimiser
+    other than the default takes one lane at a time, and needs `value_fn`. The result has no derivatives:
+    see `implicit`.
+
+    Args:
+        resolution: The smallest change in each coordinate that the function can feel.
+        size: How large the terms that make up the value are, which sets its rounding.
+        blank: Give an expansion of the right shapes to have the last one kept.
+    """
+    driver = newton() if optimizer is None else optax.with_extra_args_support(optimizer)
+
+    def step(state: Search) -> Search:
+        here = local(state.x)
+        move, definite = newton_step(here)
+        felt = jnp.sqrt(jnp.abs(jnp.stack([here.hessian[i, i] for i in range(len(move))]))) * resolution
+        small = -(move * here.gradient).sum(0) <= tolerance**2 + (felt**2).sum(0)
+        found = definite & small & (jnp.abs(move) <= 10 * tolerance + resolution).all(0) & jnp.isfinite(here.value)
+        extra: dict[str, Any] = {"value": here.value, "grad": here.gradient, "value_fn": value_fn}
+        if optimizer is None:
+            extra = {
+                "local": here,
+                "noise": 16 * jnp.finfo(move.dtype).eps * (size + jnp.abs(here.value)) + felt.sum(0),
+            }
+        update, inner = driver.update(here.gradient, state.optimizer, state.x, **extra)
+        x = jnp.where(state.active, state.x + jnp.where(found, move, update), state.x)
+        going = state.active & ~found & jnp.isfinite(x).all(0) & (state.steps + 1 < max_steps)
+        if optimizer is None:  # stuck, which a user's schedule that begins at zero is not
+            going &= (x != state.x).any(0)
+        last = blank and select(state.active, here, state.last)
+        return Search(x, inner, state.found | (state.active & found), going, state.steps + 1, last)
+
+    return loop(step, Search(start, driver.init(start), jnp.zeros_like(active), active, jnp.int32(0), blank))
+
+
+def tolerance_for(x: Array, order: int = 2) -> float:
+    """A step this small, once taken, leaves an error near rounding."""
+    return (2e-5 if order == 3 else 3e-7) if is_wide(x) else 5e-4
+
+
+@jax.custom_jvp
+def implicit(equations: Any, solution: Array) -> Array:
+    """`solution`, with the derivatives that equations(solution) = 0 implies.
+
+    `equations` is a pytree that holds all its arrays. Unlike `lax.custom_root`, this traces it only if
+    a derivative is asked for.
+    """
+    return solution
+
+
+@functools.partial(implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    equations, solution = primals[0], implicit(primals[0], lax.stop_gradient(primals[1]))
+    slopes = linalg.transpose(jacobian(equations, solution)[1])
+    drift = sparse_jvp(lambda equations: equations(solution), (equations,), tangents[:1])[1]
+    return solution, -linalg.apply(linalg.inverse(slopes), drift)

@@ -1,0 +1,20 @@
+import jax
+import numpy as np
+import pytest
+
+from ssrjax._execute.threefry import fold_in, uniform, words
+from tests.support import close
+
+
+@pytest.mark.parametrize("key", [jax.random.key(2**40 + 7), jax.random.PRNGKey(3), jax.random.key(3, impl="rbg")])
+def test_the_bits_are_jaxs(key):
+    for dtype in (np.float32, np.float64):
+        close(uniform(key, (3, 5), dtype), jax.random.uniform(key, (3, 5), dtype) + np.finfo(dtype).eps / 2, 0)
+    np.testing.assert_array_equal(words(key, 7), jax.random.bits(key, (7,), np.uint32))
+    assert np.all(fold_in(key, 2**32 - 1) == jax.random.fold_in(key, 2**32 - 1))
+
+
+def test_nested_vmaps_keep_each_keys_draws():
+    keys = jax.random.split(jax.random.key(0), (2, 3))
+    draws = jax.vmap(jax.vmap(lambda key: uniform(key, (4,), np.float64)))(keys)
+    close(draws, [[uniform(key, (4,), np.float64) for key in row] for row in keys], 0)

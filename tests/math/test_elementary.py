@@ -1,0 +1,54 @@
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+
+from ssrjax._math import elementary
+from tests.support import close
+
+INFO, RNG = np.finfo(float), np.random.default_rng(0)
+SMALL = RNG.choice([-1, 1], 300) * 10 ** RNG.uniform(-300, 0, 300)
+NEAR = RNG.uniform(-0.99, 2, 600)
+POWERS = np.r_[SMALL, NEAR, RNG.uniform(-708, 709, 600), -708.39, 709.44, 709.78, np.log(2) / 2, -np.log(2) / 2]
+POSITIVE = np.r_[np.exp(POWERS), INFO.tiny, INFO.max, 0.5**0.5, 2**0.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "x"), [("exp", POWERS), ("expm1", POWERS), ("log", POSITIVE), ("log1p", np.r_[SMALL, NEAR, POSITIVE[:-4]])]
+)
+def test_right_to_a_few_roundings_over_the_whole_range(name, x):
+    with mp.workdps(40):
+        close(jax.jit(getattr(elementary, name))(x), list(map(getattr(mp, name), x.tolist())), 6 * INFO.eps)
+
+
+@pytest.mark.parametrize(
+    ("name", "x"),
+    [
+        ("exp", [0, -746, -1e308, 709.79, 711, 1e308]),
+        ("expm1", [0, -40, -746, -1e308, 709.79, 1e308]),
+        ("log", [0, -0.0, 1, -1, -1e-300]),
+        ("log1p", [0, -1, -2, 1e-300]),
+    ],
+)
+def test_limits_are_exact(name, x):
+    x = np.array([*x, np.inf, -np.inf, np.nan, -np.nan])
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(jax.jit(getattr(elementary, name))(x), getattr(np, name)(x))
+
+
+def test_a_probability_never_passes_one():
+    x = -(10 ** np.linspace(-20, 3, 100_000))
+    assert np.max(elementary.exp(x)) == 1 and np.min(elementary.expm1(x)) == -1
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_log_ratio_is_exact_to_rounding_over_the_whole_range(dtype):
+    info, rng = np.finfo(dtype), np.random.default_rng(1)
+    x, y = np.exp(rng.uniform(np.log(info.tiny) + 1, np.log(info.max) - 1, (2, 400))).astype(dtype)
+    x[:200] = y[:200] * rng.uniform(0.4, 2.5, 200)
+    with mp.workdps(40):
+        close(
+            jax.jit(elementary.log_ratio)(x, y),
+            [mp.log(mp.mpf(a) / b) for a, b in zip(x.tolist(), y.tolist(), strict=True)],
+            4 * info.eps,
+        )
