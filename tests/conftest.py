@@ -1,13 +1,15 @@
+import os
+
 import pytest
 
 import ssrjax as ssr
-from ssrjax._cli import main, settings
+from ssrjax._cli import cache, main
 
 
 @pytest.fixture
 def run(capsys, monkeypatch):
-    monkeypatch.setattr(ssr, "configure", lambda **_: None)  # the tests are configured, and keep no cache
-    monkeypatch.setattr(settings, "cache_folder", lambda: None)
+    monkeypatch.setattr(ssr, "configure", lambda **_: None)  # the tests are configured
+    monkeypatch.setattr(cache, "prepare", lambda: os.environ["SSRJAX_TEST_CACHE"])
 
     def call(*args, status=0, quiet=True):
         with pytest.raises(SystemExit) as exit:

@@ -224,13 +224,13 @@ def study(
     distributed: Annotated[
         bool, typer.Option("--distributed", help="Join the other processes of a Slurm or Open MPI job.")
     ] = False,
-    coordinator: Annotated[str | None, typer.Option(help="To join by hand: HOST:PORT of process 0.")] = None,
+    coordinator: Annotated[str | None, typer.Option(help="HOST:PORT of process 0, if no launcher says.")] = None,
     processes: Annotated[int | None, typer.Option(help="With --coordinator: how many processes there are.")] = None,
     process_id: Annotated[int | None, typer.Option(help="With --coordinator: this one's number, from 0.")] = None,
 ) -> None:
     """Test estimators by Monte Carlo, and write the table as CSV, JSON and LaTeX."""
-    from ssrjax._cli import settings, studies
+    from ssrjax._cli import cluster, settings, studies
 
     settings.configure()
-    with studies.cluster(distributed, coordinator, processes, process_id):
+    with cluster.joined(distributed, cluster.Job(coordinator, processes, process_id)):
         studies.run_file(file, out, replications)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from ssrjax._core.checks import brief
 
@@ -24,14 +25,10 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros(())
-
-
 def is_eager(tree: Any) -> bool:
     """Whether JAX operations on this tree give values at once."""
-    return is_concrete(tree) and is_concrete(_probe())
+    # Within a `jit`, even an operation that does nothing to a constant gives a tracer.
+    return is_concrete(tree) and is_concrete(checkpoint_name(np.zeros((), np.float32), "probe"))
 
 
 def as_real(value: Any, name: str) -> Numeric:

@@ -1,9 +1,12 @@
-"""Derivatives in only some of the leaves of a function's arguments."""
+"""Ways of taking derivatives that JAX does not offer by itself."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 
@@ -18,3 +21,55 @@ def sparse_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     slopes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
     leaves = jax.tree.leaves(primals)
     return jax.jvp(of_leaves(fn, primals), ({i: leaves[i] for i in slopes},), (slopes,))
+
+
+def with_vmap_rule(fn: Callable[..., Any], rule: Callable[..., Any], differentiable: Callable[..., Any]) -> Any:
+    """fn, which under `vmap` is rule(size, batched, *args), and which has the derivatives of `differentiable`.
+
+    The rule's arguments are those of `custom_vmap`, and all its results have the batch's axis first.
+    """
+
+    def with_slopes(fn: Callable[..., Any]) -> Any:
+        wrapped = jax.custom_jvp(lambda *args: fn(*args))
+        wrapped.defjvp(functools.partial(sparse_jvp, differentiable), symbolic_zeros=True)
+        return wrapped
+
+    # Within a caller's `scan`, JAX may drop the outer derivative rule. It cannot reach this one.
+    batchable = jax.custom_batching.custom_vmap(lambda *args: with_slopes(fn)(*args))
+
+    @batchable.def_vmap
+    def _(size: int, batched: Any, *args: Any) -> Any:
+        result = rule(size, batched, *args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return with_slopes(batchable)  # custom_vmap has no reverse mode, so derivatives go around it
+
+
+def series(fn: Callable[[Array], Array], t: Array, order: int) -> list[Array]:
+    """fn(t) and its derivatives up to `order`, for a function that works on each element of t alone."""
+    if not order:
+        return [fn(t)]
+    lower, higher = jax.jvp(lambda t: series(fn, t, order - 1), (t,), (jnp.ones_like(t),))
+    return [*lower, higher[-1]]
+
+
+def lanewise(fn: Callable[[Any, Array], Array]) -> Callable[[Any, Array, tuple[Array, ...]], Array]:
+    """Wrap fn(data, t), a sum over data with one t for each lane, so that its derivatives in t are shared.
+
+    Each order then costs one pass over the data, however many tangents are pushed through t. The wrapped function
+    has a third argument: the value and the first few derivatives at t, so far as those are known. They cost no pass.
+    """
+    wrapped = jax.custom_jvp(lambda data, t, known: known[0] if known else fn(data, t))
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        (data, t, known), value = primals, wrapped(*primals)
+        changes = []
+        if type(tangents[1]) is not SymbolicZero:
+            slope = lanewise(lambda data, t: series(functools.partial(fn, data), t, 1)[1])
+            changes.append(slope(data, t, known[1:]) * tangents[1])
+        if any(type(leaf) is not SymbolicZero for leaf in jax.tree.leaves(tangents[0])):
+            changes.append(sparse_jvp(lambda data: fn(data, t), (data,), tangents[:1])[1])
+        return value, sum(changes[1:], changes[0]) if changes else jnp.zeros_like(value)
+
+    return wrapped

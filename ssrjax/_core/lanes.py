@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+large_on_cpu = jax.make_user_context(False)
+"""Whether the code being traced is for a large batch on a CPU. `_execute` sets it, and `jit` knows of it."""
 
 
 def lanes_first(tree: Any) -> Any:
@@ -16,6 +19,23 @@ def lanes_first(tree: Any) -> Any:
 def each_lane(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`vmap` over a kernel's lane axis."""
     return jax.vmap(fn, in_axes=-1, out_axes=-1)
+
+
+@jax.custom_jvp
+def computed_once(x: Array) -> Array:
+    """The floats x. XLA's CPU compiler would otherwise repeat the cheap steps that made them in each of their uses.
+
+    JAX 0.10's barrier does not stop that, but a division does, if the compiler cannot see that the divisor is 1.
+    """
+    return lax.optimization_barrier(x / lax.select(x == x, lax.full_like(x, 1), x))
+
+
+computed_once.defjvps(lambda dx, *_: dx)
+
+
+def stored(x: Array) -> Array:
+    """x, which a large batch on a CPU has `computed_once`. On a GPU, repeating the steps costs less than memory."""
+    return computed_once(x) if large_on_cpu.value else x
 
 
 @jax.custom_batching.custom_vmap

@@ -1,29 +1,13 @@
 """The JAX settings that suit this library. Importing it changes none of them."""
 
-import functools
 import os
 import warnings
-from typing import Any
 
 import jax
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Those of the compiler's options that this version of XLA has."""
-    return {name: value for name, value in options.items() if _accepted(name, value)}
-
-
-@functools.cache
-def _accepted(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def configure(*, cache_dir: str | os.PathLike[str] | None = None) -> None:

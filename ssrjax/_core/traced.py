@@ -1,110 +1,131 @@
-"""A user's function as a pytree, so that it can be an argument of compiled code."""
+"""A user's function as a pytree, so that it can be an argument of compiled code.
+
+`jit` knows a function by its identity alone. It would compile again for each new lambda, and would go on using old
+values of the globals that a function reads. So the function is traced on every call, and is known by the text of the
+program that it lowers to, which holds every operation and constant.
+"""
 
 import dataclasses
+import functools
 import hashlib
-import re
+import itertools
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from ssrjax._core.arrays import is_concrete
 from ssrjax._core.pytree import Pytree, static
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_outlining = jax.make_user_context(False)
+"""Whether a function is being traced only to be recognised, and not to be run."""
+_serial_numbers: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+_next_number = itertools.count()
+
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    sources: tuple[Any, ...]
     digest: str
+    sources: tuple["_Identity", ...]
     structure: Any
+    """Of the result."""
+    computed: tuple[bool, ...]
+    """Which of the result's leaves the program gives. The others do not depend on the arguments."""
     jaxpr: Any = dataclasses.field(compare=False)
 
 
 class Traced(Pytree):
-    """A function, with the arrays that it closes over as leaves.
+    """A function, with the arrays that it closes over, and the numbers that it merely passes on, as leaves.
 
-    `jit` knows a function by identity alone, and would go on using old values of the globals it reads.
-    This traces it on every call and compares the programs, so compiled code is reused only if it is right.
+    New values of those compile nothing. A Python number that it computes with is part of the program.
     """
 
     constants: list[Any]
+    passed_on: list[Any]
     program: _Program = static()
-    shapes: Any = static()
-    """The result's leaves, as shapes."""
+    shapes: tuple[tuple[int, ...], ...] = static()
+    """Of the result's leaves."""
 
     @staticmethod
     def of(fn: Callable[..., Any], *examples: Any, sources: Iterable[Any]) -> "Traced":
         """Trace fn for arguments like `examples`. `sources` are the user's functions, which fn wraps."""
-        closed, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
-        leaves, structure = jax.tree.flatten(result)
-        program = _Program(tuple(map(_Identity, sources)), _digest(closed.jaxpr), structure, closed.jaxpr)
-        return Traced(list(closed.consts), program, tuple(leaf.shape for leaf in leaves))
-
-    def lifted(self) -> "Traced":
-        """The same function with its own numbers as leaves too, so that new ones compile nothing."""
-        jaxpr, lifted, constants = self.program.jaxpr, [], list(self.constants)
-
-        def lift(atom: Any) -> Any:
-            aval = atom.aval
-            if not isinstance(atom, core.Literal) or not jax.dtypes.issubdtype(aval.dtype, np.floating):
-                return atom
-            lifted.append(core.Var(aval))
-            constants.append(np.asarray(atom.val, aval.dtype))
-            return lifted[-1]
-
-        steps = [step.replace(invars=list(map(lift, step.invars))) for step in jaxpr.eqns]
-        results = list(map(lift, jaxpr.outvars))
-        jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=steps, outvars=results)
-        sources = self.program.sources if _has_rules(jaxpr) else ()
-        return Traced(constants, _Program(sources, _digest(jaxpr), self.program.structure, jaxpr), self.shapes)
+        closed, leaves, structure = _trace(fn, examples)
+        with _outlining(True):
+            outline = _trace(fn, examples)[0]
+            text = _lowered_text(outline)
+        # A custom derivative is a Python function, which no text shows.
+        identities = tuple(map(_Identity, sources)) if "custom_" in str(outline) else ()
+        computed = tuple(not is_concrete(leaf) for leaf in leaves)
+        program = _Program(hashlib.sha256(text.encode()).hexdigest(), identities, structure, computed, closed.jaxpr)
+        passed_on = [leaf for leaf in leaves if is_concrete(leaf)]
+        return Traced(list(closed.consts), passed_on, program, tuple(map(np.shape, leaves)))
 
     def __call__(self, *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
-        return self.program.structure.unflatten(results)
+        results = iter(jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args)))
+        passed_on = iter(self.passed_on)
+        return self.program.structure.unflatten([next(results if own else passed_on) for own in self.program.computed])
 
 
-def _has_rules(jaxpr: Any) -> bool:
-    """Whether it has custom derivatives, which are Python functions that no digest can see into."""
-    return any(
-        step.primitive.name.startswith("custom_") or any(map(_has_rules, core.jaxprs_in_params(step.params)))
-        for step in jaxpr.eqns
-    )
+def _trace(fn: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, list[Any], Any]:
+    """The program for the traced leaves of fn's result, then all the leaves, and their structure."""
+    seen: list[Any] = []
+
+    def traced_leaves(*args: Any) -> list[Any]:
+        seen.extend(jax.tree.flatten(fn(*args)))
+        return [leaf for leaf in seen[0] if not is_concrete(leaf)]
+
+    return jax.make_jaxpr(traced_leaves)(*examples), seen[0], seen[1]
 
 
-_DIGESTS: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+def _lowered_text(closed: Any) -> str:
+    def run(constants: list[Any], arguments: list[Any]) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
+
+    types = [jax.typeof(constant) for constant in closed.consts], closed.in_avals
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), types)
+    return jax.jit(run, keep_unused=True).lower(*shapes).as_text()
 
 
-def _digest(jaxpr: Any) -> str:
-    """What the program computes. Unlike its text this is quick, since `jit` reuses the programs within it."""
-    if jaxpr not in _DIGESTS:
-        names: dict[Any, int] = {}
+def opaque_jit(
+    static_argnums: tuple[int, ...] = (),
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """`jax.jit`, for a large program of this package that a user's function may call.
 
-        def name(atom: Any) -> Any:
-            known = _outline(np.asarray(atom.val)) if isinstance(atom, core.Literal) else None
-            return known or names.setdefault(atom, len(names)), atom.aval
+    Lowering it would cost each call of that function a tenth of a second or more. But `jit` already knows when it is
+    the same program, so in the text by which the function is known, a serial number stands for it.
+    """
 
-        steps = [[name(atom) for atom in (*jaxpr.constvars, *jaxpr.invars)]]
-        steps += [
-            [step.primitive.name, _outline(tuple(step.params.items())), *map(name, (*step.invars, *step.outvars))]
-            for step in jaxpr.eqns
-        ]
-        _DIGESTS[jaxpr] = hashlib.sha256(repr([*steps, *map(name, jaxpr.outvars)]).encode()).hexdigest()
-    return _DIGESTS[jaxpr]
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = jax.jit(fn, static_argnums=static_argnums)
+
+        @functools.wraps(fn)
+        def call(*args: Any) -> Any:
+            if not _outlining.value:
+                return compiled(*args)
+            with _outlining(False):
+                traced = compiled.trace(*args)
+            number = _serial_numbers.setdefault(traced.jaxpr, next(_next_number))
+            operands = jax.tree.leaves([arg for i, arg in enumerate(args) if i not in static_argnums])
+            results, tree = jax.tree.flatten(traced.out_info)
+            return jax.tree.unflatten(tree, _stand_in(number, tuple((x.shape, x.dtype) for x in results), operands))
+
+        return call
+
+    return decorate
 
 
-def _outline(value: Any) -> Any:
-    if hasattr(value, "eqns"):
-        consts = getattr(value, "consts", ())
-        return _digest(getattr(value, "jaxpr", value)), _outline(tuple(consts))
-    if isinstance(value, tuple | list):
-        return [_outline(item) for item in value]
-    if hasattr(value, "dtype") and hasattr(value, "ndim") and not isinstance(value, type) and is_concrete(value):
-        value = jax.random.key_data(value) if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) else value
-        return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
-    return re.sub(r"0x[0-9a-f]+", "", repr(value))  # a derivative rule is made afresh in each trace
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _stand_in(number: int, results: tuple[Any, ...], operands: list[Any]) -> list[jax.Array]:
+    """Values of these shapes and types. They and their derivatives depend on each operand, so that none is dropped."""
+    plain = [jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x for x in operands]
+    total = jnp.sin(sum((x.sum(dtype=jnp.float32) for x in plain), jnp.float32(number)))
+    return [jnp.full(shape, total + i, dtype) for i, (shape, dtype) in enumerate(results)]
 
 
 class _Identity:

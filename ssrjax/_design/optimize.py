@@ -137,7 +137,7 @@ def _trace_cost(cost: Any, example: Any, dtype: Any) -> Traced:
             raise ValueError(f"cost must return one number, not shape {np.shape(value)}. Is a sum missing?")
         return jnp.asarray(value, dtype)
 
-    return Traced.of(call, example, sources=[cost]).lifted()
+    return Traced.of(call, example, sources=[cost])
 
 
 class _Lane(NamedTuple):

@@ -26,9 +26,8 @@ from ssrjax._core.traced import Traced
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.estimate import choose_method, find_bounds
-from ssrjax._intervals.interval import check_level, levels
+from ssrjax._intervals.interval import check_level, normal_scores
 from ssrjax._intervals.target import Target, by_roles, lane_shapes
-from ssrjax._math.special import normal_score
 from ssrjax._reliability.model import Model, build_model
 from ssrjax._reliability.probability import outcome, width
 from ssrjax._systems.system import System
@@ -48,6 +47,7 @@ class Evidence(Pytree):
 
     fit: Fitted
     miss: Array
+    z: Array
     method: str = static()
 
     @staticmethod
@@ -65,7 +65,8 @@ class Evidence(Pytree):
         )
         if method == "wald":
             raise ValueError('A "wald" bound on a small probability is far too low to design on. Use "logit".')
-        return Evidence(fit, check_level(0.95 if level is None else level, "lower", fit.loglik.dtype), method)
+        miss = check_level(0.95 if level is None else level, "lower", fit.loglik.dtype)
+        return Evidence(fit, miss, normal_scores(miss, "lower"), method)
 
     def lane(self, index: Array) -> "Evidence":
         """One data set's, as a kernel's chunk of one lane."""
@@ -119,7 +120,7 @@ class Risk(Pytree):
             return seen[0].broadcast()
 
         laws = lane_shapes(evidence.fit) if evidence else ()
-        traced = Traced.of(build, example, *laws, sources=[model]).lifted()
+        traced = Traced.of(build, example, *laws, sources=[model])
         return Risk(traced, system._unlabelled(), seen[0].batch_shape, width(seen[0], system), float_type(seen[0]))
 
     def __call__(self, parameters: Any, index: Array, evidence: Evidence | None) -> Odds:
@@ -172,10 +173,10 @@ class _DesignTarget(Target):
 
 @jax.jit
 def _bound(target: _DesignTarget, evidence: Evidence) -> Odds:
-    bounds = find_bounds(evidence.method, "lower", evidence.fit, None, target, evidence.miss)
+    bounds = find_bounds(evidence.method, "lower", evidence.fit, None, target, evidence.miss, evidence.z)
     end, status = bounds.ends[0, 0], bounds.status[0]
     # Far from the answer the likelihood's bound may not be found. The linear one then shows the way.
-    linear = jax.lax.stop_gradient(bounds.psi + normal_score(levels(evidence.miss, "lower")) * bounds.se)[0]
+    linear = jax.lax.stop_gradient(bounds.psi + evidence.z * bounds.se)[0]
     status = first_fault((status != 0, status), (jnp.isnan(end), Status.NO_BOUND))
     return Odds(-jnp.where(jnp.isnan(end), linear, end), jnp.zeros_like(end), status)
 

@@ -11,7 +11,6 @@ from ssrjax._core.checks import check_count
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution
-from ssrjax._execute import kept
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width, run_fit
 from ssrjax._fit.maximum import maximize
@@ -89,7 +88,7 @@ def shared_test(fit: Fitted) -> tuple[Test | None, int]:
     if freedom:
         freedom += _edge_freedom(fit)
         free = run_fit(Fitted, layout, fit._given, fit._samples)
-        shared = kept.call(_ratio_test, (), fit.loglik, free.loglik, freedom)
+        shared = _ratio_test(fit.loglik, free.loglik, freedom)
     return shared, freedom
 
 

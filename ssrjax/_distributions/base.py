@@ -21,10 +21,12 @@ from ssrjax._core.arrays import (
     slack,
     spoil,
 )
+from ssrjax._core.derivatives import with_vmap_rule
+from ssrjax._core.lanes import large_on_cpu, stored
+from ssrjax._core.traced import opaque_jit
 from ssrjax._distributions import expectation
 from ssrjax._distributions.parameters import Parametric
-from ssrjax._execute.storing import stored
-from ssrjax._execute.threefry import uniform
+from ssrjax._execute.threefry import is_threefry, stored_draws, uniform
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.standard import LOGISTIC, Standard
@@ -137,7 +139,10 @@ class Distribution(Parametric):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `shape + batch_shape`, differentiable in the parameters of a continuous law."""
-        return _sample(key, *promote(self), as_shape(shape))
+        shape = as_shape(shape)
+        if np.shape(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            raise ValueError(f"key must be one key, but has shape {key.shape}. For many, use jax.vmap.")
+        return _sample(key, promote(self)[0], shape)
 
     def _at(self, method: str, x: Numeric) -> Array:
         return _evaluate(method, *promote(self, as_real(x, "x")))
@@ -303,7 +308,7 @@ def join(points: Sequence[Numeric], law: Parametric) -> Array:
 
 def draw_scores(key: Array, standard: Standard, shape: tuple[int, ...], dtype: Any) -> Array:
     """Draws from a standard law, each made from one uniform number."""
-    return stored(standard.from_uniform(uniform(key, shape, dtype)))
+    return stored_draws(standard.from_uniform(uniform(key, shape, dtype)))
 
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
@@ -317,7 +322,7 @@ def _probability(p: Numeric) -> Numeric:
     return p
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@opaque_jit(static_argnums=(0,))
 def _evaluate(method: str, law: Distribution, x: Array) -> Array:
     x = jnp.broadcast_to(x, np.broadcast_shapes(x.shape, law.batch_shape))
     if method in ("ppf", "isf"):
@@ -327,7 +332,19 @@ def _evaluate(method: str, law: Distribution, x: Array) -> Array:
     return spoil(value, law._valid() & ~jnp.isnan(x))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@opaque_jit(static_argnums=(2,))
 def _sample(key: Array, law: Distribution, shape: tuple[int, ...]) -> Array:
-    scores = draw_scores(key, law._standard, shape + law.batch_shape, float_type(law))
-    return stored(spoil(law._from_score(scores), law._valid()))
+    def draw(size: tuple[int, ...], key: Array, law: Distribution) -> Array:
+        scores = draw_scores(key, law._standard, size, float_type(law))
+        return stored(spoil(law._from_score(scores), law._valid()))
+
+    def lanes_last(_: int, batched: Any, key: Array, law: Distribution) -> Array:
+        """A law's batch axis comes last, which is where a kernel wants the lanes. `vmap` would put them first."""
+        if batched[0]:
+            return jnp.moveaxis(draw(shape, key, law), -1, 0)
+        return jax.vmap(plain, (None, jax.tree.map(lambda has: 0 if has else None, batched[1])))(key, law)
+
+    plain = functools.partial(draw, shape + law.batch_shape)
+    if large_on_cpu.value and is_threefry(key) and not law.batch_shape:
+        return with_vmap_rule(plain, lanes_last, plain)(key, law)
+    return plain(key, law)

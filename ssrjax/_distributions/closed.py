@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssrjax._core.arrays import Numeric
+from ssrjax._core.lanes import stored
 from ssrjax._distributions.base import Distribution
-from ssrjax._math import in_range
+from ssrjax._math import elementary, in_range
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.standard import GUMBEL_MAX, GUMBEL_MIN
@@ -50,12 +51,14 @@ class Closed(Distribution):
     def _raised(self, log_factor: Array) -> Self:
         """The member whose power is exp(log_factor) times this one's."""
         old, change = getattr(self, self._carrier), in_range.quotient(log_factor, self._gain())
-        return self._replace(**{self._carrier: old + change if self._carrier_is_location else old * jnp.exp(change)})
+        return self._replace(
+            **{self._carrier: old + change if self._carrier_is_location else old * elementary.exp(change)}
+        )
 
     def _log_power_over(self, other: Self) -> Array:
         """The log of this member's power over that of another with the same baseline."""
         mine, theirs = getattr(self, self._carrier), getattr(other, self._carrier)
-        return self._gain() * (mine - theirs if self._carrier_is_location else ls.close_log_ratio(mine, theirs))
+        return self._gain() * (mine - theirs if self._carrier_is_location else ls.log_ratio(mine, theirs))
 
     def _baseline_names(self) -> list[str]:
         return [entry.name for entry in self._entries() if entry.name != self._carrier]
@@ -67,7 +70,7 @@ class Closed(Distribution):
         return self._at_log_hazard(self._sign * t)
 
     def _inner_tails(self, x: Array) -> Tails:
-        return self._standard.tails(self._score(x))
+        return self._standard.tails(stored(self._score(x)))
 
     def _logpdf(self, x: Array) -> Array:
         hazard = ls.exp(self._sign * self._to_score(x))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import Numeric, float_type, is_concrete, is_wide, margin, promote, spoil
-from ssrjax._core.lanes import any_lane
-from ssrjax._core.traced import Traced
+from ssrjax._core.lanes import any_lane, stored
+from ssrjax._core.traced import Traced, opaque_jit
 from ssrjax._integrate.quadrature import Integral, Integrand, Values, integrate, tolerance
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
@@ -80,7 +79,7 @@ def average(fn: Integrand, law: Distribution, outline: Outline, depth: float = n
 
 @jax.jit
 def _value_at(law: Distribution, t: Array) -> Array:
-    return representable(law, law._from_score(t))
+    return stored(representable(law, law._from_score(t)))
 
 
 def _at_score(fn: Integrand, law: Distribution, t: Array) -> Values:
@@ -238,16 +237,16 @@ def _checked(law: Distribution, value: Array) -> Array:
     return value
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@opaque_jit(static_argnums=(1,))
 def _moment(law: Distribution, method: str) -> Array:
     return spoil(jnp.broadcast_to(getattr(law, method)(), law.batch_shape), law._valid())
 
 
 def moment(law: Distribution, method: str) -> Array:
-    return _checked(law, _moment(*promote(law), method))
+    return _checked(law, _moment(promote(law)[0], method))
 
 
-@jax.jit
+@opaque_jit()
 def _expect(law: Distribution, fn: Traced) -> Array:
     value, valid = numerical(law, lambda _, x: fn(x)), jnp.broadcast_to(law._valid(), law.batch_shape)
     return spoil(value, valid.reshape(valid.shape + (1,) * (value.ndim - valid.ndim)))

@@ -28,11 +28,11 @@ class Gamma(TwoParameter):
         return 0.0, math.inf
 
     def _inner_tails(self, x: Array) -> Tails:
-        return gamma_tails(self.shape, ls.close_log_ratio(x, self._mean()))
+        return gamma_tails(self.shape, ls.log_ratio(x, self._mean()))
 
     def _logpdf(self, x: Array) -> Array:
         positive = jnp.where(x == 0, self._mean(), x)
-        inside = log_gamma_kernel(self.shape, ls.close_log_ratio(positive, self._mean())) - in_range.log(positive)
+        inside = log_gamma_kernel(self.shape, ls.log_ratio(positive, self._mean())) - in_range.log(positive)
         at_zero = ls.times(self.shape - 1, ls.log(jnp.zeros_like(x))) - gammaln(self.shape) - in_range.log(self.scale)
         return jnp.where(x == 0, at_zero, inside)
 

@@ -1,6 +1,5 @@
 """Joint laws of dependent strengths."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +12,7 @@ from jax import Array
 from ssrjax._core.arrays import Numeric, float_type, promote, spoil
 from ssrjax._core.checks import check_count
 from ssrjax._core.pytree import static
+from ssrjax._core.traced import opaque_jit
 from ssrjax._distributions.base import Distribution, as_shape
 from ssrjax._distributions.frozen import as_distribution
 from ssrjax._distributions.gamma import Gamma
@@ -29,7 +29,7 @@ class Joint(Parametric):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `shape + batch_shape + (size,)`."""
-        return _sample(key, *promote(self), as_shape(shape))
+        return _sample(key, promote(self)[0], as_shape(shape))
 
     def _size(self) -> int:
         raise NotImplementedError
@@ -39,7 +39,7 @@ class Joint(Parametric):
         raise NotImplementedError
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@opaque_jit(static_argnums=(2,))
 def _sample(key: Array, law: Joint, shape: tuple[int, ...]) -> Array:
     return jnp.moveaxis(spoil(law._draw(key, shape + law.batch_shape), law._valid()), 0, -1)
 

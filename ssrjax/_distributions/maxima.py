@@ -100,13 +100,13 @@ class PowerFunction(MaxClosed, TwoParameter):
         return 0.0, self.scale
 
     def _log_hazard(self, x: Array) -> Array:
-        return jnp.log(-self.shape * ls.close_log_ratio(x, self.scale))
+        return jnp.log(-self.shape * ls.log_ratio(x, self.scale))
 
     def _log_rate(self, x: Array) -> Array:
         return ls.log_ratio(self.shape, x)
 
     def _logpdf(self, x: Array) -> Array:
-        return ls.log_ratio(self.shape, self.scale) + ls.times(self.shape - 1, ls.close_log_ratio(x, self.scale))
+        return ls.log_ratio(self.shape, self.scale) + ls.times(self.shape - 1, ls.log_ratio(x, self.scale))
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, -ls.scaled_exp(1 / self.shape, log_hazard))

@@ -129,7 +129,7 @@ class Pareto(MinClosed, TwoParameter):
         return self.scale, math.inf
 
     def _log_hazard(self, x: Array) -> Array:
-        return jnp.log(self.shape * ls.close_log_ratio(x, self.scale))
+        return jnp.log(self.shape * ls.log_ratio(x, self.scale))
 
     def _log_rate(self, x: Array) -> Array:
         return ls.log_ratio(self.shape, x)

@@ -1,6 +1,5 @@
 """Choosing a member of a two-parameter family by its mean and standard deviation."""
 
-import functools
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import Numeric, as_real, first_where, is_concrete, is_wide, promote, spoil
+from ssrjax._core.traced import opaque_jit
 from ssrjax._distributions.base import Distribution
 from ssrjax._math.special import log_gamma_bend, log_gamma_step
 from ssrjax._solve.roots import invert
@@ -74,7 +74,7 @@ def solve_both(family: type[Any], mean: Array, std: Array) -> Any:
     return with_mean(invert(tightness, -jnp.log(std), -5.0, 8.0, 0.0))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@opaque_jit(static_argnums=(0,))
 def _from_moments(family: type[TwoParameter], mean: Array, std: Array) -> tuple[Any, Array]:
     mean, std = jnp.broadcast_arrays(mean, std)
     law = family._with_moments(mean, std)

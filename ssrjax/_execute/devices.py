@@ -1,72 +1,107 @@
-"""Starting an eager call's blocks of work on the local devices, and gathering their results on the host."""
+"""Choosing the devices for an eager call, and handing them parts of the work from the host."""
 
+import collections
+import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from ssrjax._core.arrays import aligned
-from ssrjax._core.settings import known_options
-from ssrjax._execute.tuning import tuned
+from ssrjax._execute.backends import Backend, backend_of, batch_options, tracing_for
 
-ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""The compiler's options with which no operation is split over threads."""
-within_eager = jax.make_user_context(False)
-"""Whether an eager call's program is being traced. Unlike a plain global, `jit` knows of it."""
+Collected = TypeVar("Collected")
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """Where an eager call runs."""
+
+    workers: tuple[jax.Device, ...]
+    """The device of each thread that runs parts of the work."""
+    committed: bool = False
+    """Whether the caller's arrays are bound to these devices. As in JAX, the results are then bound too."""
+
+    @staticmethod
+    def of(arguments: Any) -> "Placement":
+        """Where the caller put the arrays; failing that, on `jax.default_device`; failing that, on all devices."""
+        bound = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array) and leaf.committed]
+        if homes := {frozenset(leaf.sharding.addressable_devices) for leaf in bound}:
+            if len(homes) > 1:
+                places = " and ".join(sorted(str(sorted(map(str, home))) for home in homes))
+                raise ValueError(f"The arrays are on different devices, {places}. Join them with jax.device_put.")
+            return Placement(tuple(sorted(homes.pop(), key=lambda device: device.id)), committed=True)
+        chosen = jax.default_device.value  # a device, the name of a platform, or None
+        devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+        # A CPU's devices are all the same cores and memory, so their threads share one, and one compiled program.
+        return Placement(tuple(devices[:1] * len(devices) if backend_of(devices[0]).is_cpu else devices))
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.workers[0])
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether the caller's arrays are already on several devices."""
+        return self.committed and len(self.workers) > 1
+
+    def hand_back(self, results: Any) -> Any:
+        """NumPy results as JAX arrays."""
+        return jax.device_put(results, self.workers[0] if self.committed else None)
+
+
+class Program:
+    """fn(*static, part, shared), compiled for each worker's device and for parts like `example`.
+
+    It is compiled in the caller's thread, since that is where the caller's JAX settings hold.
+    """
+
+    def __init__(
+        self, placement: Placement, fn: Callable[..., Any], static: tuple[Hashable, ...], example: Any, shared: Any
+    ) -> None:
+        self._workers, self._shared, self._wide = placement.workers, shared, jax.enable_x64.value
+        jitted, lowered = _jitted(placement.backend, len(self._workers) > 1), {}
+        for device in set(self._workers):
+            with jax.set_mesh(None), jax.disable_jit(False), jax.default_device(device):
+                lowered[device] = jitted.lower(fn, static, placement.backend, example, shared)
+        each = _threads(len(self._workers)).map if len(lowered) > 1 else map
+        self._compiled = dict(zip(lowered, each(lambda program: program.compile(), lowered.values()), strict=True))
+        self.results = lowered[device].out_info
+        """Their shapes and types."""
+
+    def run(self, parts: Iterable[Any], collect: Callable[[int, Any], Collected]) -> Iterator[Collected]:
+        """collect(index, results) for each part, in order. The results are NumPy arrays, and may be read-only.
+
+        The workers keep a few parts ahead of whoever reads this, and no more, so that memory stays flat.
+        """
+
+        count, waiting = len(self._workers), collections.deque[Future[Collected]]()
+
+        def work(index: int, part: Any) -> Collected:
+            with jax.enable_x64(self._wide):
+                results = self._compiled[self._workers[index % count]](part, self._shared)
+            return collect(index, jax.tree.map(np.asarray, results))
+
+        for index, part in enumerate(parts):
+            waiting.append(_threads(count).submit(work, index, part))
+            if len(waiting) > 2 * count:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 @functools.cache
-def _compiled_sharded(every_core: bool) -> Any:
-    options: dict[str, Any] = {
-        "xla_cpu_prefer_vector_width": 512,  # a hint, which CPUs without such vectors ignore
-        "xla_cpu_experimental_ynn_fusion_type": "",  # in JAX 0.12, memory grows with these fusions in nested loops
-    }
-    if every_core:  # each core is a device already, so splitting one operation over threads only makes them wait
-        options |= ONE_THREAD
-    return jax.jit(_sharded, static_argnums=(0, 1, 2, 3), compiler_options=known_options(options))
+def _threads(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "ssrjax")
 
 
-def _sharded(
-    fn: Callable[..., Any], static: tuple[Hashable, ...], tune: bool, mesh: Any, block: Any, shared: Any
-) -> Any:
-    plain, split = functools.partial(fn, *static), jax.P("lanes")
-    run = functools.partial(tuned, plain) if tune else plain
-    with within_eager(True):
-        return jax.shard_map(run, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False)(block, shared)
+@functools.cache
+def _jitted(backend: Backend, threaded: bool) -> Any:
+    return jax.jit(_one_part, static_argnums=(0, 1, 2), compiler_options=batch_options(backend, threaded))
 
 
-def on_devices(
-    fn: Callable[..., Any], static: tuple[Hashable, ...], shared: Any, devices: list[Any], tune: bool = True
-) -> Callable[[Any], Any]:
-    """A function of a block, which starts fn(*static, part, shared) on each device's part of its first axis."""
-    mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
-    split = jax.NamedSharding(mesh, jax.P("lanes"))
-    shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
-
-    def start(block: Any) -> Any:
-        with jax.set_mesh(mesh):  # in place of any that the caller has set
-            return _compiled_sharded(len(devices) > 1)(fn, static, tune, mesh, jax.device_put(block, split), shared)
-
-    return start
-
-
-def gathered(launch: Callable[[slice], Any], count: int, size: int, axis: int = 0) -> Any:
-    """Join launch(rows) over `count` rows, as NumPy arrays. Unlike sharded arrays, those mix with any others.
-
-    Each call gets `size` rows, so the last overlaps the one before. A result is copied while the next is computed,
-    and is done with before the one after that is launched.
-    """
-    starts = [min(start, max(count - size, 0)) for start in range(0, count, size)]
-    pending, structure = jax.tree.flatten(launch(slice(0, size)))
-    results = [aligned((*x.shape[:axis], count, *x.shape[axis + 1 :]), x.dtype) for x in pending]
-    for start, later in itertools.zip_longest(starts, starts[1:]):
-        following = [] if later is None else jax.tree.leaves(launch(slice(later, later + size)))
-        for result, leaf in zip(results, pending, strict=True):
-            for shard in leaf.addressable_shards:  # each is copied once, where the whole would be twice
-                place = result.swapaxes(0, axis)[start + (shard.index[axis].start or 0) :][: shard.data.shape[axis]]
-                place[...] = np.asarray(shard.data).swapaxes(0, axis)[: len(place)]
-        pending = following
-    return jax.tree.unflatten(structure, results)
+def _one_part(fn: Callable[..., Any], static: tuple[Hashable, ...], backend: Backend, part: Any, shared: Any) -> Any:
+    with tracing_for(backend):
+        return fn(*static, part, shared)

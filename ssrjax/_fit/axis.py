@@ -11,6 +11,7 @@ from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Points
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Parameter
+from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 
 
@@ -51,9 +52,9 @@ class Axis(Pytree):
     def _moved(self, change: Array) -> Array:
         change = change if self.unit is None else change * self.unit
         if self.parameter.link == "log":
-            return self.origin * jnp.exp(change)
+            return self.origin * elementary.exp(change)
         if self.parameter.link == "logit":
-            return self.origin / (self.origin + (1 - self.origin) * jnp.exp(-change))
+            return self.origin / (self.origin + (1 - self.origin) * elementary.exp(-change))
         return self.origin + change
 
     def edge_unit(self) -> Array:
@@ -63,7 +64,7 @@ class Axis(Pytree):
     def coordinate(self, value: Array) -> Array:
         """The inverse of `value`. An edge that is past its bound gets 0."""
         if self.parameter.link == "log":
-            change = ls.close_log_ratio(value, self.origin)
+            change = ls.log_ratio(value, self.origin)
         elif self.parameter.link == "logit":
             change = jax.scipy.special.logit(value) - jax.scipy.special.logit(self.origin)
         else:

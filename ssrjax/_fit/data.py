@@ -8,6 +8,7 @@ from ssrjax._core.arrays import Numeric
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution, Points
+from ssrjax._execute.rows import max_rows, sum_rows
 from ssrjax._math import logspace as ls
 
 
@@ -38,11 +39,15 @@ class Data(Pytree):
     def weights(self) -> Array:
         return jnp.ones_like(self.lower) if self.counts is None else self.counts
 
+    def weighted(self, values: Array, where: Numeric = True) -> Array:
+        """Each row's value times its count, or 0 where it is left out."""
+        if where is True and self.counts is None:
+            return values
+        return self.weights * jnp.where(self.present & where, values, 0)
+
     def total(self, values: Array, where: Numeric = True) -> Array:
         """The sum over units."""
-        if where is True and self.counts is None:
-            return values.sum(0)
-        return (self.weights * jnp.where(self.present & where, values, 0)).sum(0)
+        return sum_rows(self.weighted(values, where))[0]
 
     def count(self, where: Numeric = True) -> Array:
         if where is True and self.counts is None:
@@ -55,6 +60,13 @@ class Data(Pytree):
     def greatest(self, values: Array) -> Array:
         return jnp.where(self.present, values, -jnp.inf).max(0)
 
+    def extent(self) -> tuple[Array, Array]:
+        """The least upper end and the greatest lower end, without derivatives. A NaN makes them infinite."""
+        lower, upper = lax.stop_gradient(self.ends)
+        ends = (jnp.where(self.present, jnp.where(jnp.isnan(x), jnp.inf, x), -jnp.inf) for x in (-upper, lower))
+        negated, greatest = max_rows(*ends)
+        return -negated, greatest
+
     def informative(self) -> Array:
         """Roughly how many units the likelihood's curvature comes from."""
         if self.upper is None:
@@ -65,10 +77,8 @@ class Data(Pytree):
         """The status for faults that need no model to see."""
         lower, upper = self.ends
         if self.upper is None:
-            # Extremes need not keep a NaN in XLA's vectorised reductions, but a sum does.
-            broken = jnp.isnan(self.total(lower - lower * 0.5)) | ~jnp.isfinite(
-                self.least(lower) / 2 + self.greatest(lower) / 2
-            )
+            least, greatest = self.extent()
+            broken = ~(jnp.isfinite(least) & jnp.isfinite(greatest))
         else:
             broken = (
                 self.present & (~(lower < jnp.inf) | jnp.isnan(upper) | ((upper == -jnp.inf) & (lower == upper)))

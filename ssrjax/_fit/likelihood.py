@@ -1,21 +1,23 @@
 """The log-likelihood, as a sum of one term for each sample, with closed-form powers profiled out."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssrjax._core.derivatives import lanewise, series
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.minima import GUMBEL_STD
+from ssrjax._execute.rows import sum_rows
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, Side
 from ssrjax._math import elementary, in_range
 from ssrjax._math import logspace as ls
-from ssrjax._solve.newton import lanewise
 
 
 class Sums(NamedTuple):
@@ -28,7 +30,12 @@ class Sums(NamedTuple):
     @property
     def log_factor(self) -> Array:
         """The best log c."""
-        return jnp.log(self.failures) - self.log_hazard
+        return elementary.log(self.failures) - self.log_hazard
+
+    @property
+    def best(self) -> Array:
+        """The log-likelihood at that c."""
+        return self.rates + self.failures * (self.log_factor - 1)
 
 
 class Plain(Pytree):
@@ -45,8 +52,7 @@ class _Profiled(Pytree):
         raise NotImplementedError
 
     def __call__(self, law: Any) -> Array:
-        sums = self.sums(law)
-        return sums.rates + sums.failures * (sums.log_factor - 1)
+        return self.sums(law).best
 
 
 class Profiled(_Profiled):
@@ -78,49 +84,70 @@ class Linear(_Profiled):
     failures: Array
     z_total: Array
     log_jacobian: Array
+    spread: Array
+    """The standard deviation of z, from which the search starts."""
+    known: tuple[Array, ...] = ()
+    """The total hazard and its first derivatives, if the term will be asked about only one slope and has them."""
 
     @staticmethod
     def of(data: Data, law: Closed) -> "Linear":
         x = data.lower
-        centre = lax.stop_gradient(data.greatest(x) if law._sign > 0 else data.least(x))
+        centre = data.extent()[law._sign > 0]
         failures, counts, logged = data.count(data.exact), data.counts, law._linear_in == "log x"
         if logged and data.upper is not None:  # a unit censored at 0 says nothing
             x, counts = jnp.where(x > 0, x, centre), jnp.where(x > 0, data.weights, 0)
-        z = elementary.log_ratio(x, centre) if logged else x - centre
-        total = data.total(z, data.exact)
-        if logged:
-            return Linear(z, None, counts, centre, failures, total, total + failures * jnp.log(centre))
-        reach = lax.stop_gradient(jnp.abs(z).max(0))
-        reach = jnp.where(reach > 0, reach, 1)
-        return Linear(z / reach, reach, counts, centre, failures, total, 0 * total)
+        z = ls.positive_log_ratio(x, centre) if logged else x - centre
+        reach = None
+        if not logged:
+            reach = lax.stop_gradient(jnp.abs(z).max(0))
+            reach = jnp.where(reach > 0, reach, 1)
+            z /= reach
+        still = lax.stop_gradient(z)
+        if counts is None and data.upper is None:
+            size, (total, squares) = len(z), sum_rows(z, still * still)
+            first = lax.stop_gradient(total)
+        else:  # for the start, a heap of units at one censoring point counts as no more than the failures
+            capped = lax.stop_gradient(jnp.minimum(data.weights if counts is None else counts, failures))
+            total, size, first, squares = sum_rows(
+                data.weighted(z, data.exact), capped, capped * still, capped * still**2
+            )
+        spread = lax.stop_gradient(jnp.sqrt(size * squares - first**2) / size)
+        if reach is None:
+            return Linear(z, None, counts, centre, failures, total, total + failures * elementary.log(centre), spread)
+        return Linear(z, reach, counts, centre, failures, total * reach, 0 * total, spread)
 
     def start(self, law: Any) -> Closed:
-        z, counts = lax.stop_gradient((self.z, 1 if self.counts is None else jnp.minimum(self.counts, self.failures)))
-        size = len(z) if self.counts is None else jnp.sum(counts, 0)
-        mean = (counts * z).sum(0) / size
-        std = jnp.sqrt((counts * (z - mean) ** 2).sum(0) / size)
-        spread = jnp.where(std > 0, std, 1) / GUMBEL_STD
+        spread = jnp.where(self.spread > 0, self.spread, 1) / GUMBEL_STD
         baseline = 1 / spread if self.reach is None else spread * self.reach
         return law._with({law._carrier: self.centre, law._baseline_names()[0]: baseline})
 
+    def without_units(self, law: Closed) -> tuple["Linear", Array]:
+        """This term, less a constant, and the law's slope, with z as the unit."""
+        if self.reach is None:
+            return self, -law._gain()
+        return self._replace(reach=None, z_total=self.z_total / self.reach), -law._gain() * self.reach
+
     def total_hazard(self, slope: Array) -> Array:
-        unit = jnp.ones_like(self.centre) if self.reach is None else self.reach
-        return _total_hazard((self.z, self.counts), slope * unit)
+        return _total_hazard((self.z, self.counts), slope if self.reach is None else slope * self.reach, self.known)
+
+    def hazard_series(self, slope: Array, order: int) -> Array:
+        """What `known` would be at this slope, for a term without units."""
+        return sum_rows(*series(functools.partial(_hazards, self.z, self.counts), slope, order))
+
+    def at_slope(self, slope: Array) -> Sums:
+        rates = self.failures * in_range.log(jnp.abs(slope)) + slope * self.z_total - self.log_jacobian
+        return Sums(self.failures, rates, in_range.log(self.total_hazard(slope)))
 
     def sums(self, law: Closed) -> Sums:
-        slope = -law._gain()
-        total = self.total_hazard(slope)
-        return Sums(
-            self.failures,
-            self.failures * in_range.log(jnp.abs(slope)) + slope * self.z_total - self.log_jacobian,
-            jnp.log(total),
-        )
+        return self.at_slope(-law._gain())
 
 
-@lanewise
-def _total_hazard(data: tuple[Array, Array | None], slope: Array) -> Array:
-    z, counts = data
-    return (jnp.exp(slope * z) * (1 if counts is None else counts)).sum(0)
+def _hazards(z: Array, counts: Array | None, slope: Array) -> Array:
+    hazards = elementary.exp(slope * z)
+    return hazards if counts is None else hazards * counts
+
+
+_total_hazard = lanewise(lambda data, slope: sum_rows(_hazards(data[0], data[1], slope))[0])
 
 
 def term(side: Side, law: Distribution, data: Data | None) -> Any:

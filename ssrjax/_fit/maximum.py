@@ -11,9 +11,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import Numeric, added, is_wide, spoil
+from ssrjax._core.lanes import stored
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution, Points
-from ssrjax._fit import kinks
+from ssrjax._fit import kinks, linear_search
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, generic, leaf
@@ -63,7 +64,7 @@ def outside(layout: Layout, index: int, law: Distribution, lower: Array, upper: 
 def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Array:
     """Why this sample cannot be fitted, if it cannot."""
     lower, upper = data.ends
-    first, last = data.least(upper), data.greatest(lower)
+    first, last = data.extent()
     if data.upper is None:
         impossible = outside(layout, index, law, first, first)[0] | outside(layout, index, law, last, last)[1]
         one_sided: Numeric = False
@@ -161,12 +162,15 @@ def maximize(
     objective, point = build_objective(layout, given, data)
     found, spread = status == 0, jnp.zeros((0, *point.shape), point.dtype)
     if layout.searched:
-        point, found = _search(lax.stop_gradient(objective), point, found, optimizer)
+        if optimizer is None and linear_search.applies(objective):
+            objective, found = linear_search.search(objective, found)
+        else:
+            point, found = _search(lax.stop_gradient(objective), point, found, optimizer)
         pins = kinks.pins(objective, data, point)
         point = implicit(Partial(kinks.pinned_gradient, objective, pins), point)
         local = expand(objective.value, point)
-        information = kinks.with_kinks(local.hessian * objective.size, objective, data, pins, point)
-        value, (spread, least) = local.value, linalg.inverse_root(information)
+        information = kinks.with_kinks(stored(local.hessian * objective.size), objective, data, pins, point)
+        value, (spread, least) = stored(local.value), linalg.inverse_root(information)
         found &= _curved(layout, data, spread, least)
     else:
         value = objective.value(point)
@@ -174,9 +178,9 @@ def maximize(
     found &= jnp.isfinite(value) & jnp.isfinite(values).all(0) & jnp.isfinite(root).all((0, 1))
     for law in layout.laws(given, values):
         found &= law._valid()
-    status = first_fault((status != 0, status), (~found, Status.NO_MAXIMUM))
-    values, root, loglik = (spoil(x, status == 0) for x in (values, root, -value * objective.size))
-    return Maximum(values, root, loglik, status)
+    one = stored(spoil(jnp.ones_like(value), found))  # so that all those checks are not made again for each result
+    status = first_fault((status != 0, status), (jnp.isnan(one), Status.NO_MAXIMUM))
+    return Maximum(values * one, root * one, -value * objective.size * one, status)
 
 
 def _curved(layout: Layout, data: Sequence[Data | None], spread: Array, least: Array) -> Array:
@@ -217,13 +221,11 @@ def _held_valid(layout: Layout, index: int, law: Distribution) -> Array:
 
 def _search(objective: Objective, start: Array, active: Array, optimizer: Any) -> tuple[Array, Array]:
     axes = [objective.axes[i] for i in objective.layout.searched]
-    cheap = all(each is None or isinstance(each, Linear) for each in objective.terms)
-    order = 3 if cheap and len(start) == 1 else 2
-    tolerance = tolerance_for(start, order)
+    tolerance = tolerance_for(start)
 
     def search(start: Array, active: Array, adjust: Any = lambda local: local) -> tuple[Array, Array]:
         result = minimize(
-            lambda x: adjust(expand(objective.value, x, order)),
+            lambda x: adjust(expand(objective.value, x)),
             start,
             active,
             tolerance=tolerance,

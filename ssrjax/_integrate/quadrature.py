@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_eager, is_wide
-from ssrjax._core.lanes import any_lane
+from ssrjax._core.lanes import any_lane, stored
 from ssrjax._integrate.panels import (
     LEFT,
     MISSES,
@@ -37,6 +37,7 @@ from ssrjax._integrate.panels import (
     spread,
 )
 from ssrjax._integrate.resummation import differentiable
+from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 from ssrjax._math.standard import Standard
 from ssrjax._solve.driver import loop
@@ -67,7 +68,7 @@ class Integral(NamedTuple):
 
     @property
     def log(self) -> Array:
-        return self.log_abs + jnp.log(self.ratio)
+        return self.log_abs + elementary.log(self.ratio)
 
 
 class _Sums(NamedTuple):
@@ -170,20 +171,21 @@ _standard_logpdf = jax.jit(lambda standard, t: standard.logpdf(t))
 
 
 def _weigh(fn: Integrand, logpdf: Callable[[Array], Array], t: Array) -> tuple[Values, Array]:
-    return fn(t), logpdf(t)
+    values = fn(t)
+    return values._replace(log_abs=stored(values.log_abs)), logpdf(t)
 
 
 @jax.jit
 def _probes(span: _Range, grid: Array, breaks: Array | None) -> Array:
     even = span.low + (span.high - span.low) * np.linspace(0, 1, len(grid), dtype=grid.dtype)
-    t = jnp.where(span.rounds == 0, grid, even)
+    t = stored(jnp.where(span.rounds == 0, grid, even))
     return t if breaks is None else jnp.sort(jnp.concatenate([t, jnp.clip(breaks, span.low, span.high)]))
 
 
 @jax.jit
 def _narrow(span: _Range, t: Array, f: Array, w: Array) -> _Range:
     """Keep the cells between probes that may matter. Go on while that shrinks the range much."""
-    width = jnp.log(jnp.diff(t))
+    width = elementary.log(jnp.diff(t))
     densest = jnp.where((t[:-1] < 0) & (t[1:] > 0), 0, jnp.maximum(w[:-1], w[1:]))
     most = jnp.maximum(f[:, :-1], f[:, 1:]) + densest + width
     least = jnp.minimum(f[:, :-1], f[:, 1:]) + jnp.minimum(w[:-1], w[1:]) + width
@@ -233,28 +235,30 @@ def _next_pair(panels: _Panels) -> tuple[Mesh, Array]:
     first, second = (split & side for side in np.eye(2, dtype=bool))
     broken &= jnp.where(first, LEFT, jnp.where(second, RIGHT, LEFT | RIGHT)).astype(broken.dtype)
     pair = Mesh(jnp.where(second, cut, left), jnp.where(first, cut, right), broken)
-    return pair, (pair.left[:, None] + spread(pair, PLACES)).ravel()
+    return pair, stored(pair.left[:, None] + spread(pair, PLACES)).ravel()
 
 
 def _measure(mesh: Mesh, values: Values, density: Array) -> _Sums:
-    slope = spread(mesh, SLOPES)
+    slope = stored(spread(mesh, SLOPES))
     weights, misses = WEIGHTS.astype(slope.dtype), MISSES.astype(slope.dtype)
     # An end on a break may belong to the other side of a jump, so it says nothing of this panel.
     logs = jnp.where(slope > 0, values.log_abs + density, -jnp.inf)
     peak = logs.max(-1)
     level = jnp.where(peak == -jnp.inf, 0, peak)
-    size = jnp.exp(logs - level[..., None]) * slope
+    size = elementary.exp(logs - level[..., None]) * slope
     signed = size if values.sign is None else size * values.sign
     mass = (size * weights).sum(-1)
-    miss = jnp.abs((signed * misses[0]).sum(-1)) + jnp.abs((signed * misses[1]).sum(-1))
+    miss = stored(jnp.abs((signed * misses[0]).sum(-1)) + jnp.abs((signed * misses[1]).sum(-1)))
     # Where the rule has not begun to converge, only a bound will do: a peak may lie between its nodes.
-    bound = peak + jnp.abs(jnp.diff(jnp.maximum(density, -1e35))).max(-1) + jnp.log(mesh.right - mesh.left)
-    error = jnp.where(peak == -jnp.inf, -jnp.inf, jnp.where(miss < 1e-3 * mass, level + jnp.log(miss), bound))
+    bound = (
+        peak + stored(jnp.abs(jnp.diff(jnp.maximum(density, -1e35))).max(-1)) + elementary.log(mesh.right - mesh.left)
+    )
+    error = jnp.where(peak == -jnp.inf, -jnp.inf, jnp.where(miss < 1e-3 * mass, level + elementary.log(miss), bound))
 
     def mean(x: Array | None) -> Array | None:
         return None if x is None else jnp.where(size > 0, size * weights * x, 0).sum(-1) / (mass + (mass == 0))
 
-    return _Sums(level + jnp.log(mass), error, mean(values.sign), mean(values.error))
+    return _Sums(level + elementary.log(mass), error, mean(values.sign), mean(values.error))
 
 
 @jax.jit
@@ -278,8 +282,8 @@ def _judge(count: int, mass: Array, error: Array, tighten: Array) -> tuple[Array
     """Whether the first `count` panels miss the aim, and which has the largest error."""
     total = ls.logsumexp(mass[:, :count], 1)
     aim = _aim(total, tighten)
-    excess = error[:, :count] - (jnp.where(total == -jnp.inf, -1e35, total) + jnp.log(aim) + aim / 2)[:, None]
-    unmet = (jnp.exp(jnp.minimum(excess, 1)).sum(1) > 1).any()
+    excess = error[:, :count] - (jnp.where(total == -jnp.inf, -1e35, total) + elementary.log(aim) + aim / 2)[:, None]
+    unmet = (elementary.exp(jnp.minimum(excess, 1)).sum(1) > 1).any()
     return unmet, jnp.where(excess == excess.max(), jnp.arange(count, dtype=jnp.int32), 0).max()  # quicker than argmax
 
 
@@ -288,7 +292,7 @@ def _summary(sums: _Sums, omitted: Array | None) -> tuple[Integral, Array]:
     """The result, and each panel's share of it."""
     total = ls.logsumexp(sums.mass, 1)
     level = jnp.where(total == -jnp.inf, -1e35, total)
-    share = jnp.exp(sums.mass - level[:, None])
+    share = elementary.exp(sums.mass - level[:, None])
     error = ls.logsumexp(sums.error, 1)
     error = ls.softplus((error if omitted is None else ls.logaddexp(error, omitted)) - level)
     if sums.inner_error is not None:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from ssrjax._core.derivatives import sparse_jvp
 from ssrjax._core.lanes import any_lane
 from ssrjax._integrate.panels import PLACES, SLOPES, WEIGHTS, Mesh, sorted_within, spread
+from ssrjax._math import elementary
 
 
 @jax.custom_jvp
@@ -59,7 +60,7 @@ def _resum(weighed: Any, breaks: Array, low: Array, high: Array, mesh: Mesh, use
         values, density = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *weights.shape), weighed(t))
         logs = jnp.where((weights > 0) & (share.T > 0)[..., None], values.log_abs + density, -jnp.inf)
         peak = lax.stop_gradient(logs.max(-1, keepdims=True))
-        size = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)) * weights
+        size = elementary.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)) * weights
         mass = lax.stop_gradient(size.sum(-1))
         return (share.T * (size if values.sign is None else size * values.sign).sum(-1) / (mass + (mass == 0))).sum(1)
 

@@ -1,6 +1,5 @@
 """Bootstrap intervals."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from ssrjax._core.arrays import Numeric, spoil
 from ssrjax._core.checks import check_choice, check_count
 from ssrjax._core.methods import BOOTSTRAP
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.traced import opaque_jit
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.maximum import maximize
@@ -66,7 +66,7 @@ class _Centre(NamedTuple):
     """The least favourable change in the parameters: the covariance times ψ's gradient, over `se`."""
 
 
-@jax.jit
+@opaque_jit()
 def _centre(fit: Fitted, target: Target) -> _Centre:
     psi, accurate, se, slopes = target.linearised(fit._given, fit._values, fit._root)
     return _Centre(psi, se, accurate, linalg.apply(fit._root, slopes / se))
@@ -120,8 +120,8 @@ def _one(
     needs = (targets, directions, () if interval == "studentized" else None)
     draws, status = _draws(resamples, parametric, key, fit, needs)
     return [
-        _summarise(interval, side, target.transform, fit, centre, *drawn, miss, status)
-        for target, centre, drawn in zip(targets, centres, draws, strict=True)
+        _summarise(interval, side, target.transform, fit, centre, drawn, extra, miss, status)
+        for target, centre, (drawn, extra) in zip(targets, centres, draws, strict=True)
     ]
 
 
@@ -145,7 +145,7 @@ def _order_statistic(values: Array, shares: Array) -> Array:
     return spoil(found, jnp.minimum(shares, 1 - shares) * count > 0.1)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@opaque_jit(static_argnums=(0, 1, 2))
 def _summarise(
     interval: str,
     side: str,

@@ -14,11 +14,10 @@ from ssrjax._fit.fit import data_width
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.exact import exact_ends, why_not_exact
-from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
+from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels, normal_scores
 from ssrjax._intervals.linear_bounds import applies, linear_ends
 from ssrjax._intervals.profile import likelihood_ends
 from ssrjax._intervals.target import PowerTarget, Target, as_targets
-from ssrjax._math.special import normal_score
 
 _ADVICE = (
     " The estimate may be at the end of its range, or the data may not bound it at this level: the "
@@ -59,7 +58,9 @@ def estimate(
         width = target.width(fit._given)
         if data:  # a chunk waits for its slowest search, so one through the integral is kept small
             width = max(4 * data_width(fit._samples), 0 if isinstance(target, PowerTarget) else 16 * width)
-        return fit._map(kernel, (method, side), (target, miss), width, data=data, extra=extra)
+        return fit._map(
+            kernel, (method, side), (target, miss, normal_scores(miss, side)), width, data=data, extra=extra
+        )
 
     data, powers = method not in ("wald", "logit"), None
     if data and PowerTarget.serves(fit._layout, targets):
@@ -82,23 +83,26 @@ def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str
     return best if method == "auto" else method
 
 
-def find_bounds(method: str, side: str, fit: Fitted, powers: Array | None, target: Any, miss: Array) -> Bounds:
+def find_bounds(
+    method: str, side: str, fit: Fitted, powers: Array | None, target: Any, miss: Array, z: Array
+) -> Bounds:
+    """`z` is from `normal_scores`."""
     psi, accurate, se, slopes = target.linearised(fit._given, fit._values, fit._root)
-    wanted, ends_accurate = levels(miss, side), jnp.array(True)
+    ends_accurate = jnp.array(True)
     if powers is not None:
         ends, each = target.at_power(fit._given[0]._sign, powers)  # type: ignore[attr-defined]
         ends_accurate = each.all(0) | jnp.isnan(powers).any(0)
     elif method == "exact":
-        ends, ends_accurate = exact_ends(fit, target, psi, wanted)
+        ends, ends_accurate = exact_ends(fit, target, psi, levels(miss, side))
     elif method in ("profile", "rstar") and isinstance(target, PowerTarget) and applies(fit, method == "rstar"):
-        ends = linear_ends(fit, psi, se, normal_score(wanted), method == "rstar")
+        ends = linear_ends(fit, psi, se, z, method == "rstar")
     elif method in ("profile", "rstar"):
-        ends = likelihood_ends(fit, target, psi, se, slopes, normal_score(wanted), corrected=method == "rstar")
+        ends = likelihood_ends(fit, target, psi, se, slopes, z, corrected=method == "rstar")
     else:
-        ends = spoil(psi + normal_score(wanted)[:, None] * se, jnp.isfinite(psi))
+        ends = spoil(psi + z[:, None] * se, jnp.isfinite(psi))
     status = first_fault(
         (fit.status != 0, fit.status),
-        (jnp.isnan(wanted.lower[0]), Status.INVALID_PARAMETER),
+        (jnp.isnan(z[0]), Status.INVALID_PARAMETER),
         (~accurate | ~ends_accurate, Status.INACCURATE),
     )
     return Bounds(spoil(psi, accurate), spoil(se, accurate), ends, status)
@@ -109,5 +113,5 @@ def _power_kernel(method: str, side: str, fit: Fitted, _: None, shared: Any) -> 
 
 
 def _kernel(method: str, side: str, fit: Fitted, powers: Array | None, shared: Any) -> Estimate:
-    target, miss = shared
-    return assemble(find_bounds(method, side, fit, powers, target, miss), miss, method, side, target.transform)
+    target, miss, _ = shared
+    return assemble(find_bounds(method, side, fit, powers, *shared), miss, method, side, target.transform)

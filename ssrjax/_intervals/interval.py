@@ -1,5 +1,6 @@
 """An estimate with its interval."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,11 @@ from ssrjax._core.arrays import Numeric, as_real, cast, is_concrete, is_wide, sh
 from ssrjax._core.checks import check_choice
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
-from ssrjax._execute import kept
+from ssrjax._math import elementary
 from ssrjax._math.logspace import Tails, select
+from ssrjax._math.special import normal_score
 
+_IS_UPPER = {"two-sided": [False, True], "lower": [False], "upper": [True]}
 _OPPOSITE = {"two-sided": "two-sided", "lower": "upper", "upper": "lower"}
 
 
@@ -89,8 +92,21 @@ def check_level(level: Numeric, side: str, dtype: Any) -> Array:
 def levels(miss: Array, side: str) -> Tails:
     """Where the wanted bounds lie in a distribution of ψ, down a new axis 0."""
     miss = spoil(miss, (miss > 0) & (miss < (0.5 if side == "two-sided" else 1)))
-    upper = np.array({"two-sided": [False, True], "lower": [False], "upper": [True]}[side])
-    return Tails(jnp.log(miss), jnp.log1p(-miss)).swapped(upper)
+    return Tails(jnp.log(miss), jnp.log1p(-miss)).swapped(np.array(_IS_UPPER[side]))
+
+
+def normal_scores(miss: Array, side: str) -> Array:
+    """The normal scores of `levels`. For a concrete level they come from the host, which spares each program them."""
+    if not is_concrete(miss):
+        return normal_score(levels(miss, side))
+    z = NormalDist().inv_cdf(float(miss)) if 0 < np.asarray(miss) < (0.5 if side == "two-sided" else 1) else np.nan
+    return cast(np.where(_IS_UPPER[side], -z, z), miss.dtype)
+
+
+def _sigmoid(x: Array) -> Array:
+    """`jax.nn.sigmoid`, in `elementary`'s arithmetic."""
+    small = elementary.exp(jnp.where(x > 0, -x, x))
+    return jnp.where(x > 0, 1, small) * (1 / (1 + small))
 
 
 def assemble(
@@ -101,7 +117,7 @@ def assemble(
     status = first_fault(
         (bounds.status != 0, bounds.status), (jnp.isnan(ends).any(0) | jnp.isnan(psi), Status.NO_BOUND)
     )
-    inverse: Any = {"logit": jax.nn.sigmoid, "log": jnp.exp, "identity": lambda x: x}[transform]
+    inverse: Any = {"logit": _sigmoid, "log": elementary.exp, "identity": lambda x: x}[transform]
     slope = inverse(psi) * inverse(-psi) if transform == "logit" else inverse(psi) if transform == "log" else 1
 
     def row(sign: int) -> tuple[Array, Array, Array]:
@@ -122,7 +138,7 @@ def assemble(
 
 def gather(estimates: list[Estimate], listed: bool, advice: str) -> Estimate:
     """Stack the estimates for a list of targets. For one concrete problem, a failure is an error."""
-    result = kept.call(_stack, (), estimates) if listed else estimates[0]
+    result = _stack(estimates) if listed else estimates[0]
     if result.status.ndim == listed and is_concrete(result.status) and (code := int(np.asarray(result.status).max())):
         hint = advice if code == Status.NO_BOUND else ""
         hint += "" if is_wide(result.value) else " float32 may be too coarse: call ssrjax.configure() first."

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._core.lanes import stored
 from ssrjax._core.pytree import Pytree
-from ssrjax._execute.storing import stored
 from ssrjax._fit.likelihood import Linear
 from ssrjax._fit.results import Fitted
 from ssrjax._math import logspace as ls

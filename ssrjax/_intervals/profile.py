@@ -209,7 +209,7 @@ def _hunt(problem: _Problem, directions: Array, z: Array, active: Array) -> Arra
             return problem.half_deviance(w) + _STIFFNESS / 2 * (psi - tau) ** 2, (w, psi, accurate.astype(w.dtype))
 
         w, zeros = hunt.starts, jnp.zeros_like(hunt.starts[0])
-        blank = Local(zeros, w, linalg.identity(size, w), None, (w, zeros, zeros))
+        blank = Local(zeros, w, linalg.identity(size, w), (w, zeros, zeros))
         search = minimize(
             lambda w: expand(merit, w), w, jnp.broadcast_to(hunt.active, zeros.shape),
             tolerance=tolerance_for(w) * (1 if wide else 4), resolution=resolution, size=rounding, blank=blank,

@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import first_where, is_concrete
-from ssrjax._core.lanes import each_lane
+from ssrjax._core.lanes import each_lane, stored
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
-from ssrjax._distributions.base import Distribution, draw_scores
+from ssrjax._distributions.base import Distribution
 from ssrjax._execute.batch import map_lanes
-from ssrjax._execute.storing import stored
 from ssrjax._execute.threefry import fold_in, words
 from ssrjax._fit.data import Data
 from ssrjax._fit.results import Fitted
@@ -34,26 +33,35 @@ class Design(Pytree):
     def draw(self, key: Array, law: Distribution) -> Data:
         raise NotImplementedError
 
+    def draw_each(self, keys: Array, law: Distribution) -> Data:
+        """A resample for each key, with the lanes last."""
+        return each_lane(lambda key: self.draw(key, law))(keys)
+
     def status(self) -> Array:
         """Why this design cannot be resampled, if it cannot."""
         counts = self.data.counts
         return first_fault((False if counts is None else ((counts != 0) & (counts != 1)).any(), Status.NO_RESAMPLING))
 
     def _complete(self, key: Array, law: Distribution) -> Array:
-        return stored(law._from_score(draw_scores(key, law._standard, self.data.lower.shape, self.data.lower.dtype)))
+        return law.sample(key, self.data.lower.shape)
 
 
 class _Empirical(Design):
     """Units drawn with replacement, each with its own censoring."""
 
+    def draw_each(self, keys: Array, law: Distribution) -> Data:
+        size = len(self.data.lower)
+        if self.data.counts is not None or size > 2**12:
+            return super().draw_each(keys, law)
+        # These take half the random bits of `randint`, with each chance right to 1e-6.
+        rows = stored((words(keys, size) % size).astype(np.float32))
+        rows = jnp.where(rows < size, rows, 0).astype(np.int32)  # a second use, or XLA would hash within the gather
+        return jax.tree.map(lambda x: x[rows], self.data)
+
     def draw(self, key: Array, law: Distribution) -> Data:
         data = self.data
         if data.counts is None:
-            size = len(data.lower)
-            if size <= 2**12:  # half the random bits of `randint`, with each chance right to 1e-6
-                rows = stored((words(key, size) % size).astype(np.float32)).astype(np.int32)  # it stores only floats
-            else:
-                rows = jax.random.randint(key, (size,), 0, size)
+            rows = jax.random.randint(key, data.lower.shape, 0, len(data.lower))
             return jax.tree.map(lambda x: x[rows], data)
         counts = lax.stop_gradient(data.counts)
         return data._replace(
@@ -215,12 +223,9 @@ def _designs(fit: Fitted, parametric: bool) -> tuple[list[Design | None], Array]
 def _kernel(statistic: Any, indices: Array, common: Any) -> Any:
     key, fit, designs, shared = common
     laws = fit._layout.laws(fit._given, fit._values)
-
-    def draw(index: Array) -> list[Data | None]:
-        own = fold_in(key, index)
-        return [each and each.draw(fold_in(own, i), laws[i]) for i, each in enumerate(designs)]
-
-    return statistic(fit, each_lane(draw)(indices), shared)
+    keys = jax.vmap(fold_in, (None, 0))(key, indices)
+    data = [each and each.draw_each(jax.vmap(fold_in, (0, None))(keys, i), laws[i]) for i, each in enumerate(designs)]
+    return statistic(fit, data, shared)
 
 
 def over_fits(one: Any, static: tuple[Any, ...], key: Array, fit: Fitted, parametric: bool, shared: Any) -> Any:

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.checks import check_choice
+from ssrjax._core.lanes import stored
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.traced import Traced
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.maxima import Gumbel
 from ssrjax._distributions.minima import GumbelMin
-from ssrjax._execute.storing import stored
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fit, Fitted, lengths
 from ssrjax._integrate.panels import POINTS
@@ -60,7 +60,7 @@ class Target(Pytree):
             psi, slopes, accurate = push(root)
         # Only a quantity with units can have a standard error whose square is out of range.
         se = lengths(slopes, 0) if self.transform == "identity" else jnp.sqrt((slopes**2).sum(0))
-        return psi, accurate, se, slopes
+        return stored(psi), accurate, stored(se), slopes
 
 
 class SystemTarget(Target):

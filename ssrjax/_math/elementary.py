@@ -1,11 +1,11 @@
-"""exp and log in plain arithmetic, which fills a CPU's vector units.
+"""exp and log, which in a large batch on a CPU are plain arithmetic that fills the vector units.
 
-In float64, XLA's own exp takes twice as long, and JAX 0.10 takes logs one at a time, which slows all that is
-fused with them. These are right to a few roundings, but compile to more. Only `log_ratio` has derivatives.
+In float64, XLA's own exp takes up to twice as long, and JAX 0.10 takes logs one at a time, which slows all that is
+fused with them. The arithmetic forms are right to a few roundings. They compile to more, so small problems keep JAX's.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_wide
-from ssrjax._math.in_range import reciprocal
+from ssrjax._core.lanes import large_on_cpu
 
 _LOG_2 = math.log(2)
 _LOG_2_HIGH, _LOG_2_LOW = 2977044471 / 2**32, 1.9082149292705877e-10
@@ -57,23 +57,27 @@ def _reduced(x: Array) -> tuple[Array, Array, Array]:
     return scale, polynomial(_PADE[::2], square), r * polynomial(_PADE[1::2], square)
 
 
-# Each of these is for float64, and ends in a division, which XLA does not repeat in each of the result's uses.
+def _divide(top: Array, bottom: Array) -> Array:
+    """Each function ends in this, which XLA does not repeat in each of the result's uses. See `computed_once`."""
+    return lax.optimization_barrier(top / bottom)
 
 
+@jax.custom_jvp
 @jax.jit
-def exp(x: Array) -> Array:
+def arithmetic_exp(x: Array) -> Array:
     scale, even, odd = _reduced(x)
-    return (even + odd) * scale / (even - odd)
+    return _divide((even + odd) * scale, even - odd)
 
 
+@jax.custom_jvp
 @jax.jit
-def expm1(x: Array) -> Array:
+def arithmetic_expm1(x: Array) -> Array:
     scale, even, odd = _reduced(x)
-    return lax.select(scale == 1, 2 * odd, (even + odd) * scale - (even - odd)) / (even - odd)
+    return _divide(lax.select(scale == 1, 2 * odd, (even + odd) * scale - (even - odd)), even - odd)
 
 
 @jax.jit
-def log(x: Array, excess: Array | None = None) -> Array:
+def _log(x: Array, excess: Array | None = None) -> Array:
     """`excess` is x - 1, if that is known more exactly."""
     biased = (_bits(x) + (np.float64(1).view(np.uint64) - np.sqrt(0.5).view(np.uint64))) >> 52
     power = _float(biased | np.float64(_SHIFTER).view(np.uint64)) - (_SHIFTER + 1023)
@@ -84,29 +88,29 @@ def log(x: Array, excess: Array | None = None) -> Array:
         polynomial([c / 2**25 * (b * b) ** n for n, c in enumerate(terms[::-1])][::-1], a * a) for terms in _ATANH
     )
     top = a * (2 * b * top) + power * _LOG_2 * bottom
-    return jnp.where((x > 0) & (x < jnp.inf), top, jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))) / bottom
-
-
-def log1p(x: Array) -> Array:
-    return log(1 + x, x)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))
+    return _divide(jnp.where((x > 0) & (x < jnp.inf), top, edge), bottom)
 
 
 @jax.custom_jvp
-def log_ratio(x: Array, y: Array) -> Array:
-    """log(x / y) for positive, finite numbers, at full relative accuracy."""
-    info = jnp.finfo(x.dtype)
-    integer, fraction = np.dtype(f"int{info.bits}"), info.nmant
-    x_bits, y_bits = (lax.bitcast_convert_type(value, integer) for value in (x, y))
-    # Scale x by a power of 2 to within a factor of 1.5 of y. Then log(x / y) = 2 atanh((x - y) / (x + y)).
-    power = (x_bits - y_bits + (1 << fraction - 1)) >> fraction
-    one = np.ones((), x.dtype).view(integer)
-    shift = (y_bits >> fraction << fraction) - one  # and both to near 1, so that the sum cannot overflow
-    x, y = (lax.bitcast_convert_type(bits - shift, x.dtype) for bits in (x_bits - (power << fraction), y_bits))
-    s = (x - y) / (x + y)
-    series = polynomial([2 / (2 * n + 1) for n in range(11 if is_wide(s) else 5)], s * s)
-    return s * series + _LOG_2 * power.astype(jnp.int32).astype(x.dtype)
+def arithmetic_log(x: Array) -> Array:
+    return _log(x)
 
 
-log_ratio.defjvps(
-    lambda dx, _, x, y: dx * reciprocal(x), lambda dy, z, x, y: jnp.broadcast_to(-dy * reciprocal(y), z.shape)
-)
+@jax.custom_jvp
+def arithmetic_log1p(x: Array) -> Array:
+    return _log(1 + x, x)
+
+
+arithmetic_exp.defjvps(lambda dx, value, _: dx * value)
+arithmetic_expm1.defjvps(lambda dx, value, _: dx * (value + 1))
+arithmetic_log.defjvps(lambda dx, _, x: dx / x)
+arithmetic_log1p.defjvps(lambda dx, _, x: dx / (1 + x))
+
+
+def _quickest(arithmetic: Callable[[Array], Array], plain: Callable[[Array], Array]) -> Callable[[Any], Array]:
+    return lambda x: arithmetic(x) if large_on_cpu.value and is_wide(x) else plain(x)
+
+
+exp, expm1 = _quickest(arithmetic_exp, jnp.exp), _quickest(arithmetic_expm1, jnp.expm1)
+log, log1p = _quickest(arithmetic_log, jnp.log), _quickest(arithmetic_log1p, jnp.log1p)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ssrjax._math import elementary
+
 
 @jax.custom_jvp
 def reciprocal(y: Array) -> Array:
@@ -22,7 +24,7 @@ reciprocal.defjvps(lambda dy, inverse, _: -inverse * (inverse * dy))
 
 @jax.custom_jvp
 def log(y: Array) -> Array:
-    return jnp.log(y)
+    return elementary.log(y)
 
 
 log.defjvps(lambda dy, _, y: reciprocal(y) * dy)

@@ -24,6 +24,8 @@ def inverse_root(matrix: Array) -> tuple[Array, Array]:
     """
     size = len(matrix)
     info = jnp.finfo(matrix.dtype)
+    if size == 1:
+        return lax.rsqrt(jnp.maximum(jnp.abs(matrix), info.tiny**0.5)), jnp.sign(matrix[0, 0])
     root, diagonal = identity(size, matrix[0]), [jnp.abs(matrix[i, i]) for i in range(size)]
     columns, least = [], jnp.ones_like(matrix[0, 0])
     for i in range(size):

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric
-from ssrjax._math.in_range import quotient, reciprocal
+from ssrjax._core.arrays import Numeric, is_wide
+from ssrjax._math import elementary
+from ssrjax._math.in_range import reciprocal
 
 LOG_HALF = -math.log(2)
 
@@ -56,23 +58,23 @@ def select(condition: Numeric, first: Any, second: Any) -> Any:
 
 
 def log(x: Numeric) -> Array:
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+    return jnp.where(x == 0, -jnp.inf, elementary.log(jnp.where(x == 0, 1, x)))
 
 
 def log1p(x: Array) -> Array:
-    return jnp.where(x == -1, -jnp.inf, jnp.log1p(jnp.where(x == -1, 0, x)))
+    return jnp.where(x == -1, -jnp.inf, elementary.log1p(jnp.where(x == -1, 0, x)))
 
 
 def exp(x: Array) -> Array:
     over = x > math.log(jnp.finfo(x.dtype).max) - 1e-4
-    return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0, x)))
+    return jnp.where(over, jnp.inf, elementary.exp(jnp.where(over, 0, x)))
 
 
 def scaled_exp(scale: Array, x: Array) -> Array:
     """scale * exp(x) for a positive scale, also where exp(x) alone is out of range."""
     limit = math.log(jnp.finfo(x.dtype).max) - 1e-4
-    out = (x + jnp.log(scale) > limit) | (x > 2 * limit) | (x == -jnp.inf)
-    half = jnp.exp(jnp.where(out, 0, x) / 2)
+    out = (x + elementary.log(scale) > limit) | (x > 2 * limit) | (x == -jnp.inf)
+    half = elementary.exp(jnp.where(out, 0, x) / 2)
     # The `where` keeps XLA from merging the two halves back into one exponential.
     return jnp.where(out, jnp.where(x == -jnp.inf, 0, jnp.inf), jnp.where(out, 1, scale * half) * half)
 
@@ -85,11 +87,34 @@ def times(factor: Numeric, log_x: Array) -> Array:
 
 
 @jax.custom_jvp
+def positive_log_ratio(x: Array, y: Array) -> Array:
+    """log(x / y) for positive, finite numbers, at full relative accuracy, in plain arithmetic."""
+    info = jnp.finfo(x.dtype)
+    integer, fraction = np.dtype(f"int{info.bits}"), info.nmant
+    x_bits, y_bits = (lax.bitcast_convert_type(value, integer) for value in (x, y))
+    # Scale x by a power of 2 to within a factor of 1.5 of y. Then log(x / y) = 2 atanh((x - y) / (x + y)).
+    power = (x_bits - y_bits + (1 << fraction - 1)) >> fraction
+    one = np.ones((), x.dtype).view(integer)
+    shift = (y_bits >> fraction << fraction) - one  # and both to near 1, so that the sum cannot overflow
+    x, y = (lax.bitcast_convert_type(bits - shift, x.dtype) for bits in (x_bits - (power << fraction), y_bits))
+    s = (x - y) / (x + y)
+    series = elementary.polynomial([2 / (2 * n + 1) for n in range(11 if is_wide(s) else 5)], s * s)
+    return s * series + math.log(2) * power.astype(jnp.int32).astype(x.dtype)
+
+
+positive_log_ratio.defjvps(
+    lambda dx, _, x, y: dx * reciprocal(x), lambda dy, z, x, y: jnp.broadcast_to(-dy * reciprocal(y), z.shape)
+)
+
+
+@jax.custom_jvp
+@jax.jit
 def log_ratio(x: Array, y: Array) -> Array:
-    """log(x / y), without the cancellation of log x - log y or the overflow of x / y."""
-    ratio, info = x / y, jnp.finfo(jnp.result_type(x, y))
-    normal = (ratio >= info.tiny) & (ratio <= info.max)
-    return jnp.log(jnp.where(normal, ratio, x)) - jnp.where(normal, 0, jnp.log(y))
+    """log(x / y) at full relative accuracy: without the cancellation of log x - log y, or the overflow of x / y."""
+    x, y = (value.astype(jnp.result_type(x, y)) for value in (x, y))
+    info = jnp.finfo(x.dtype)
+    ordinary = (x >= info.tiny) & (x <= info.max) & (y >= info.tiny) & (y <= info.max)
+    return jnp.where(ordinary, positive_log_ratio(x, y), jnp.where((x < 0) | (y < 0), jnp.nan, (x - y) * jnp.inf))
 
 
 @log_ratio.defjvp
@@ -98,33 +123,27 @@ def _log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     return log_ratio(x, y), dx * reciprocal(jnp.where(x == 0, 1, x)) - dy * reciprocal(jnp.where(y == 0, 1, y))
 
 
-def close_log_ratio(x: Array, y: Array) -> Array:
-    """log(x / y) at full relative accuracy, even where x is close to y."""
-    close = jnp.abs(x - y) < y / 2
-    return jnp.where(close, jnp.log1p(quotient(jnp.where(close, x - y, 0), y)), log_ratio(x, y))
-
-
 def softplus(x: Array) -> Array:
     """log(1 + exp(x))."""
-    return jnp.where(x > 0, x, 0) + jnp.log1p(jnp.exp(jnp.where(x > 0, -x, x)))
+    return jnp.where(x > 0, x, 0) + elementary.log1p(elementary.exp(jnp.where(x > 0, -x, x)))
 
 
 @jax.custom_jvp
 def one_minus_exp(x: Array) -> Array:
     """1 - exp(x). JAX differentiates `expm1` as its value plus 1, which is 0 far below zero."""
-    return -jnp.expm1(x)
+    return -elementary.expm1(x)
 
 
-one_minus_exp.defjvps(lambda tangent, _, x: -jnp.exp(x) * tangent)
+one_minus_exp.defjvps(lambda tangent, _, x: -elementary.exp(x) * tangent)
 
 
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     near = x > LOG_HALF
-    small = jnp.exp(jnp.where(near, -1, x))
-    rest = jnp.where(near, -jnp.expm1(jnp.where(near, x, -1)), 1 - small)
+    small = elementary.exp(jnp.where(near, -1, x))
+    rest = jnp.where(near, -elementary.expm1(jnp.where(near, x, -1)), 1 - small)
     # One log serves both sides, once what 1 - small rounded away is put back. XLA's log1p is slower and rougher.
-    lost = lax.stop_gradient(jnp.where(near, 0, ((1 - rest) - small) / rest))
+    lost = lax.stop_gradient(jnp.where(near, 0, (1 - rest) - small))
     return log(jnp.where(rest < 0, 0, rest)) + lost
 
 
@@ -142,7 +161,7 @@ def cloglog_inverse(x: Array) -> Array:
 def cloglog(tails: Tails) -> Array:
     """log(-log sf): the log cumulative hazard, also where the cdf underflows."""
     tiny = _negligible(tails.lower)
-    return jnp.where(tiny, tails.lower, jnp.log(jnp.where(tiny, 1, -tails.upper)))
+    return jnp.where(tiny, tails.lower, elementary.log(jnp.where(tiny, 1, -tails.upper)))
 
 
 def log_softplus(x: Array) -> Array:
@@ -158,7 +177,7 @@ def log_expm1_exp(x: Array) -> Array:
 def logaddexp(a: Array, b: Array) -> Array:
     first = a > b
     larger, smaller = jnp.where(first, a, b), jnp.where(first, b, a)
-    return larger + jnp.log1p(jnp.exp(smaller - jnp.where(larger == -jnp.inf, 0, larger)))
+    return larger + elementary.log1p(elementary.exp(smaller - jnp.where(larger == -jnp.inf, 0, larger)))
 
 
 def logsubexp(a: Array, b: Array) -> Array:
@@ -169,7 +188,7 @@ def logsubexp(a: Array, b: Array) -> Array:
 def logsumexp(x: Array, axis: int = 0) -> Array:
     peak = lax.stop_gradient(jnp.max(x, axis, keepdims=True))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
-    return log(jnp.sum(jnp.exp(x - peak), axis)) + jnp.squeeze(peak, axis)
+    return log(jnp.sum(elementary.exp(x - peak), axis)) + jnp.squeeze(peak, axis)
 
 
 def log_between(low: Tails, high: Tails) -> Array:

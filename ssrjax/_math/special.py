@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc, gammaln, ndtri
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 from ssrjax._math.elementary import polynomial
 from ssrjax._math.logspace import Tails
@@ -37,7 +38,7 @@ def normal_tails(z: Array) -> Tails:
     infinite = jnp.isinf(z)
     small = _log_mills(jnp.where(infinite, 0, jnp.where(z > 0, z, -z)))[0]
     small = jnp.where(infinite, -jnp.inf, small)
-    return Tails(small, jnp.log1p(-jnp.exp(small))).swapped(z > 0)
+    return Tails(small, elementary.log1p(-elementary.exp(small))).swapped(z > 0)
 
 
 def normal_score(tails: Tails) -> Array:
@@ -47,11 +48,11 @@ def normal_score(tails: Tails) -> Array:
     infinite = small == -jnp.inf
     small = jnp.where(infinite, -1, small)
     depth = -lax.stop_gradient(small)
-    asymptotic = jnp.sqrt(2 * (depth - jnp.log(2 * depth) / 2 - LOG_ROOT_2PI))
-    z = jnp.where(depth > 70, asymptotic, -ndtri(jnp.exp(-depth)))
+    asymptotic = jnp.sqrt(2 * (depth - elementary.log(2 * depth) / 2 - LOG_ROOT_2PI))
+    z = jnp.where(depth > 70, asymptotic, -ndtri(elementary.exp(-depth)))
     for _ in range(2):  # Newton steps polish the start, and carry the derivatives.
         log_sf, log_mills = _log_mills(z)
-        z = z + (log_sf - small) * jnp.exp(log_mills)
+        z = z + (log_sf - small) * elementary.exp(log_mills)
     z = jnp.where(infinite, jnp.inf, z)
     return jnp.where(right, z, -z)
 
@@ -60,7 +61,7 @@ def stirling_error(a: Array) -> Array:
     """log Γ(a) less Stirling's approximation (a - 1/2) log a - a + log √(2π)."""
     large = a >= (STIRLING_FROM if is_wide(a) else 3)
     big, small = jnp.where(large, a, STIRLING_FROM), jnp.where(large, 1, a)
-    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_2PI
+    direct = gammaln(small) - (small - 0.5) * elementary.log(small) + small - LOG_ROOT_2PI
     return jnp.where(large, polynomial(_STIRLING, (1 / big) ** 2) / big, direct)
 
 
@@ -84,7 +85,7 @@ def expm1mx(x: Array) -> Array:
 
 def log_gamma_kernel(a: Array, v: Array) -> Array:
     """The log density of v = log(X / a), for X ~ Gamma(a). It does not cancel for large a."""
-    return jnp.log(a) / 2 - LOG_ROOT_2PI - stirling_error(a) - ls.times(a, expm1mx(v))
+    return elementary.log(a) / 2 - LOG_ROOT_2PI - stirling_error(a) - ls.times(a, expm1mx(v))
 
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
@@ -98,25 +99,25 @@ def gamma_tails(a: Array, v: Array) -> Tails:
     Below x = 2 this is the power series. Above, the tail on x's side of the mean is the density of log X
     times the integral over w > 0 of exp(∓(x - a) w - x (exp(±w) - 1 ∓ w)), by a Gauss rule.
     """
-    log_x = jnp.log(a) + v
+    log_x = elementary.log(a) + v
     near, beyond = log_x < math.log(2), log_x > math.log(jnp.finfo(v.dtype).max) - 5
 
     log_near = jnp.where(near, log_x, 0)
     orders = _ORDERS.astype(v.dtype)
-    terms = _SERIES.astype(v.dtype) * jnp.exp(log_near[..., None] * orders) / (a[..., None] + orders)
-    series = a * log_near - gammaln(a + 1) + jnp.log1p(a * terms.sum(-1))
+    terms = _SERIES.astype(v.dtype) * elementary.exp(log_near[..., None] * orders) / (a[..., None] + orders)
+    series = a * log_near - gammaln(a + 1) + elementary.log1p(a * terms.sum(-1))
 
-    v = jnp.where(near | beyond, lax.stop_gradient(jnp.log(3 / a)), v)
-    x, right = a * jnp.exp(v), v > 0
+    v = jnp.where(near | beyond, lax.stop_gradient(elementary.log(3 / a)), v)
+    x, right = a * elementary.exp(v), v > 0
     sign = jnp.where(right, 1, -1).astype(v.dtype)
-    slope = sign * a * jnp.expm1(v)
+    slope = sign * a * elementary.expm1(v)
     # The exponent has fallen by 38 at `reach`: each bound is from one of its two terms alone.
     drop = 38 / x
-    curved = jnp.where(right, jnp.log1p(drop + jnp.sqrt(2 * drop)), drop + jnp.sqrt(2 * drop))
+    curved = jnp.where(right, elementary.log1p(drop + jnp.sqrt(2 * drop)), drop + jnp.sqrt(2 * drop))
     reach = lax.stop_gradient(jnp.minimum(38 / jnp.abs(slope), curved))
     w = reach[..., None] * ((_NODES + 1) / 2).astype(v.dtype)
-    integrand = jnp.exp(-slope[..., None] * w - x[..., None] * expm1mx(sign[..., None] * w))
-    integral = log_gamma_kernel(a, v) + jnp.log(reach / 2 * (integrand * _WEIGHTS.astype(v.dtype)).sum(-1))
+    integrand = elementary.exp(-slope[..., None] * w - x[..., None] * expm1mx(sign[..., None] * w))
+    integral = log_gamma_kernel(a, v) + elementary.log(reach / 2 * (integrand * _WEIGHTS.astype(v.dtype)).sum(-1))
 
     small = jnp.where(near, series, jnp.where(beyond, -jnp.inf, integral))
     return Tails.from_lower(small).swapped(~near & (right | beyond))
@@ -128,7 +129,7 @@ def gamma_guess(a: Array, tails: Tails) -> Array:
     s = jnp.sqrt(-2 * jnp.where(right, tails.upper, tails.lower))
     z = s - (2.30753 + 0.27061 * s) / (1 + s * (0.99229 + 0.04481 * s))  # Hastings' normal score, to 0.003
     cube = 1 - 1 / (9 * a) + jnp.where(right, z, -z) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
-    left = (tails.lower + gammaln(a + 1)) / a - jnp.log(a)  # the series' first term, a lower bound
+    left = (tails.lower + gammaln(a + 1)) / a - elementary.log(a)  # the series' first term, a lower bound
     return jnp.maximum(left, 3 * ls.log(jnp.maximum(cube, 0)))
 
 
@@ -136,8 +137,10 @@ def log_gamma_step(a: Array, step: Array) -> Array:
     """log Γ(a + step) - log Γ(a), without cancellation."""
     below = a[..., None] + jnp.arange(STIRLING_FROM, dtype=a.dtype)
     a = a + STIRLING_FROM
-    stirling = (a - 0.5) * jnp.log1p(step / a) + step * (jnp.log(a + step) - 1) + stirling_error_step(a, step)
-    return stirling - jnp.log1p(step[..., None] / below).sum(-1)
+    stirling = (
+        (a - 0.5) * elementary.log1p(step / a) + step * (elementary.log(a + step) - 1) + stirling_error_step(a, step)
+    )
+    return stirling - elementary.log1p(step[..., None] / below).sum(-1)
 
 
 def log_gamma_bend(a: Array, step: Array) -> Array:
@@ -145,6 +148,8 @@ def log_gamma_bend(a: Array, step: Array) -> Array:
     below = (a + step)[..., None] + jnp.arange(STIRLING_FROM, dtype=a.dtype)
     a = a + STIRLING_FROM
     ratio = step / (a + step)
-    stirling = (a + step - 0.5) * jnp.log1p(-(ratio**2)) + step * (jnp.log1p(ratio) - jnp.log1p(-ratio))
+    stirling = (a + step - 0.5) * elementary.log1p(-(ratio**2)) + step * (
+        elementary.log1p(ratio) - elementary.log1p(-ratio)
+    )
     stirling += stirling_error_step(a + step, step) - stirling_error_step(a, step)
-    return stirling - jnp.log1p(-((step[..., None] / below) ** 2)).sum(-1)
+    return stirling - elementary.log1p(-((step[..., None] / below) ** 2)).sum(-1)

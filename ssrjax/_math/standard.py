@@ -39,7 +39,7 @@ def _gumbel_min_logpdf(t: Array) -> Array:
 
 def _log_exponential(u: Array) -> Array:
     one = jnp.ones((), u.dtype)
-    return elementary.log_ratio(-elementary.log_ratio(u, one), one)
+    return ls.positive_log_ratio(-ls.positive_log_ratio(u, one), one)
 
 
 NORMAL = Standard(
@@ -50,17 +50,17 @@ NORMAL = Standard(
     reach=lambda depth: (-np.sqrt(2 * depth), np.sqrt(2 * depth)),
 )
 LOGISTIC = Standard(
-    logpdf=lambda t: jnp.where(t > 0, -t, t) - 2 * jnp.log1p(jnp.exp(jnp.where(t > 0, -t, t))),
+    logpdf=lambda t: jnp.where(t > 0, -t, t) - 2 * elementary.log1p(elementary.exp(jnp.where(t > 0, -t, t))),
     tails=Tails.from_logit,
     score=lambda tails: tails.logit,
-    from_uniform=lambda u: elementary.log_ratio(u, 1 - u),
+    from_uniform=lambda u: ls.positive_log_ratio(u, 1 - u),
     reach=lambda depth: (-depth, depth),
 )
 LAPLACE = Standard(
     logpdf=lambda t: LOG_HALF - jnp.abs(t),
     tails=_laplace_tails,
     score=lambda tails: jnp.where(tails.lower < tails.upper, tails.lower - LOG_HALF, LOG_HALF - tails.upper),
-    from_uniform=lambda u: jnp.sign(2 * u - 1) * jnp.log1p(-jnp.abs(2 * u - 1)),
+    from_uniform=lambda u: jnp.sign(2 * u - 1) * elementary.log1p(-jnp.abs(2 * u - 1)),
     reach=lambda depth: (-depth, depth),
 )
 GUMBEL_MIN = Standard(

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import Numeric, added, is_wide
+from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import STIRLING_FROM, stirling_error_step
@@ -32,14 +33,14 @@ def log_sum(delta: Array, first: Numeric, terms: Numeric) -> Array:
     """Σ log1p(δ / j) over `terms` values of j from `first`, at a cost that does not grow with `terms`."""
     if isinstance(terms, int) and terms <= STIRLING_FROM:
         ratios, group = [delta / (first + i) for i in range(terms)], 3 if is_wide(delta) else 1  # which stays in range
-        return added(jnp.log1p(functools.reduce(joined, ratios[i : i + group])) for i in range(0, terms, group))
-    total = sum(jnp.log1p(jnp.where(i < terms, delta / (first + i), 0)) for i in range(STIRLING_FROM))
+        return added(elementary.log1p(functools.reduce(joined, ratios[i : i + group])) for i in range(0, terms, group))
+    total = sum(elementary.log1p(jnp.where(i < terms, delta / (first + i), 0)) for i in range(STIRLING_FROM))
     # The rest is a difference of four Stirling series, grouped so that nothing large cancels.
     a = jnp.asarray(first + STIRLING_FROM, delta.dtype)
     m = jnp.maximum(jnp.asarray(terms - STIRLING_FROM, delta.dtype), 0)
     b = a + m
-    rest = m * jnp.log1p(delta / b) + delta * jnp.log1p(m / (a + delta))
-    rest -= (a - 0.5) * jnp.log1p(m / a * (delta / (b + delta)))
+    rest = m * elementary.log1p(delta / b) + delta * elementary.log1p(m / (a + delta))
+    rest -= (a - 0.5) * elementary.log1p(m / a * (delta / (b + delta)))
     return total + (rest + (stirling_error_step(b, delta) - stirling_error_step(a, delta)))
 
 
@@ -48,11 +49,11 @@ def _product(log_delta: Array, first: Numeric, terms: Numeric) -> Tails:
     limit = 60 if is_wide(log_delta) else 30  # beyond it, one of the two logs is linear in log δ
     over, under = log_delta > limit, log_delta < -limit
     kept = jnp.where(over, limit, jnp.where(under, -limit, log_delta))
-    total = log_sum(jnp.exp(kept), first, terms) + jnp.asarray(terms, kept.dtype) * jnp.where(
+    total = log_sum(elementary.exp(kept), first, terms) + jnp.asarray(terms, kept.dtype) * jnp.where(
         over, log_delta - limit, 0
     )
     below = jnp.where(under, log_delta + limit, 0)
-    return Tails(-total * jnp.exp(below), ls.log1mexp(-total) + below)
+    return Tails(-total * elementary.exp(below), ls.log1mexp(-total) + below)
 
 
 def s_of_k(log_delta: Array, minima: bool, s: Numeric, k: Numeric) -> Tails:
@@ -86,7 +87,7 @@ def _race(log_delta: Array, structure: Structure, stresses: int) -> Tails:
 
     def sweep(diagonal: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         index, edge = step
-        odds = Tails.from_logit(jnp.log(jnp.maximum(index - j, 1) / j) - log_delta)
+        odds = Tails.from_logit(elementary.log(jnp.maximum(index - j, 1) / j) - log_delta)
         inner = ls.logaddexp(odds.lower + diagonal[1:], odds.upper + diagonal[:-1])
         return jnp.concatenate([edge[None], jnp.where(index > j, inner, start[0])]), None
 

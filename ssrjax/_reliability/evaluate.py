@@ -14,6 +14,7 @@ from ssrjax._core.arrays import is_concrete, is_eager, is_wide, promote, show, s
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.traced import opaque_jit
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._execute.batch import map_lanes
@@ -87,7 +88,7 @@ def _curve(strength: Any, stress: Any, systems: list[System], shared: Names) -> 
     return _over(_curve_lane, model, counts, len(counts)) if model.closed[0] else None
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@opaque_jit(static_argnums=(1, 2))
 def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None) -> Any:
     result, valid = jax.tree.map(lambda *x: jnp.stack(x, -1), *results) if listed else results[0]
     accurate = result.accurate

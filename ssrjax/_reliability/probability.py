@@ -40,7 +40,8 @@ class Outcome(NamedTuple):
 
     @property
     def accurate(self) -> Array:
-        return self.error <= tolerance(jnp.minimum(*self.tails))
+        # For a closed form the first test is a constant, so the second is not compiled.
+        return (self.error == 0) | (self.error <= tolerance(jnp.minimum(*self.tails)))
 
 
 def outcome(model: Model, system: System) -> Outcome:

@@ -32,8 +32,11 @@ def from_first(message: bytes | None) -> bytes | None:
     return gather(mine)[0][:length].tobytes()
 
 
-def agree(settings: Any) -> None:
+def agree(
+    settings: Any,
+    fault: str = "The processes were given different arguments. Each must make the same call, key included.",
+) -> None:
     """Refuse to go on unless every process has the same settings."""
     digest = np.frombuffer(hashlib.sha256(repr(settings).encode()).digest(), np.uint8)
     if (gather(digest[None])[0] != digest).any():
-        raise ValueError("The processes were given different arguments. Each must make the same call, key included.")
+        raise ValueError(fault)

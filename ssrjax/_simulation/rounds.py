@@ -4,6 +4,7 @@ A replication's key comes from the job's key, its cell's index and its own, so t
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from jax import Array, lax
 from ssrjax._core.arrays import is_concrete
 from ssrjax._core.checks import check_count
 from ssrjax._core.lanes import each_lane
-from ssrjax._execute.batch import chunks_in_block, map_lanes
-from ssrjax._execute.devices import on_devices
+from ssrjax._execute.backends import Backend, on_each_backend, tracing_for
+from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.devices import Placement, Program
 from ssrjax._execute.threefry import fold_in, is_threefry
 from ssrjax._intervals.resampling import check_key
 from ssrjax._simulation import processes
@@ -71,7 +73,7 @@ def _block(length: int, chunk: int, orders: Array, job: Job) -> Tally:
 
     `orders` has a column for each cell: its index, the two words of its first replication's, and a count.
     """
-    indices, high, start, count = orders[0]
+    indices, high, start, count = orders
     key = jax.random.wrap_key_data(job.key, impl="threefry2x32")
     keys = jax.vmap(lambda *words: functools.reduce(jax.random.fold_in, (*job.salt, *words), key))(indices, high)
     places, steps = jnp.indices((len(indices), length), np.uint32)
@@ -102,48 +104,60 @@ def _orders(done: Any, total: int, together: int, length: int, devices: int) -> 
 
 
 class Runner:
-    """A concrete job, laid out for `total` replications of each cell."""
+    """A concrete job, laid out for `total` replications of each cell. `width` and `chunk` are as for `map_lanes`."""
 
-    def __init__(self, job: Job, total: int, chunk: int) -> None:
-        devices = jax.device_count()
+    def __init__(self, job: Job, total: int, width: int, chunk: int | None = None) -> None:
+        placement = Placement.of(job)
+        self._local = len(placement.workers)
+        chunk, devices = chunk or placement.backend.chunk(width), self._local * jax.process_count()
         chunks = job.size * total // (_LEAST_ROUNDS * devices * chunk)
-        lanes = chunk * min(max(chunks, 1), chunks_in_block(jax.default_backend()))
+        lanes = chunk * min(max(chunks, 1), placement.backend.block_chunks)
         self._length = _even(-(-total // devices), lanes)
         self._together = _even(job.size, lanes // self._length)
-        self._launch = on_devices(_block, (self._length, chunk), job, jax.local_devices())
+        processes.agree((chunk, devices), "The processes have different kinds or numbers of devices.")
+        example = np.zeros((4, self._together), np.uint32)
+        self._compile = functools.partial(Program, placement, _block, (self._length, chunk), example, job)
+
+    @functools.cached_property
+    def _program(self) -> Program:
+        return self._compile()
 
     def advance(self, done: Any, tally: Tally, total: int) -> Iterator[None]:
         """Bring each cell up to `total`, in place. It pauses after each round, with the next already running."""
-        local = jax.local_device_count()
-        mine, waiting = slice(jax.process_index() * local, (jax.process_index() + 1) * local), None
-        for group, reached, orders in _orders(done, total, self._together, self._length, jax.device_count()):
-            waiting, ready = (group, reached, self._launch(orders[mine])), waiting
-            if ready:
-                _add(done, tally, *ready)
-                yield
-        if waiting:
-            _add(done, tally, *waiting)
+        mine = slice(jax.process_index() * self._local, (jax.process_index() + 1) * self._local)
+        rounds, ahead = itertools.tee(
+            _orders(done, total, self._together, self._length, self._local * jax.process_count())
+        )
+        blocks = self._program.run((own for *_, orders in ahead for own in orders[mine]), lambda _, tally: tally)
+        for group, reached, _ in rounds:
+            _add(done, tally, group, reached, list(itertools.islice(blocks, self._local)))
             yield
 
 
-def _add(done: Any, tally: Tally, group: Any, reached: Any, blocks: Tally) -> None:
+def _add(done: Any, tally: Tally, group: Any, reached: Any, blocks: list[Tally]) -> None:
     # Not a collective within the program: on CPUs, that aborts if one device is 40 s behind another.
-    parts = Tally(*(x[:, : len(group)] for x in processes.gather(*map(np.asarray, blocks))))
+    parts = Tally(*(x[:, : len(group)] for x in processes.gather(*map(np.concatenate, zip(*blocks, strict=True)))))
     tally.counts[group], tally.moments[group] = pool(Tally(*(x[group][None] for x in tally)), parts)
     done[group] = reached
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def run_traced(job: Job, total: int, chunk: int) -> Tally:
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def run_traced(job: Job, total: int, width: int, chunk: int | None = None) -> Tally:
     """The whole job within the caller's program."""
     if total >= 2**31:
         raise ValueError(f"Under jit, vmap or grad the limit is 2**31 - 1 replications, but {total:,} were asked for.")
-    length = _even(total, max(1, chunk * chunks_in_block(jax.default_backend()) // job.size))
+    return on_each_backend(functools.partial(_all_rounds, total, width, chunk), job)
+
+
+def _all_rounds(total: int, width: int, chunk: int | None, backend: Backend, job: Job) -> Tally:
+    chunk = chunk or backend.chunk(width)
+    length = _even(total, max(1, chunk * backend.block_chunks // job.size))
 
     @jax.checkpoint  # so that reverse mode keeps no round's draws
     def block(start: Array) -> Tally:
         columns = np.arange(job.size, dtype=np.uint32), np.uint32(0), start, jnp.minimum(total - start, length)
-        return _block(length, chunk, jnp.stack(jnp.broadcast_arrays(*columns))[None], job)
+        with tracing_for(backend):
+            return _block(length, chunk, jnp.stack(jnp.broadcast_arrays(*columns)), job)
 
     def step(tally: Tally, start: Array) -> tuple[Tally, None]:
         return Tally(*(x[None] for x in pool(tally, block(start)))), None

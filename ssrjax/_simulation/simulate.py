@@ -11,10 +11,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import Numeric, cast, float_type, is_eager, no_slope, promote, spoil
+from ssrjax._core.derivatives import sparse_jvp
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions import gamma_ratio
 from ssrjax._distributions.joint import Joint
-from ssrjax._execute import batch
 from ssrjax._execute.threefry import fold_in
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._math.logspace import Tails
@@ -72,15 +72,15 @@ def simulate(
 def _count(job: Job, total: int, system: System, progress: bool | None) -> tuple[Any, Any]:
     """For each cell, the trials whose draws were all numbers, and the failures among them."""
     loads = min(system.stresses, _MOST_STRESSES) * (1 if system.loading == "common" else len(system.components))
-    chunk = batch.chunk_size(max(len(system.components), loads), jax.default_backend())
+    width = max(len(system.components), loads)
     if is_eager(job):
         processes.agree((job.key.tolist(), digest(job.cells), repr(system), total))
         done, tally = np.zeros(job.size, np.int64), Tally.empty((job.size, 1), 2, 0)
         with progress_bar(progress, 0, total * job.size) as show:
-            for _ in Runner(job, total, chunk).advance(done, tally, total):
+            for _ in Runner(job, total, width).advance(done, tally, total):
                 show(int(done.sum()))
     else:
-        tally = run_traced(job, total, chunk)
+        tally = run_traced(job, total, width)
     return tally.counts[:, 0, 0], tally.counts[:, 0, 1]
 
 
@@ -148,7 +148,7 @@ def _(system: System, primals: Any, tangents: Any) -> tuple[Array, Array]:
         failing, holding = found.tails
         return spoil(jnp.where(failing < holding, -jnp.exp(failing), jnp.exp(holding)), found.accurate)
 
-    return _slope(system, *primals), batch.sparse_jvp(jax.vmap(exact), primals, tangents)[1]
+    return _slope(system, *primals), sparse_jvp(jax.vmap(exact), primals, tangents)[1]
 
 
 def _with_slope(system: System, found: Estimate, cells: Model) -> Estimate:

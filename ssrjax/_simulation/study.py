@@ -13,7 +13,8 @@ from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, is_concrete, is_eager
 from ssrjax._core.checks import check_count
-from ssrjax._execute import batch
+from ssrjax._execute.backends import tracing_for
+from ssrjax._execute.devices import Placement
 from ssrjax._reliability.evaluate import Laws, Systems
 from ssrjax._reliability.model import as_systems
 from ssrjax._simulation import judge, processes
@@ -76,7 +77,9 @@ def study(
     if sampler is not None and (censoring is not None or not callable(sampler)):
         raise ValueError("sampler must be a function of (key, strength, stress, n, m), and does its own censoring.")
     drawing = sampler or functools.partial(draw, check_censoring(censoring, grid))
-    programs = [judge.trace(estimator, drawing, grid, *size, [sampler]) for size in sizes]
+    eager = is_eager((words, grid.laws))
+    with tracing_for(Placement.of(grid.laws).backend if eager else None):  # these become the kernel of a large batch
+        programs = [judge.trace(estimator, drawing, grid, *size, [sampler]) for size in sizes]
     outputs, *others = (judge.outputs(program, truth) for program in programs)
     if any(other != outputs for other in others):
         raise ValueError("The estimator must return the same names, shapes and methods at every sample size.")
@@ -86,12 +89,8 @@ def study(
         Job(Partial(judge.judged, program), (grid.laws, values, complements), words, np.array(size, np.uint32))
         for program, size in zip(programs, sizes, strict=True)
     ]
-    chunks = [
-        batch.chunk_size(max(*size, values.shape[1]), jax.default_backend(), is_eager(jobs))
-        if chunk_size is None
-        else check_count(chunk_size, "chunk_size")
-        for size in sizes
-    ]
+    chunk = None if chunk_size is None else check_count(chunk_size, "chunk_size")
+    widths = [max(*size, values.shape[1]) for size in sizes]
     parameters, shape = grid.parameters(), (*grid.shape, len(sizes), values.shape[1])
     labels, precision = tuple(map(_label, systems)), float_type(grid.laws).name
     record = Record(
@@ -103,10 +102,12 @@ def study(
     )
     if is_eager(jobs):
         identity = {"key": words.tolist(), "grid": list(grid.shape), "parameters": digest(grid.laws)}
-        return Study(_run(record, jobs, chunks, identity, checkpoint, progress))
+        processes.agree((identity, record.outline, chunk, checkpoint is None))
+        runners = [Runner(job, total, width, chunk) for job, width in zip(jobs, widths, strict=True)]
+        return Study(_run(record, runners, identity, checkpoint, progress))
     if checkpoint is not None:
         raise ValueError("A study under jit, vmap or grad cannot keep a checkpoint. Call it eagerly.")
-    tallies = [run_traced(job, total, chunk) for job, chunk in zip(jobs, chunks, strict=True)]
+    tallies = [run_traced(job, total, width, chunk) for job, width in zip(jobs, widths, strict=True)]
     tally = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(shape + x[0].shape[2:]), *tallies)
     return Study(record._replace(tally=tally, done=record.done + total))
 
@@ -128,12 +129,8 @@ def _label(system: System) -> str:
     return f"{system}{separate}" + (f", largest of {system.stresses}" if system.stresses > 1 else "")
 
 
-def _run(
-    record: Record, jobs: list[Job], chunks: list[int], identity: Any, path: PathLike | None, progress: bool | None
-) -> Record:
+def _run(record: Record, runners: list[Runner], identity: Any, path: PathLike | None, progress: bool | None) -> Record:
     total, axes = record.outline.replications, record.done.ndim
-    processes.agree((identity, record.outline, chunks, path is None))
-    runners = [Runner(job, total, chunk) for job, chunk in zip(jobs, chunks, strict=True)]
 
     def at_size(array: Any, size: int) -> Any:  # a view, through which the runner fills the record
         return array.reshape(-1, *array.shape[axes - 1 :])[:, size]

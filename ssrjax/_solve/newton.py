@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import Numeric, is_wide
 from ssrjax._core.derivatives import sparse_jvp
@@ -27,8 +26,6 @@ class Local(NamedTuple):
     value: Array
     gradient: Array
     hessian: Array
-    third: Array | None = None
-    """The third derivative, in one dimension."""
     extra: Any = None
 
 
@@ -38,42 +35,12 @@ def jacobian(fn: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
     return jax.vmap(lambda tangent: push((tangent,)), out_axes=(None, 0))(linalg.identity(len(x), x))
 
 
-def lanewise(fn: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
-    """Wrap fn(data, t), a sum over data with one t for each lane, so that its derivatives in t are shared.
-
-    Each order then costs one pass over the data, however many tangents are pushed through t.
-    """
-    wrapped = jax.custom_jvp(fn)
-
-    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
-    def rule(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-        (data, t), value = primals, wrapped(*primals)
-        change = jnp.zeros_like(value)
-        if type(tangents[1]) is not SymbolicZero:
-            slope = lanewise(lambda data, t: jax.jvp(functools.partial(fn, data), (t,), (jnp.ones_like(t),))[1])
-            change = slope(data, t) * tangents[1]
-        if any(type(leaf) is not SymbolicZero for leaf in jax.tree.leaves(tangents[0])):
-            change += sparse_jvp(lambda data: fn(data, t), (data,), tangents[:1])[1]
-        return value, change
-
-    return wrapped
-
-
-def expand(fn: Callable[[Array], Any], x: Array, order: int = 2) -> Local:
-    """The derivatives of fn by autodiff, up to the second, or in one dimension the third.
-
-    If fn returns a pair, its second item is passed on as `extra`.
-    """
+def expand(fn: Callable[[Array], Any], x: Array) -> Local:
+    """The first two derivatives of fn, by autodiff. If fn returns a pair, its second item is passed on as `extra`."""
 
     def paired(x: Array) -> tuple[Array, Any]:
         result = fn(x)
         return result if isinstance(result, tuple) else (result, None)
-
-    def series(t: Array, order: int) -> tuple[Any, ...]:
-        if not order:
-            return paired(t[None])[::-1]
-        lower, higher = jax.jvp(lambda t: series(t, order - 1), (t,), (jnp.ones_like(t),))
-        return *lower, higher[-1]
 
     def slope(x: Array) -> tuple[Array, Array, Any]:
         if len(x) <= 4:  # forward mode compiles to less, and runs as fast in so few dimensions
@@ -83,19 +50,19 @@ def expand(fn: Callable[[Array], Any], x: Array, order: int = 2) -> Local:
         return value, pull(jnp.ones_like(value))[0], extra
 
     if len(x) == 1:
-        extra, value, first, second, *third = series(x[0], order)
-        return Local(value, first[None], second[None, None], third[0] if third else None, extra)
+        ones = jnp.ones_like(x)
+        (value, first, extra), (_, second, _) = jax.jvp(
+            lambda x: jax.jvp(paired, (x,), (ones,), has_aux=True), (x,), (ones,)
+        )
+        return Local(value, first[None], second[None, None], extra)
     (value, gradient, extra), (_, hessian, _) = jacobian(slope, x)
-    return Local(value, gradient, hessian, None, extra)
+    return Local(value, gradient, hessian, extra)
 
 
 def newton_step(local: Local) -> tuple[Array, Array]:
     """The step to the local model's minimum, and whether the Hessian is positive definite."""
     root, least = linalg.inverse_root(local.hessian)
     step = -linalg.apply(root, linalg.apply(linalg.transpose(root), local.gradient))
-    if local.third is not None:  # Halley's correction, where it is a small one
-        correction = step * local.third / (2 * local.hessian[0])
-        step = step / jnp.where((jnp.abs(correction) < 0.5) & (least > 0), 1 + correction, 1)
     return step, least > 0
 
 
@@ -107,7 +74,7 @@ class NewtonState(NamedTuple):
 
 
 def newton() -> optax.GradientTransformationExtraArgs:
-    """Newton or Halley steps within a trust radius, which back off when the value rises or is not finite."""
+    """Newton steps within a trust radius, which back off when the value rises or is not finite."""
 
     def init(x: Any) -> NewtonState:
         ones = jnp.ones_like(x[0])
@@ -186,9 +153,9 @@ def minimize(
     return loop(step, Search(start, driver.init(start), jnp.zeros_like(active), active, jnp.int32(0), blank))
 
 
-def tolerance_for(x: Array, order: int = 2) -> float:
+def tolerance_for(x: Array) -> float:
     """A step this small, once taken, leaves an error near rounding."""
-    return (2e-5 if order == 3 else 3e-7) if is_wide(x) else 5e-4
+    return 3e-7 if is_wide(x) else 5e-4
 
 
 @jax.custom_jvp

@@ -142,10 +142,12 @@ def test_new_numbers_compile_nothing(compilations):
 
         return ssr.solve_design(model, 1.0, failure_probability=np.array([0.5, 0.2])).parameters
 
-    solve(1.0, 1.0)
+    one, three = jnp.asarray(1.0), jnp.asarray(3.0)
+    solve(1.0, one)
     compilations.clear()
-    close(solve(2.0, 3.0), [1.5, 6], 1e-10)
+    close(solve(2.0, three), [1.5, 6], 1e-10)
     assert not compilations
+    close(solve(2.0, 6.0), [3, 12], 1e-10)  # a Python number in the model's own arithmetic is part of its program
 
 
 @pytest.mark.parametrize(

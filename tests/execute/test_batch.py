@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from ssrjax._execute.batch import chunk_size, map_lanes
+from ssrjax._execute.batch import map_lanes
 from tests.support import close
 
 
@@ -24,19 +24,6 @@ def test_every_lane_comes_back_in_place(shape):
         close(total, x.sum(-1) + 2, 1e-13, 1e-14)
         close(flipped, x[..., ::-1], 0)
     close(jax.grad(lambda x: run(x)[0].sum())(x), np.ones_like(x), 0)
-
-
-@pytest.mark.skipif(jax.local_device_count() == 1, reason="one GPU has nothing to share with")
-def test_an_eager_batch_uses_every_device_and_returns_ordinary_arrays():
-    def device_of_lane(lanes, _):
-        return lanes + jax.lax.axis_index("lanes")
-
-    used = map_lanes(device_of_lane, (), np.zeros(100_000), None, (100_000,), 64, chunk=64)
-    assert len(np.unique(used)) == jax.local_device_count() and not used.committed
-
-
-def test_accelerators_get_far_larger_chunks():
-    assert chunk_size(30, "gpu") > 1000 * chunk_size(30, "cpu") and chunk_size(10**9, "cpu") == 1
 
 
 @pytest.mark.slow

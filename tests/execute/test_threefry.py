@@ -10,8 +10,14 @@ from tests.support import close
 def test_the_bits_are_jaxs(key):
     for dtype in (np.float32, np.float64):
         close(uniform(key, (3, 5), dtype), jax.random.uniform(key, (3, 5), dtype) + np.finfo(dtype).eps / 2, 0)
-    np.testing.assert_array_equal(words(key, 7), jax.random.bits(key, (7,), np.uint32))
     assert np.all(fold_in(key, 2**32 - 1) == jax.random.fold_in(key, 2**32 - 1))
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "unsafe_rbg"])
+def test_a_row_of_keys_gives_a_column_of_words_each(impl):
+    keys = jax.random.split(jax.random.key(2**40 + 7, impl=impl), 3)
+    expected = jax.vmap(lambda key: jax.random.bits(key, (7,), np.uint32))(keys)
+    np.testing.assert_array_equal(words(keys, 7), expected.T)
 
 
 def test_nested_vmaps_keep_each_keys_draws():

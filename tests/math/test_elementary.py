@@ -3,7 +3,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from ssrjax._math import elementary
+from ssrjax._math import elementary, logspace
 from tests.support import close
 
 INFO, RNG = np.finfo(float), np.random.default_rng(0)
@@ -18,7 +18,11 @@ POSITIVE = np.r_[np.exp(POWERS), INFO.tiny, INFO.max, 0.5**0.5, 2**0.5]
 )
 def test_right_to_a_few_roundings_over_the_whole_range(name, x):
     with mp.workdps(40):
-        close(jax.jit(getattr(elementary, name))(x), list(map(getattr(mp, name), x.tolist())), 6 * INFO.eps)
+        close(
+            jax.jit(getattr(elementary, f"arithmetic_{name}"))(x),
+            list(map(getattr(mp, name), x.tolist())),
+            6 * INFO.eps,
+        )
 
 
 @pytest.mark.parametrize(
@@ -33,12 +37,12 @@ def test_right_to_a_few_roundings_over_the_whole_range(name, x):
 def test_limits_are_exact(name, x):
     x = np.array([*x, np.inf, -np.inf, np.nan, -np.nan])
     with np.errstate(all="ignore"):
-        np.testing.assert_array_equal(jax.jit(getattr(elementary, name))(x), getattr(np, name)(x))
+        np.testing.assert_array_equal(jax.jit(getattr(elementary, f"arithmetic_{name}"))(x), getattr(np, name)(x))
 
 
 def test_a_probability_never_passes_one():
     x = -(10 ** np.linspace(-20, 3, 100_000))
-    assert np.max(elementary.exp(x)) == 1 and np.min(elementary.expm1(x)) == -1
+    assert np.max(elementary.arithmetic_exp(x)) == 1 and np.min(elementary.arithmetic_expm1(x)) == -1
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -48,7 +52,7 @@ def test_log_ratio_is_exact_to_rounding_over_the_whole_range(dtype):
     x[:200] = y[:200] * rng.uniform(0.4, 2.5, 200)
     with mp.workdps(40):
         close(
-            jax.jit(elementary.log_ratio)(x, y),
+            jax.jit(logspace.log_ratio)(x, y),
             [mp.log(mp.mpf(a) / b) for a, b in zip(x.tolist(), y.tolist(), strict=True)],
             4 * info.eps,
         )

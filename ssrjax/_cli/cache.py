@@ -1,0 +1,87 @@
+"""Where JAX keeps the commands' compiled code, and the upkeep that JAX leaves undone."""
+
+import contextlib
+import math
+import os
+import re
+import stat
+import sys
+import time
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ssrjax._core.formatting import printable
+
+_DAYS_KEPT = 90
+_DAMAGED = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
+
+
+def prepare() -> str | None:
+    """The place for JAX's compilation cache, or None if there is no safe one."""
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if chosen and "://" in chosen:
+        return chosen
+    try:
+        folder = Path(chosen).expanduser() if chosen else _default_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = folder.resolve()
+        exposed = _open_to_others(folder)
+    except (OSError, RuntimeError):
+        return None
+    if exposed:
+        note = f"Other users can write to {exposed}, so compiled code is not kept in {folder} or read from it."
+        print(f"note: {printable(note)} Make it private, or set JAX_COMPILATION_CACHE_DIR.", file=sys.stderr)
+    if exposed or not os.access(folder, os.W_OK):
+        return None
+    if not chosen:  # a folder that the user chose may hold the code of other programs
+        _prune(folder)
+    _heal_on_warning(folder)
+    return str(folder)
+
+
+def _default_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache", "ssrjax")
+
+
+def _open_to_others(folder: Path) -> Path | None:
+    """The folder, or one above it, through which another user could plant code for us to run."""
+    if sys.platform == "win32":  # its permissions are not in the mode, and a user's own folders are private
+        return None
+    own = folder.stat()
+    if own.st_uid != os.getuid() or own.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return folder
+    # In a sticky folder, such as /tmp, only an entry's owner can replace it.
+    modes = {parent: parent.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) for parent in folder.parents}
+    return next((parent for parent, mode in modes.items() if mode == stat.S_IWOTH), None)
+
+
+def _prune(folder: Path) -> None:
+    """Each upgrade leaves programs that nothing will read again. One that is still in use is just compiled anew."""
+    paths = *folder.glob("jit_*-cache"), *folder.glob("program-*")  # the first release wrote the second kind
+    _delete(paths, older_than=time.time() - _DAYS_KEPT * 86_400)
+
+
+def _delete(paths: Iterable[Path], older_than: float = math.inf) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):  # another process may be doing the same
+            if path.stat().st_mtime < older_than:
+                path.unlink()
+
+
+def _heal_on_warning(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read, and compiles again, but never writes over an entry.
+
+    Its warning names the function and not the file, so all of that function's entries go.
+    """
+    show = warnings.showwarning
+
+    def heal(message: Warning | str, *details: Any, **more: Any) -> None:
+        if damaged := re.match(_DAMAGED, str(message)):
+            _delete(folder.glob(f"{damaged[1]}-*-cache"))
+        else:
+            show(message, *details, **more)
+
+    warnings.filterwarnings("always", _DAMAGED)
+    warnings.showwarning = heal

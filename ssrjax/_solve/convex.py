@@ -1,0 +1,76 @@
+"""Minimising many convex functions of one positive variable at once.
+
+Convexity makes the slope's sign a sure guide, so unlike `newton` this needs no values and no trust region.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ssrjax._solve.driver import loop
+
+_MAX_STEPS = 100
+
+
+class Bracket(NamedTuple):
+    """The minimum lies between these."""
+
+    low: Array
+    high: Array
+
+
+def halley() -> optax.GradientTransformationExtraArgs:
+    """Halley steps, from the extra arguments `second` and `third`, which are those derivatives.
+
+    A step goes at most three quarters of the way across the bracket, so the search cannot cycle.
+    """
+
+    def init(x: Any) -> Bracket:
+        return Bracket(jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
+
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Bracket]:
+        square, correction = extra["second"] ** 2, gradient * extra["third"] / 2
+        # Where Halley's correction is not a small one, this is Newton's step.
+        step = -gradient * extra["second"] / jnp.where(jnp.abs(correction) < square / 2, square - correction, square)
+        low, high = jnp.where(gradient < 0, params, state.low), jnp.where(gradient > 0, params, state.high)
+        least, most = 0.75 * (state.low - params), jnp.minimum(0.75 * (state.high - params), 7 * params)
+        return jnp.where(step < least, least, jnp.where(step > most, most, step)), Bracket(low, high)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+class Descent(NamedTuple):
+    x: Array
+    """Where the function was last expanded."""
+    step: Array
+    """From there towards the minimum."""
+    extra: Any
+    """What that expansion gave beside the derivatives."""
+    bracket: Bracket
+    active: Array
+    steps: Array
+
+
+def descend(
+    expansion: Callable[[Array], tuple[list[Array], Any]], start: Array, active: Array, tolerance: float, blank: Any
+) -> Descent:
+    """Step until the next step, relative to x, is within `tolerance` or is not a number.
+
+    Args:
+        expansion: Gives the first three derivatives at x, and anything else that is wanted at the last x.
+        blank: Has the shapes of that second item.
+    """
+    optimizer = halley()
+
+    def advance(state: Descent) -> Descent:
+        # A lane that has finished stays where it is, so it finds the same expansion and step again.
+        x = jnp.where(state.active, optax.apply_updates(state.x, state.step), state.x)
+        (gradient, second, third), extra = expansion(x)
+        step, bracket = optimizer.update(gradient, state.bracket, x, second=second, third=third)
+        going = state.active & (jnp.abs(step) > tolerance * x) & (state.steps < _MAX_STEPS)
+        return Descent(x, jnp.asarray(step), extra, bracket, going, state.steps + 1)
+
+    return loop(advance, Descent(start, jnp.zeros_like(start), blank, optimizer.init(start), active, jnp.int32(0)))
