@@ -107,7 +107,7 @@ def _is_loopback(name: str) -> bool:
 
 
 def explain(error: Exception) -> str:
-    """CPUs exchange results through Gloo, which tells the others the address of its machine's name, whatever that is."""
+    """CPUs exchange results through Gloo, which gives the others whatever address its machine's name resolves to."""
     name = socket.gethostname()
     if not re.search(r"gloo.*connect(FullMesh|ion refused)", str(error), re.I | re.S) or not _is_loopback(name):
         return str(error)
