@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,23 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     return sums, jnp.stack([jnp.zeros_like(sums[0]) if isinstance(t, SymbolicZero) else t.sum(0) for t in tangents])
 
 
+def sum_each_row(fn: Callable[[Any], Sequence[Array]], rows: Any) -> Array:
+    """sum_rows(*fn(rows)), for terms that share a costly step, such as an exponential. fn treats each row alike.
+
+    On a GPU, XLA would store that step's float64 results. Written out row by row, they stay in a lane's registers.
+    """
+    backend, first = traced_for.value, jax.tree.leaves(rows)[0]
+    if backend is None or backend.is_cpu or not is_wide(first) or len(first) > _UNROLLED:
+        return sum_rows(*fn(rows))
+
+    def add(totals: list[Array], row: Any) -> tuple[list[Array], None]:
+        return [total + term for total, term in zip(totals, fn(row), strict=True)], None
+
+    zeros = [jnp.zeros(term.shape[1:], term.dtype) for term in jax.eval_shape(fn, rows)]
+    # Without the barrier, each use of the sums would read the rows again.
+    return jnp.stack(lax.optimization_barrier(lax.scan(add, zeros, rows, unroll=True)[0]))
+
+
 def max_rows(*terms: Array) -> Array:
     """Each term's greatest value over axis 0, stacked. It need not keep a NaN."""
     return _reduce(jnp.maximum, -np.inf, terms)
@@ -51,9 +69,7 @@ def _reduce(join: Callable[[Array, Array], Array], empty: float, terms: Sequence
         return total if whole == len(rows) else join(total, plain(rows[whole:]))
 
     if backend and not backend.is_cpu:
-        # XLA fuses plain reductions into one kernel, but past three it stores the float64 `exp` that they share.
-        unroll = len(terms) > 3 and is_wide(terms[0]) and len(terms[0]) <= _UNROLLED
-        return jnp.stack([_row_by_row(join, term) if unroll else plain(term) for term in terms])
+        return jnp.stack(list(map(plain, terms)))
     if backend == CPU_IN_CALLERS_PROGRAM or len(terms) == 1:
         return jnp.stack(list(map(grouped, terms)))
     # One loop for all the terms compiles and runs more quickly. Unlike `stack`, a choice by index is fused into it.
@@ -62,9 +78,3 @@ def _reduce(join: Callable[[Array, Array], Array], empty: float, terms: Sequence
     for i, term in enumerate(terms[1:], 1):
         chosen = jnp.where(index == i, term[:, None], chosen)
     return grouped(chosen)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _row_by_row(join: Callable[[Array, Array], Array], term: Array) -> Array:
-    """A reduction without a loop, for which a GPU gives each lane one thread."""
-    return functools.reduce(join, (lax.index_in_dim(term, i, keepdims=False) for i in range(len(term))))

@@ -12,7 +12,7 @@ from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.minima import GUMBEL_STD
-from ssrjax._execute.rows import sum_rows
+from ssrjax._execute.rows import sum_each_row, sum_rows
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, Side
@@ -132,7 +132,9 @@ class Linear(_Profiled):
 
     def hazard_series(self, slope: Array, order: int) -> Array:
         """What `known` would be at this slope, for a term without units."""
-        return sum_rows(*series(functools.partial(_hazards, self.z, self.counts), slope, order))
+        return sum_each_row(
+            lambda rows: series(functools.partial(_hazards, *rows), slope, order), (self.z, self.counts)
+        )
 
     def at_slope(self, slope: Array) -> Sums:
         rates = self.failures * in_range.log(jnp.abs(slope)) + slope * self.z_total - self.log_jacobian
