@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import ssrjax as ssr
 
 SYSTEM = ssr.s_out_of_k(3, 5)
-SHAPE = (2, 64, 30)
-"""Of the argument: strengths and stresses, data sets, values."""
+SHAPE = (2, 8192, 30)
+"""Of the argument: strengths and stresses, data sets, values. So many take the form that each device has for them."""
 
 
 def _fit(data):

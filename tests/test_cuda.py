@@ -22,6 +22,15 @@ def test_a_kernel_and_its_gradient(name):
     assert not custom_calls(jax.jit(KERNELS[name])) | custom_calls(with_gradient(KERNELS[name]))
 
 
+def test_a_large_fit_is_lowered_in_the_gpus_own_form():
+    """It is one chunk, with JAX's own `exp`, and with one loop in float32 and one in float64."""
+    traced = jax.jit(KERNELS["fit"]).trace(jax.ShapeDtypeStruct((2, 100_000, 30), np.float64))
+    gpu, cpu = (traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cuda", "cpu"))
+    whole_chunk = r"stablehlo.exponential \S+ : tensor<30x100000xf32>"
+    assert re.search(whole_chunk, gpu) and not re.search(whole_chunk, cpu)
+    assert gpu.count("stablehlo.while") == 2 and "dynamic_update_slice" not in gpu
+
+
 def test_a_callback_would_be_noticed():
     with pytest.raises((ValueError, NotImplementedError), match=r"lowering platform|callback"):
         custom_calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)))

@@ -1,0 +1,106 @@
+"""Where the commands keep compiled code, and JAX's other settings for them."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+
+import pytest
+
+import ssrjax as ssr
+from ssrjax._cli import cache, settings
+from tests.support import close
+
+with_modes = pytest.mark.skipif(sys.platform == "win32", reason="Windows keeps permissions elsewhere.")
+
+
+@pytest.fixture(autouse=True)
+def _own_settings(monkeypatch, tmp_path):
+    kept = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    monkeypatch.setattr(os, "environ", kept | {"XDG_CACHE_HOME": str(tmp_path)})
+    with warnings.catch_warnings():
+        yield
+
+
+def evaluate(folder):
+    """Runs a command in a process of its own, checks its answer, and returns its stderr."""
+    laws = "--strength", "exponential(rate=1)", "--stress", "exponential(rate=3)"
+    command = [sys.executable, "-m", "ssrjax", "evaluate", *laws, "--json"]
+    env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder)}
+    done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
+    close(json.loads(done.stdout)["results"][0]["reliability"], 3 / 4, 1e-12)
+    return done.stderr
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_damaged_entry_is_replaced_in_silence(tmp_path):
+    folder = tmp_path / "code"
+    evaluate(folder)
+    entries = contents(folder)
+    for name, code in entries.items():
+        (folder / name).write_bytes(code[: len(code) // 2])
+    damaged = contents(folder)
+    assert entries and "cache" not in evaluate(folder)
+    healed = contents(folder)
+    assert healed and not set(healed.values()) & set(damaged.values())
+
+
+@with_modes
+def test_jax_does_not_use_a_refused_folder_by_itself(tmp_path):
+    tmp_path.chmod(0o777)
+    assert "Other users can write" in evaluate(tmp_path) and not contents(tmp_path)
+
+
+@with_modes
+@pytest.mark.parametrize(
+    ("above", "own", "used"),
+    [(0o755, 0o755, True), (0o1777, 0o700, True), (0o755, 0o775, False), (0o755, 0o1777, False), (0o777, 0o700, False)],
+)
+def test_only_a_folder_that_others_cannot_write_to_is_used(tmp_path, capsys, above, own, used):
+    folder = tmp_path / "ssrjax"
+    folder.mkdir()
+    folder.chmod(own), tmp_path.chmod(above)
+    assert cache.prepare() == (str(folder.resolve()) if used else None)
+    assert ("Other users can write" in capsys.readouterr().err) != used
+
+
+@with_modes
+def test_a_new_folder_is_private_and_one_that_cannot_be_made_is_done_without(tmp_path):
+    assert os.stat(cache.prepare()).st_mode & 0o777 == 0o700
+    (tmp_path / "file").touch()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "file" / "code")
+    assert cache.prepare() is None
+
+
+def test_a_url_is_passed_on_untouched(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = "memory://bucket//code/"
+    assert cache.prepare() == "memory://bucket//code/" and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("chosen", [False, True])
+def test_old_code_is_deleted_only_from_the_default_folder(tmp_path, chosen):
+    folder, long_ago = tmp_path / "ssrjax", time.time() - 91 * 86_400
+    folder.mkdir(0o700)
+    for name in ("jit_new-1-cache", "jit_old-1-cache", "notes.txt"):
+        (folder / name).touch()
+        if "new" not in name:
+            os.utime(folder / name, (long_ago, long_ago))
+    if chosen:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    cache.prepare()
+    assert set(contents(folder)) == {"jit_new-1-cache", "notes.txt", *["jit_old-1-cache"] * chosen}
+
+
+@pytest.mark.parametrize("chosen", [None, "true"])
+def test_a_gpus_memory_is_taken_as_needed_unless_the_user_says_otherwise(monkeypatch, chosen):
+    monkeypatch.setattr(ssr, "configure", lambda **_: None)
+    del os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"]
+    os.environ.update({"XLA_PYTHON_CLIENT_PREALLOCATE": chosen} if chosen else {})
+    settings.configure()
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == (chosen or "false")

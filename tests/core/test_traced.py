@@ -1,0 +1,58 @@
+"""A user's function is known by what it computes, so a change is never missed and a repeat is never compiled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssrjax._core.traced import Traced, opaque_jit
+from tests.support import close
+
+X = np.array([1.0, 2.0, 3.0])
+settings = {}
+
+
+@jax.jit
+def apply(traced, x):
+    return traced(x)
+
+
+def call(fn):
+    return apply(Traced.of(fn, X, sources=[fn]), X)
+
+
+def test_a_new_lambda_or_a_new_array_in_it_compiles_nothing(compilations):
+    weights = [jnp.array(X + shift) for shift in range(3)]
+    call(lambda x: {"y": x * weights[0], "level": 0.9})
+    compilations.clear()
+    for each, level in zip(weights, (0.5, 0.6, 0.7), strict=True):
+        found = call(lambda x, each=each, level=level: {"y": x * each, "level": level})
+        close([*np.asarray(found["y"]), found["level"]], [*X * np.asarray(each), level], 0)
+    assert not compilations
+
+
+def test_a_changed_global_is_seen_even_in_its_last_digit():
+    def fn(x):
+        return settings["operation"](x * settings["factor"])
+
+    for operation, factor in ((jnp.abs, 1.0), (jnp.abs, 1 + 2**-52), (jnp.negative, 1.0), (jnp.negative, X)):
+        settings.update(operation=operation, factor=factor)
+        close(call(fn), operation(X * factor), 0)
+
+
+def test_an_array_within_the_users_own_jit_is_seen():
+    for last in (1.0, 2.0):
+        table = np.r_[np.zeros(9999), last]  # long enough that a printed program would leave out its middle
+        close(call(jax.jit(lambda x, table=table: x * jnp.roll(table, 1)[0])), X * last, 0)
+
+
+def test_functions_that_differ_only_in_a_derivative_rule_are_told_apart():
+    for slope in (2.0, 3.0):
+        fn = jax.custom_jvp(lambda x: x + 1)
+        fn.defjvps(lambda dx, *_, slope=slope: slope * dx)
+        close(jax.grad(lambda x, fn=fn: apply(Traced.of(fn, X, sources=[fn]), x).sum())(X), [slope] * 3, 0)
+
+
+def test_our_own_programs_are_told_apart_without_being_lowered():
+    power = opaque_jit(static_argnums=(0,))(lambda exponent, x: x**exponent)
+    for exponent, factor in ((2, 1.0), (3, 1.0), (3, 2.0)):
+        close(call(lambda x, e=exponent, f=factor: power(e, f * x)), (factor * X) ** exponent, 0)
