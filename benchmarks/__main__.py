@@ -13,15 +13,20 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-WORKLOADS = ["curves", "fits", "table", "bootstrap", "integral", "censored", "rstar", "design", "files", "start"]
+WORKLOADS = "curves draws fits table bootstrap integral censored rstar design files start gpu".split()  # noqa: SIM905
 PACKAGES = ["ssrjax", "jax", "numpy", "scipy", "numba", "openturns", "surpyval", "reliability"]
 
 
-def describe():
+def find_backend():
+    """In a process of its own, so that this one holds no GPU. Without a GPU, JAX's CUDA plugin complains on stderr."""
+    query = "import jax; print(jax.default_backend(), jax.devices()[0].device_kind)"
+    found = subprocess.run([sys.executable, "-c", query], capture_output=True, text=True)
+    return found.stdout.strip() or sys.exit(found.stderr)
+
+
+def describe(backend):
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     model, vectors = re.search(r"model name\s*: (.*)", info), re.findall(r"\b(avx2|avx512f|asimd)\b", info)
-    query = "import jax; print(jax.default_backend(), jax.devices()[0].device_kind)"
-    backend = subprocess.check_output([sys.executable, "-c", query], text=True).strip()
     processor = model[1] if model else platform.processor()
     print(f"{processor} {' '.join(sorted({*vectors}))}, {os.cpu_count()} cores; backend: {backend}")
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
@@ -54,7 +59,10 @@ def main():
         return run(options.inner, options)
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"unknown workloads {sorted(unknown)}")
-    describe()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the CUDA peers need memory too
+    describe(backend := find_backend())
+    if backend.startswith("cpu"):
+        os.environ["JAX_PLATFORMS"] = "cpu"
     command = [sys.executable, "-m", "benchmarks", *sys.argv[1:], "--inner"]
     failed = [name for name in options.workloads or WORKLOADS if subprocess.run([*command, name]).returncode]
     return f"These failed: {', '.join(failed)}" if failed else None

@@ -43,7 +43,7 @@ def races(scale):
         return found.lower, found.upper
 
     for kind, model in (("parametric", np.array(list(fit.parameters.values()), float)), ("nonparametric", np.empty(0))):
-        peers = [Runner("Numba", lambda model=model: with_numba(x, y, model, count), 1.5, rtol=0.01)]
+        peers = [Runner("Numba", lambda model=model: with_numba(x, y, model, count), 2.5, rtol=0.01)]
         if kind == "nonparametric":
             peers += [
                 Runner(

@@ -39,6 +39,13 @@ def races(scale):
     yield Race(f"R(3,5) and its gradient on {len(delta):,} δ", lambda: ours(placed), [peer])
 
     few = delta[: int(1e4 * scale), None]
-    peer = Runner("the beta sum in SciPy", lambda: with_beta_sum(few), 30)
-    title = f"Every s at k = {K:,} on {len(few):,} δ"
-    yield Race(title, lambda: ssr.r_sk(few, np.arange(1, K + 1), K, closure="min"), [peer], 3)
+
+    def every_s(delta):
+        return ssr.r_sk(delta, np.arange(1, K + 1), K, closure="min")
+
+    whole = jax.jit(every_s)
+    peers = [
+        Runner("the beta sum in SciPy", lambda: with_beta_sum(few), 30),
+        Runner("under jit, which has no strips", lambda: whole(few), 1),
+    ]
+    yield Race(f"Every s at k = {K:,} on {len(few):,} δ", lambda: every_s(few), peers, 3)

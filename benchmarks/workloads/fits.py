@@ -38,11 +38,25 @@ def transcendentals(x, y):
 def races(scale):
     x, y = draw(count := int(1e5 * scale))
     peers = [
-        Runner("Numba", lambda: shared_shape.with_numba(x, y), 1.5),
+        Runner("Numba", lambda: shared_shape.with_numba(x, y), 1.8 if jax.__version_info__ < (0, 11) else 2.5),
         Runner("NumPy, vectorised", lambda: shared_shape.with_numpy(x, y), 5),
         Runner("a loop of SciPy's brentq", lambda: shared_shape.with_scipy(x[:300], y[:300]), 100, 300 / count),
         Runner("JAX's exp and log alone", transcendentals(x, y), rtol=None),
     ]
-    yield Race(
-        f"{count:,} shared-shape fits of 30 + 30 values, with wald intervals", lambda: with_ssrjax(x, y), peers, 11
-    )
+    title = f"{count:,} shared-shape fits of 30 + 30 values, with wald intervals"
+    yield Race(title, lambda: with_ssrjax(x, y), peers, 11)
+
+    def total(x, y):
+        return with_ssrjax(x, y)[0].sum()
+
+    placed, value, gradient = jax.device_put((x, y)), jax.jit(total), jax.jit(jax.grad(total, (0, 1)))
+    peer = Runner("the value alone, under jit", lambda: value(*placed), 1 / 3, rtol=None)
+    title = "The gradient of those estimates with respect to the data, under jit"
+    yield Race(title, lambda: gradient(*placed), [peer], check=lambda found, _: same_slope(found, x, y))
+
+
+def same_slope(gradient, x, y):
+    """Along a random direction, beside a difference of Numba's estimates."""
+    moves = 1e-5 * np.random.default_rng(1).normal(size=(2, *x.shape)) * [x, y]
+    ahead, behind = (shared_shape.with_numba(x + sign * moves[0], y + sign * moves[1])[0] for sign in (1, -1))
+    np.testing.assert_allclose((np.array(gradient) * moves).sum((0, 2)), (ahead - behind) / 2, atol=1e-8)

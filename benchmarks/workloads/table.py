@@ -66,5 +66,5 @@ def agree(ours, theirs):
 
 def races(scale):
     count = int(1e5 * scale)
-    peer = Runner("Numba", lambda: with_numba(count), 1.5, rtol=None)
+    peer = Runner("Numba", lambda: with_numba(count), 2.5, rtol=None)
     yield Race(f"Table 2, at {count:,} replications in each of 35 cells", lambda: with_ssrjax(count), [peer], 2, agree)
