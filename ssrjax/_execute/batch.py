@@ -37,6 +37,8 @@ def map_lanes(
         return within_program(task, shape, lanes, shared)
     placement = Placement.of((lanes, shared))
     backend = None if task.is_small(shape) else placement.backend
+    if not backend:  # one chunk has no use for a width, so a new one should not compile
+        task = Task(kernel, static, 0)
     arrays = [leaf for leaf in jax.tree.leaves(lanes) if isinstance(leaf, jax.Array)]
     if (split := batch_split([leaf.sharding for leaf in arrays], len(shape))) is not None:
         whole = jax.NamedSharding(split.mesh, jax.P())
