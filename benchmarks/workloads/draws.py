@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from benchmarks.race import Race, Runner
 from ssrjax._execute import threefry
+from ssrjax._execute.backends import backend_of, tracing_for
 
 SIZE, CHUNK = 60, 256
 
@@ -19,7 +20,8 @@ def means(fold_in, uniform, chunks):
         return uniform(fold_in(jax.random.key(0), index), (SIZE,), jnp.zeros(()).dtype)
 
     indices = jnp.arange(chunks * CHUNK).reshape(chunks, CHUNK)
-    return jax.lax.map(lambda chunk: jax.vmap(replication, out_axes=-1)(chunk).mean(0), indices)
+    with tracing_for(backend_of(jax.devices()[0])):
+        return jax.lax.map(lambda chunk: jax.vmap(replication, out_axes=-1)(chunk).mean(0), indices)
 
 
 def races(scale):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.lanes import computed_once, stored
+from ssrjax._core.lanes import computed_once, large_on_cpu, stored
 from ssrjax._core.traced import opaque_jit
 from ssrjax._execute.backends import on_each_backend
 
@@ -66,9 +66,17 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     if not is_threefry(key) or size >= 2**32 or info.bits < 32:
         return jax.random.uniform(key, shape, dtype) + info.eps / 2
     a, b = _hash(key, _counters(shape, key))
-    bits = a.astype(np.uint64) << np.uint64(32) | b.astype(np.uint64) if info.bits == 64 else a ^ b
+    bits = _joined(a, b) if info.bits == 64 else a ^ b
     fraction = bits >> bits.dtype.type(info.bits - info.nmant) | np.ones((), dtype).view(bits.dtype)
     return stored_draws(lax.bitcast_convert_type(fraction, dtype) - (1 - info.eps / 2))
+
+
+def _joined(high: Array, low: Array) -> Array:
+    """Two words as one of 64 bits. Fused with that step, the hash would fill only half of each CPU vector."""
+    if large_on_cpu.value:  # unlike `stack`, a choice by index hashes once for both words
+        pairs = jnp.where(np.array([True, False]), high[..., None], low[..., None])
+        high, low = jnp.unstack(lax.optimization_barrier(pairs), axis=-1)
+    return high.astype(np.uint64) << np.uint64(32) | low.astype(np.uint64)
 
 
 def _counters(shape: tuple[int, ...], key: Array) -> Array:

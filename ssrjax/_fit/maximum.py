@@ -175,7 +175,8 @@ def maximize(
     else:
         value = objective.value(point)
     values, root = _natural(objective, data, point, spread)
-    found &= jnp.isfinite(value) & jnp.isfinite(values).all(0) & jnp.isfinite(root).all((0, 1))
+    for result in (value, *values, *root.reshape(-1, *value.shape)):  # `all` would keep lanes out of the vector units
+        found &= jnp.isfinite(result)
     for law in layout.laws(given, values):
         found &= law._valid()
     one = stored(spoil(jnp.ones_like(value), found))  # so that all those checks are not made again for each result

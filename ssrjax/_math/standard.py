@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssrjax._core.lanes import stored
 from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import LOG_HALF, Tails
@@ -39,7 +40,7 @@ def _gumbel_min_logpdf(t: Array) -> Array:
 
 def _log_exponential(u: Array) -> Array:
     one = jnp.ones((), u.dtype)
-    return ls.positive_log_ratio(-ls.positive_log_ratio(u, one), one)
+    return ls.positive_log_ratio(stored(-ls.positive_log_ratio(u, one)), one)
 
 
 NORMAL = Standard(
