@@ -1,6 +1,6 @@
 """Compile each main kernel and its gradient for a GPU, on a machine without one. Nothing is run.
 
-JAX_PLATFORMS=cpu python -m benchmarks.gpu.compile_all [KERNEL ...]
+python -m benchmarks.gpu.compile_all [KERNEL ...]
 """
 
 import sys
@@ -15,6 +15,7 @@ from tests.kernels import KERNELS, SHAPE, with_gradient
 def main():
     if not offline.has_compiler():
         return offline.INSTALL
+    jax.config.update("jax_platforms", "cpu")  # or the plugin looks for CUDA's libraries, and does not load
     jax.config.update("jax_enable_x64", True)
     for name in sys.argv[1:] or KERNELS:
         for what, program in (("value", KERNELS[name]), ("gradient", with_gradient(KERNELS[name]))):

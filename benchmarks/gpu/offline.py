@@ -46,7 +46,7 @@ def _device():
 
 def compile_for_gpu(function, *shapes):
     """The program that `jit` would run on the GPU, for arrays of these shapes in the default float type."""
-    place, real = jax.sharding.SingleDeviceSharding(_device()), jax.dtypes.canonicalize_dtype(np.float64)
+    place, real = jax.sharding.make_single_device_sharding(_device()), jax.dtypes.canonicalize_dtype(np.float64)
     return jax.jit(function).lower(*(jax.ShapeDtypeStruct(shape, real, sharding=place) for shape in shapes)).compile()
 
 

@@ -80,7 +80,7 @@ def test_a_callers_program_has_the_chunks_of_the_platform_that_it_is_lowered_for
 
 def test_a_programs_scratch_space_does_not_grow_with_the_batch():
     def scratch(fn, count):
-        data = jax.ShapeDtypeStruct((count, 8), np.float64, sharding=jax.sharding.SingleDeviceSharding(FIRST))
+        data = jax.ShapeDtypeStruct((count, 8), np.float64, sharding=jax.sharding.make_single_device_sharding(FIRST))
         return jax.jit(fn).lower(data).compile().memory_analysis().temp_size_in_bytes
 
     def logs(x):
