@@ -5,12 +5,15 @@ values of the globals that a function reads. So the function is traced on every 
 program that it lowers to, which holds every operation and constant.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
 import itertools
+import sys
+import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -27,6 +30,7 @@ _outlining = jax.make_user_context(False)
 """Whether a function is being traced only to be recognised, and not to be run."""
 _serial_numbers: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 _next_number = itertools.count()
+_EMBEDDED, _one_at_a_time = "jax_embedded_constants_max_bytes", threading.RLock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,8 +63,9 @@ class Traced(Pytree):
         with _outlining(True):
             outline = _trace(fn, examples)[0]
             text = _lowered_text(outline)
-        # A custom derivative is a Python function, which no text shows.
+        # No text shows a Python function. A derivative rule is known by its source, and a callback is always new.
         identities = tuple(map(_Identity, sources)) if "custom_" in str(outline) else ()
+        identities += (_Identity(closed),) if "_callback" in text else ()
         computed = tuple(not is_concrete(leaf) for leaf in leaves)
         program = _Program(hashlib.sha256(text.encode()).hexdigest(), identities, structure, computed, closed.jaxpr)
         passed_on = [leaf for leaf in leaves if is_concrete(leaf)]
@@ -89,7 +94,20 @@ def _lowered_text(closed: Any) -> str:
 
     types = [jax.typeof(constant) for constant in closed.consts], closed.in_avals
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), types)
-    return jax.jit(run, keep_unused=True).lower(*shapes).as_text()
+    with _constants_in_text():
+        return jax.jit(run, keep_unused=True).lower(*shapes).as_text()
+
+
+@contextlib.contextmanager
+def _constants_in_text() -> Iterator[None]:
+    """JAX 0.12 would turn a large array within an inner `jit` into a hidden argument, whose values no text shows."""
+    with _one_at_a_time:  # the setting is the whole process's
+        before = jax.config.values[_EMBEDDED]
+        jax.config.update(_EMBEDDED, sys.maxsize)
+        try:
+            yield
+        finally:
+            jax.config.update(_EMBEDDED, before)
 
 
 def opaque_jit(

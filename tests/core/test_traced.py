@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from ssrjax._core.traced import Traced, opaque_jit
 from tests.support import close
@@ -39,10 +40,17 @@ def test_a_changed_global_is_seen_even_in_its_last_digit():
         close(call(fn), operation(X * factor), 0)
 
 
-def test_an_array_within_the_users_own_jit_is_seen():
+@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.checkpoint, lambda fn: lambda x: jax.lax.map(fn, x)])
+def test_an_array_within_the_users_own_jit_is_seen(array, wrap, compilations):
+    before = dict(jax.config.values)
     for last in (1.0, 2.0):
-        table = np.r_[np.zeros(9999), last]  # long enough that a printed program would leave out its middle
-        close(call(jax.jit(lambda x, table=table: x * jnp.roll(table, 1)[0])), X * last, 0)
+        table = array(np.r_[np.zeros(9999), last])  # long enough that a printed program would leave out its middle
+        fn = wrap(jax.jit(lambda x, table=table: x * jnp.roll(table, 1)[0]))
+        close(call(fn), X * last, 0)
+    compilations.clear()
+    close(call(fn), X * last, 0)
+    assert not compilations and jax.config.values == before
 
 
 def test_functions_that_differ_only_in_a_derivative_rule_are_told_apart():
@@ -56,3 +64,13 @@ def test_our_own_programs_are_told_apart_without_being_lowered():
     power = opaque_jit(static_argnums=(0,))(lambda exponent, x: x**exponent)
     for exponent, factor in ((2, 1.0), (3, 1.0), (3, 2.0)):
         close(call(lambda x, e=exponent, f=factor: power(e, f * x)), (factor * X) ** exponent, 0)
+
+
+def test_functions_that_differ_only_in_a_callback_are_told_apart():
+    def fn(x):
+        factor = settings["factor"]
+        return jax.pure_callback(lambda x: factor * np.asarray(x), x, x)
+
+    for factor in (2.0, 3.0):
+        settings.update(factor=factor)
+        close(call(fn), factor * X, 0)
