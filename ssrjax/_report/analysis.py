@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -66,14 +65,11 @@ def analyse(data: Dataset, request: Request, thorough: bool) -> Analysis:
     choice = choose(request, [samples])
     request = choice.request
     fit = request.fit(samples)
-    with ThreadPoolExecutor(1) as pool:  # most of the time goes to compiling, which two cores can share
-        checking = pool.submit(check_one, request, fit, thorough)
-        ranges = pool.submit(choice.failure_range)
-        found = request.estimate(samples, fit)
-    rows, (checks, warnings) = _rows(request, found), checking.result()
+    found = request.estimate(samples, fit)
+    rows, (checks, warnings) = _rows(request, found), check_one(request, fit, thorough)
     if found.failed is not None and (failed := int(np.max(np.asarray(found.failed)))):
         warnings.append(f"{failed:,} of the {request.resamples:,} resamples could not be fitted, and were left out.")
-    for row, (low, high) in zip(rows, ranges.result(), strict=False):
+    for row, (low, high) in zip(rows, choice.failure_range(), strict=False):
         row["failure_range"] = [low, high]
         if high > 3 * low:
             warnings.append(

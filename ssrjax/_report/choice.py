@@ -2,12 +2,10 @@
 
 import dataclasses
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssrjax._core.settings import usable_cores
 from ssrjax._diagnostics.compare import PLAUSIBLE
 from ssrjax._distributions.gamma import Gamma
 from ssrjax._distributions.location import LogNormal, Normal
@@ -69,14 +67,14 @@ def choose(request: Request, batches: list[Samples]) -> Choice:
 
 
 def _rank(request: Request, batches: list[Samples], side: str, families: list[Any]) -> list[Candidate]:
-    def fits(family: Any) -> list[Any]:
-        return [_fit(request, samples, side, family) for samples in batches]
-
-    with ThreadPoolExecutor(usable_cores()) as pool:  # so that the families compile side by side
-        jobs = [pool.submit(fits, family) for family in families]
-    found = {i: job.result() for i, job in enumerate(jobs) if not isinstance(job.exception(), ValueError)}
-    if not found:  # every family failed, as for bad data: this raises the first one's reason
-        jobs[0].result()
+    found, errors = {}, []
+    for i, family in enumerate(families):
+        try:
+            found[i] = [_fit(request, samples, side, family) for samples in batches]
+        except ValueError as error:
+            errors.append(error)
+    if not found:  # every family failed, as for bad data
+        raise errors[0]
     aics = {i: np.concatenate([np.ravel(aic) for aic, _ in each]) for i, each in found.items()}
     most = max(np.isfinite(aic).sum() for aic in aics.values())
     running = {i: aic for i, aic in aics.items() if np.isfinite(aic).sum() == most}

@@ -51,6 +51,14 @@ def test_a_damaged_entry_is_replaced_in_silence(tmp_path):
 
 
 @with_modes
+@pytest.mark.slow
+def test_a_second_analysis_finds_all_its_code(tmp_path):
+    command, folder = [sys.executable, "-m", "ssrjax", "fit", "--example", "carbon-fibre"], tmp_path / "ssrjax"
+    first = subprocess.check_output(command, env=os.environ)
+    entries = contents(folder)
+    assert subprocess.check_output(command, env=os.environ) == first and entries and contents(folder) == entries
+
+
 def test_jax_does_not_use_a_refused_folder_by_itself(tmp_path):
     tmp_path.chmod(0o777)
     assert "Other users can write" in evaluate(tmp_path) and not contents(tmp_path)
