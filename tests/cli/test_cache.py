@@ -50,7 +50,6 @@ def test_a_damaged_entry_is_replaced_in_silence(tmp_path):
     assert healed and not set(healed.values()) & set(damaged.values())
 
 
-@with_modes
 @pytest.mark.slow
 def test_a_second_analysis_finds_all_its_code(tmp_path):
     command, folder = [sys.executable, "-m", "ssrjax", "fit", "--example", "carbon-fibre"], tmp_path / "ssrjax"
@@ -59,6 +58,7 @@ def test_a_second_analysis_finds_all_its_code(tmp_path):
     assert subprocess.check_output(command, env=os.environ) == first and entries and contents(folder) == entries
 
 
+@with_modes
 def test_jax_does_not_use_a_refused_folder_by_itself(tmp_path):
     tmp_path.chmod(0o777)
     assert "Other users can write" in evaluate(tmp_path) and not contents(tmp_path)
