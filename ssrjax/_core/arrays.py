@@ -6,7 +6,8 @@ import numbers
 import operator
 from collections.abc import Collection, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ssrjax._core.checks import brief
 
+Tree = TypeVar("Tree")
 Numeric: TypeAlias = Any
 """A real number, or a list, NumPy array or JAX array of them."""
 
@@ -29,6 +31,11 @@ def is_eager(tree: Any) -> bool:
     """Whether JAX operations on this tree give values at once."""
     # Within a `jit`, even an operation that does nothing to a constant gives a tracer.
     return is_concrete(tree) and is_concrete(checkpoint_name(np.zeros((), np.float32), "probe"))
+
+
+def without_slopes(tree: Tree) -> Tree:
+    """`stop_gradient`, which leaves concrete values as they are, so that it compiles nothing for them."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
 
 
 def as_real(value: Any, name: str) -> Numeric:
@@ -140,6 +147,16 @@ def margin(x: Array) -> Array:
     """A few roundings of x."""
     info = jnp.finfo(x.dtype)
     return jax.lax.stop_gradient(4 * info.eps * jnp.where(jnp.isinf(x), 0, jnp.abs(x)) + 2 * info.tiny)
+
+
+def still_edges(edges: tuple[Numeric, Numeric], dtype: Any) -> tuple[ModuleType, Array, Array]:
+    """The module with which to compute from a support's edges, and those edges without derivatives.
+
+    Most edges are Python's 0 or infinity. NumPy then does the arithmetic, which keeps it out of the program.
+    """
+    if all(isinstance(edge, float) for edge in edges):
+        return np, *cast(edges, dtype)
+    return jnp, *cast(jax.lax.stop_gradient(edges), dtype)
 
 
 def slack(x: Array) -> float:

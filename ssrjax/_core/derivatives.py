@@ -2,12 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+
+from ssrjax._core.arrays import added
+
+Elementwise = TypeVar("Elementwise", bound=Callable[..., Array])
 
 
 def of_leaves(fn: Callable[..., Any], args: Any) -> Callable[[dict[int, Any]], Any]:
@@ -23,26 +27,48 @@ def sparse_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     return jax.jvp(of_leaves(fn, primals), ({i: leaves[i] for i in slopes},), (slopes,))
 
 
+def with_slopes(*slopes: Callable[..., Array]) -> Callable[[Elementwise], Elementwise]:
+    """Give an elementwise function its partial derivatives: slope(value, *arguments), for each argument in turn.
+
+    This is for a function with guards against infinities. Autodiff would copy each guard into every derivative of
+    every order, and those copies would be most of a solver's program.
+    """
+
+    def decorate(fn: Elementwise) -> Elementwise:
+        wrapped = jax.custom_jvp(jax.jit(fn))
+
+        @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+        def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+            value = wrapped(*primals)
+            moving = [pair for pair in zip(slopes, tangents, strict=True) if not isinstance(pair[1], SymbolicZero)]
+            change = added(slope(value, *primals) * tangent for slope, tangent in moving)
+            return value, jnp.broadcast_to(change, value.shape).astype(value.dtype)
+
+        return cast(Elementwise, wrapped)
+
+    return decorate
+
+
 def with_vmap_rule(fn: Callable[..., Any], rule: Callable[..., Any], differentiable: Callable[..., Any]) -> Any:
     """fn, which under `vmap` is rule(size, batched, *args), and which has the derivatives of `differentiable`.
 
     The rule's arguments are those of `custom_vmap`, and all its results have the batch's axis first.
     """
 
-    def with_slopes(fn: Callable[..., Any]) -> Any:
+    def differentiated(fn: Callable[..., Any]) -> Any:
         wrapped = jax.custom_jvp(lambda *args: fn(*args))
         wrapped.defjvp(functools.partial(sparse_jvp, differentiable), symbolic_zeros=True)
         return wrapped
 
     # Within a caller's `scan`, JAX may drop the outer derivative rule. It cannot reach this one.
-    batchable = jax.custom_batching.custom_vmap(lambda *args: with_slopes(fn)(*args))
+    batchable = jax.custom_batching.custom_vmap(lambda *args: differentiated(fn)(*args))
 
     @batchable.def_vmap
     def _(size: int, batched: Any, *args: Any) -> Any:
         result = rule(size, batched, *args)
         return result, jax.tree.map(lambda _: True, result)
 
-    return with_slopes(batchable)  # custom_vmap has no reverse mode, so derivatives go around it
+    return differentiated(batchable)  # custom_vmap has no reverse mode, so derivatives go around it
 
 
 def series(fn: Callable[[Array], Array], t: Array, order: int) -> list[Array]:

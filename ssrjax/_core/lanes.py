@@ -5,15 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+large_batch = jax.make_user_context(False)
+"""Whether the code being traced is for a large batch. `_execute` sets it, and `jit` knows of it."""
 large_on_cpu = jax.make_user_context(False)
-"""Whether the code being traced is for a large batch on a CPU. `_execute` sets it, and `jit` knows of it."""
+"""Whether, besides, that batch runs on a CPU."""
 
 
 def lanes_first(tree: Any) -> Any:
     """For laws within a kernel, whose vector parameters have their own axis last."""
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+    return jax.tree.map(lambda x: (np if isinstance(x, np.ndarray) else jnp).moveaxis(x, -1, 0), tree)
 
 
 def each_lane(fn: Callable[..., Any]) -> Callable[..., Any]:

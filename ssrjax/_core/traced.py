@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssrjax._core.arrays import is_concrete
+from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 
 Arguments = ParamSpec("Arguments")
@@ -111,21 +112,23 @@ def _constants_in_text() -> Iterator[None]:
 
 
 def opaque_jit(
-    static_argnums: tuple[int, ...] = (),
+    static_argnums: tuple[int, ...] = (), *, as_stage: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit`, for a large program of this package that a user's function may call.
 
     Lowering it would cost each call of that function a tenth of a second or more. But `jit` already knows when it is
     the same program, so in the text by which the function is known, a serial number stands for it.
+    With `as_stage`, it is otherwise a `stage`.
     """
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
         compiled = jax.jit(fn, static_argnums=static_argnums)
+        run = stage(*static_argnums)(fn) if as_stage else compiled
 
         @functools.wraps(fn)
         def call(*args: Any) -> Any:
             if not _outlining.value:
-                return compiled(*args)
+                return run(*args)
             with _outlining(False):
                 traced = compiled.trace(*args)
             number = _serial_numbers.setdefault(traced.jaxpr, next(_next_number))

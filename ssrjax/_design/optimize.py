@@ -12,19 +12,31 @@ import optax
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, as_real, broadcast, cast, float_type, is_concrete, spoil
+from ssrjax._core.arrays import (
+    Numeric,
+    as_real,
+    broadcast,
+    cast,
+    float_type,
+    is_concrete,
+    is_eager,
+    spoil,
+    without_slopes,
+)
+from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
 from ssrjax._design.chart import Chart, as_tree, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
-from ssrjax._design.risk import Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
+from ssrjax._design.risk import Evidence, Odds, Risk, Searched, as_target, attainable, check_target, gap, indices
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.fit import check_optimizer
 from ssrjax._fit.results import Fitted
 from ssrjax._reliability.evaluate import Names, Systems
 from ssrjax._reliability.model import as_systems
+from ssrjax._reliability.probability import short_first
 from ssrjax._solve.constrained import Box, Point, minimize_within, tolerances
 from ssrjax._solve.newton import implicit
 
@@ -105,7 +117,16 @@ def optimize_design(
         check_target(target, dtype)
     lanes = _Lane(*(broadcast(x, shape + x.shape) for x in vectors), wanted, broadcast(fits, shape))  # type: ignore[call-arg]
     width = 8 * sum(risk.width * math.prod(risk.shape) for risk in problem.risks)
-    design, nearest, failure = map_lanes(_kernel, (optimizer,), lanes, problem, shape, width)
+    one = not shape and is_eager((lanes, problem))
+
+    def run(short: bool) -> tuple[Design, Any, Array]:
+        posed = problem._replace(risks=[risk._replace(short=short) for risk in problem.risks])
+        if one and optimizer is None:  # a user's optimiser may take too many steps for Python to run them
+            return _lane(None, posed, lanes)
+        return map_lanes(_kernel, (optimizer,), lanes, posed, shape, width)
+
+    worthwhile = one and any(risk.has_short_rule for risk in problem.risks)
+    design, nearest, failure = short_first(run, lambda found: bool(np.asarray(found[0].status)), worthwhile)
     if not shape and is_concrete(design.status) and np.asarray(design.status):
         raise refusal(design.status, target, failure, nearest, evidence is not None)
     return design
@@ -165,16 +186,34 @@ class _Problem(Pytree):
         pieces = jnp.split(x, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
         return structure.unflatten([piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)])
 
-    def odds(self, x: Array) -> Odds:
+    def search(self, parameters: Any) -> list[Searched]:
+        if self.evidence is None or self.evidence.likelihood is None:
+            return [None] * len(self.risks)
+        return [
+            _search_cases(risk, parameters, self.evidence)
+            if risk.shape
+            else risk.search(parameters, indices(()), self.evidence)
+            for risk in self.risks
+        ]
+
+    def odds(self, parameters: Any, searched: list[Searched]) -> Odds:
         """For each target, along one axis."""
 
-        def cases(risk: Risk) -> Odds:
-            run: Any = functools.partial(risk, self.parameters(x), evidence=self.evidence)
-            for _ in risk.shape:
-                run = jax.vmap(run)
-            return run(indices(risk.shape))
+        def cases(risk: Risk, searched: Searched) -> Odds:
+            run = _over(risk.shape, lambda index, own: risk.odds(parameters, index, self.evidence, own))
+            return run(indices(risk.shape), searched)
 
-        return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1).ravel(), *map(cases, self.risks))
+        each = map(cases, self.risks, searched)
+        return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1).ravel(), *each)
+
+
+def _over(shape: tuple[int, ...], fn: Callable[..., Any]) -> Callable[..., Any]:
+    return functools.reduce(lambda fn, _: jax.vmap(fn), shape, fn)
+
+
+@stage()
+def _search_cases(risk: Risk, parameters: Any, evidence: Evidence) -> Searched:
+    return _over(risk.shape, lambda index: risk.search(parameters, index, evidence))(indices(risk.shape))
 
 
 class _Scaled(Pytree):
@@ -189,12 +228,21 @@ class _Scaled(Pytree):
         return self.chart.value(self.scale * u)
 
     def cost(self, u: Array) -> Array:
-        return self.problem.cost(self.problem.parameters(self.value(u)))
+        return self.problem.cost(_parameters(self, u))
 
-    def constraints(self, u: Array) -> tuple[Array, Odds]:
+    def search(self, u: Array) -> list[Searched]:
+        searches = self.problem.evidence and self.problem.evidence.likelihood
+        return self.problem.search(_parameters(self, u) if searches else None)
+
+    def constraints(self, u: Array, searched: list[Searched]) -> tuple[Array, Odds]:
         """The aim is a tolerance below each target, so that the result never passes it."""
-        odds = self.problem.odds(self.value(u))
+        odds = self.problem.odds(_parameters(self, u), searched)
         return gap(odds.logit, self.lane.target.ravel()) + 1.5 * tolerances(u)[1], odds
+
+
+@stage()
+def _parameters(scaled: _Scaled, u: Array) -> Any:
+    return scaled.problem.parameters(scaled.value(u))
 
 
 def _kernel(optimizer: Any, lanes: _Lane, problem: _Problem) -> Any:
@@ -203,6 +251,16 @@ def _kernel(optimizer: Any, lanes: _Lane, problem: _Problem) -> Any:
 
 def _lane(optimizer: Any, problem: _Problem, lane: _Lane) -> tuple[Design, Any, Array]:
     problem = problem._replace(evidence=problem.evidence and problem.evidence.lane(lane.fit_index))
+    chart, scale, box, valid = _prepare(lane)
+    scaled = _Scaled(problem, lane, chart, scale)
+    zeros = np.zeros(lane.target.size, lane.start.dtype)
+    blank: Any = zeros, Odds._make([zeros, zeros, zeros.astype(np.int32)])
+    return _finish(scaled, box, valid, minimize_within(without_slopes(scaled), box, valid, blank, optimizer))
+
+
+@stage()
+def _prepare(lane: _Lane) -> tuple[Chart, Array, Box, Array]:
+    """The coordinates, their scale, their box, and whether the lane is valid."""
     one_sign, straddles = (lane.low > 0) | (lane.high < 0), (lane.low < 0) & (lane.high > 0) & jnp.isfinite(lane.low)
     share = jnp.where(one_sign, 1 / span(lane.start), jnp.where(straddles | (lane.start == 0), 1, 0.01))
     chart = Chart.of(lane.start, lane.low, lane.high, share.astype(lane.start.dtype))
@@ -210,13 +268,16 @@ def _lane(optimizer: Any, problem: _Problem, lane: _Lane) -> tuple[Design, Any, 
     fixed = chart.low == chart.high
     scale = jnp.minimum(high - low, 1)
     box = Box(jnp.where(fixed, -1, low / scale), jnp.where(fixed, 1, high / scale))
-    scaled = _Scaled(problem, lane, chart, jnp.where(fixed, 0, scale))
-    frozen = lax.stop_gradient(scaled)
     valid = usable(lane.start, lane.low, lane.high) & attainable(lane.target).all()
-    best = minimize_within(frozen.cost, frozen.constraints, box, valid, optimizer)
+    return chart, jnp.where(fixed, 0, scale), box, valid
 
+
+@stage()
+def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> tuple[Design, Any, Array]:
+    problem, lane, chart, frozen = scaled.problem, scaled.lane, scaled.chart, lax.stop_gradient(scaled)
+    fixed = chart.low == chart.high
     # A bound binds if the gradient holds the point against it.
-    reach = 2 * tolerances(low)[0]
+    reach = 2 * tolerances(box.low)[0]
     at_low = fixed | ((best.x - box.low <= reach) & (best.gradient > best.x - box.low))
     at_high = ~fixed & (box.high - best.x <= reach) & (-best.gradient > box.high - best.x)
     endless = (
@@ -230,7 +291,7 @@ def _lane(optimizer: Any, problem: _Problem, lane: _Lane) -> tuple[Design, Any, 
         (~best.found | endless, Status.NO_OPTIMUM),
     )
     x, count = frozen.value(best.x), len(best.x)
-    free = scaled._replace(scale=jnp.where(fixed, 1, scale))
+    free = scaled._replace(scale=jnp.where(fixed, 1, scaled.scale))
     face = jnp.where(at_low, box.low - reach, box.high + reach)  # just outside, which gives the bound exactly
     touches = (at_low | at_high) & (jnp.abs(best.x - face) < reach * 1.01)
     u = jnp.where(fixed, 0, jnp.where(touches, face, best.x))
@@ -253,9 +314,10 @@ def _conditions(scaled: _Scaled, best: Point, at_low: Array, at_high: Array, unk
     The unknowns are the coordinates, the multipliers over their values at the optimum, and the logits.
     """
     u, factors, logits = jnp.split(unknowns, [len(best.x), len(best.x) + len(best.multipliers)])
+    searched = scaled.search(u)
 
     def lagrangian(u: Array) -> tuple[Array, Any]:
-        g, odds = scaled.constraints(u)
+        g, odds = scaled.constraints(u, searched)
         terms = jnp.where(best.multipliers > 0, factors * best.multipliers * g, 0)
         return (scaled.cost(u) + terms.sum()) / best.unit, (g, odds.logit)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import Numeric, is_concrete, show, spoil
+from ssrjax._core.compiling import stage
 from ssrjax._core.formatting import table
 from ssrjax._core.pytree import static
 from ssrjax._core.status import Status, first_fault
@@ -111,7 +112,7 @@ class _WithSize:
         return self.model(parameter, self.k, *laws)
 
 
-@jax.jit
+@stage()
 def _cheapest(each: list[Any], costs: list[Array], sizes: Array) -> Any:
     shape = np.broadcast_shapes(*(x.shape for x in jax.tree.leaves((each, costs))))
     found, cost = jax.tree.map(

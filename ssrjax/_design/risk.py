@@ -19,20 +19,24 @@ from ssrjax._core.arrays import (
     is_eager,
     promote,
     spoil,
+    without_slopes,
 )
+from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.results import Fitted
-from ssrjax._intervals.estimate import choose_method, find_bounds
+from ssrjax._intervals.estimate import choose_method, find_bounds, search_bounds, searched_bounds
 from ssrjax._intervals.interval import check_level, normal_scores
-from ssrjax._intervals.target import Target, by_roles, lane_shapes
+from ssrjax._intervals.profile import Found, Likelihood
+from ssrjax._intervals.target import Linearised, Target, by_roles, lane_shapes
 from ssrjax._reliability.model import Model, build_model
-from ssrjax._reliability.probability import outcome, width
+from ssrjax._reliability.probability import has_short_rule, outcome, width
 from ssrjax._systems.system import System
 
 _STRAIGHT = 30.0
+Searched = tuple[Linearised, Found] | None
 
 
 class Odds(NamedTuple):
@@ -49,6 +53,8 @@ class Evidence(Pytree):
     miss: Array
     z: Array
     method: str = static()
+    likelihood: Likelihood | None = None
+    """For one lane, if the method searches it."""
 
     @staticmethod
     def of(fit: Any, level: Numeric, method: str | None) -> "Evidence | None":
@@ -70,10 +76,15 @@ class Evidence(Pytree):
 
     def lane(self, index: Array) -> "Evidence":
         """One data set's, as a kernel's chunk of one lane."""
-        fit = _pick(self.fit, self.fit.batch_shape, index)
-        return self._replace(
-            fit=jax.tree.map(lambda x: x[..., None], fit._replace(_given=None))._replace(_given=fit._given)
-        )
+        fit = _one_lane(self.fit, index)
+        searches = self.method in ("profile", "rstar")
+        return self._replace(fit=fit, likelihood=Likelihood.of(fit, 1, self.method == "rstar") if searches else None)
+
+
+@stage()
+def _one_lane(fit: Fitted, index: Array) -> Fitted:
+    fit = _pick(fit, fit.batch_shape, index)
+    return jax.tree.map(lambda x: x[..., None], fit._replace(_given=None))._replace(_given=fit._given)
 
 
 def _pick(tree: Any, shape: tuple[int, ...], index: Array) -> Any:
@@ -95,6 +106,9 @@ class Risk(Pytree):
     shape: tuple[int, ...] = static()
     width: int = static()
     dtype: Any = static()
+    has_short_rule: bool = static()
+    short: bool = static(default=False)
+    """Whether to take only the integral's short rule."""
 
     @staticmethod
     def of(
@@ -121,18 +135,34 @@ class Risk(Pytree):
 
         laws = lane_shapes(evidence.fit) if evidence else ()
         traced = Traced.of(build, example, *laws, sources=[model])
-        return Risk(traced, system._unlabelled(), seen[0].batch_shape, width(seen[0], system), float_type(seen[0]))
+        return Risk(
+            traced,
+            system._unlabelled(),
+            seen[0].batch_shape,
+            width(seen[0], system),
+            float_type(seen[0]),
+            has_short_rule(seen[0], system),
+        )
 
     def __call__(self, parameters: Any, index: Array, evidence: Evidence | None) -> Odds:
         """For the model's lane `index`, and one lane of evidence."""
-        if evidence is None:
-            return self.known(parameters, index)
-        return _bound(_DesignTarget(evidence.fit._layout, "logit", self, parameters, index), evidence)
+        return self.odds(parameters, index, evidence, self.search(parameters, index, evidence))
 
-    def known(self, parameters: Any, index: Array, *laws: Distribution) -> Odds:
-        model, valid = _model(self, parameters, index, laws)
-        run = outcome if is_eager(model) else _outcome  # eagerly it goes stage by stage, which compiles far less
-        return _odds(run(model, self.system), valid)
+    def search(self, parameters: Any, index: Array, evidence: Evidence | None) -> Searched:
+        """The part of the work that is never differentiated: the search for a likelihood bound, if there is one."""
+        if evidence is None or evidence.likelihood is None:
+            return None
+        target = _DesignTarget(evidence.fit._layout, "logit", self, parameters, index)
+        return search_bounds(*without_slopes((evidence.fit, evidence.likelihood, target, evidence.z)))
+
+    def odds(self, parameters: Any, index: Array, evidence: Evidence | None, searched: Searched) -> Odds:
+        """The rest of it, given what `search` found for these parameters."""
+        if evidence is not None:
+            return _bound(_DesignTarget(evidence.fit._layout, "logit", self, parameters, index), evidence, searched)
+        if self.short or not is_eager((self, parameters)):
+            return _known(self, parameters, index, ())
+        model, valid = _model(self, parameters, index, ())  # stage by stage, the careful rule compiles far less
+        return _odds(outcome(model, self.system), valid)
 
 
 def _among(side: Any, system: System) -> Any:
@@ -141,16 +171,19 @@ def _among(side: Any, system: System) -> Any:
     )
 
 
-_outcome = jax.jit(outcome)
+@stage()
+def _known(risk: Risk, parameters: Any, index: Array, laws: Sequence[Distribution]) -> Odds:
+    model, valid = _model(risk, parameters, index, laws)
+    return _odds(outcome(model, risk.system, risk.short), valid)
 
 
-@jax.jit
+@stage()
 def _model(risk: Risk, parameters: Any, index: Array, laws: Sequence[Distribution]) -> tuple[Model, Array]:
     model = _pick(risk.model(parameters, *laws), risk.shape, index)
     return model, model.valid()
 
 
-@jax.jit
+@stage()
 def _odds(result: Any, valid: Array) -> Odds:
     logit = result.tails.logit
     rough = result.error < 0.01 * jnp.abs(logit)
@@ -164,16 +197,19 @@ class _DesignTarget(Target):
     index: Array
 
     def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
-        odds = self.risk.known(self.parameters, self.index, *laws)
+        odds = _known(self.risk, self.parameters, self.index, laws)
         return -odds.logit, odds.status == 0
 
     def width(self, laws: Sequence[Distribution]) -> int:
         return self.risk.width
 
 
-@jax.jit
-def _bound(target: _DesignTarget, evidence: Evidence) -> Odds:
-    bounds = find_bounds(evidence.method, "lower", evidence.fit, None, target, evidence.miss, evidence.z)
+@stage()
+def _bound(target: _DesignTarget, evidence: Evidence, searched: Searched) -> Odds:
+    if searched is None or evidence.likelihood is None:
+        bounds = find_bounds(evidence.method, "lower", evidence.fit, None, target, evidence.miss, evidence.z)
+    else:
+        bounds = searched_bounds(evidence.fit, evidence.likelihood, target, evidence.z, *searched)
     end, status = bounds.ends[0, 0], bounds.status[0]
     # Far from the answer the likelihood's bound may not be found. The linear one then shows the way.
     linear = jax.lax.stop_gradient(bounds.psi + evidence.z * bounds.se)[0]

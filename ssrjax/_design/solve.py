@@ -7,10 +7,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, as_real, broadcast, cast, float_type, is_concrete, is_eager, is_wide, spoil
+from ssrjax._core.arrays import (
+    Numeric,
+    as_real,
+    broadcast,
+    cast,
+    float_type,
+    is_concrete,
+    is_eager,
+    is_wide,
+    spoil,
+    without_slopes,
+)
+from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
 from ssrjax._design.chart import Chart, check_start, pair, span, usable
@@ -20,8 +32,9 @@ from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.results import Fitted
 from ssrjax._reliability.evaluate import Names, Systems
 from ssrjax._reliability.model import as_systems
+from ssrjax._reliability.probability import short_first
+from ssrjax._solve.nearest import Nearest, Probe, nearest_zero
 from ssrjax._solve.newton import implicit
-from ssrjax._solve.search import Nearest, Probe, nearest_zero
 from ssrjax._systems.system import System
 
 
@@ -117,7 +130,11 @@ def solve(
         check_start(*lanes[:3])
         check_target(given[3], risk.dtype)
         if is_eager((lanes, risk, evidence)):
-            return _lane(slack, (risk, evidence), lanes, eager=True)
+            return short_first(
+                lambda short: _lane(slack, (risk._replace(short=short), evidence), lanes),
+                lambda found: bool(np.asarray(found.status)),
+                risk.has_short_rule,
+            )
     lanes = jax.tree.map(lambda x: broadcast(x, shape), lanes)
     return map_lanes(_kernel, (slack,), lanes, (risk, evidence), shape, risk.width * (16 if evidence else 1))
 
@@ -126,24 +143,24 @@ def _kernel(slack: bool, lanes: _Lane, shared: Any) -> Solution:
     return each_lane(functools.partial(_lane, slack, shared))(lanes)
 
 
-def _lane(slack: bool, shared: Any, lane: _Lane, eager: bool = False) -> Solution:
+def _lane(slack: bool, shared: Any, lane: _Lane) -> Solution:
     risk, evidence = shared
     odds = Partial(Risk.__call__, risk, index=lane.model_index, evidence=evidence and evidence.lane(lane.fit_index))
-    frozen, target = (odds, lane.target) if eager else lax.stop_gradient((odds, lane.target))
+    frozen, target = without_slopes((odds, lane.target))
     chart, (low, high), valid = _prepare(lane)
 
     def probe(u: Array) -> Probe:
         return _probe(frozen(_value(chart, u)), target)
 
     blank: Any = np.zeros((), risk.dtype), np.int32(0)
-    search = nearest_zero(probe, low, high, valid, blank, eager)
-    return _finish(slack, None if eager else odds, lane, chart, search, valid)
+    search = nearest_zero(probe, low, high, valid, blank)
+    return _finish(slack, None if is_eager((odds, lane)) else odds, lane, chart, search, valid)
 
 
-_value = jax.jit(Chart.value)
+_value = stage()(Chart.value)
 
 
-@jax.jit
+@stage()
 def _prepare(lane: _Lane) -> tuple[Chart, tuple[Array, Array], Array]:
     chart = Chart.of(lane.start, lane.low, lane.high, 1 / span(lane.start))
     reach = np.log(span(lane.start)).item() * 3
@@ -152,7 +169,7 @@ def _prepare(lane: _Lane) -> tuple[Chart, tuple[Array, Array], Array]:
     return chart, (jnp.maximum(low, -reach), jnp.minimum(high, reach)), valid
 
 
-@jax.jit
+@stage()
 def _probe(odds: Odds, target: Array) -> Probe:
     return Probe(gap(odds.logit, target), odds.error, (odds.logit, odds.status))
 
@@ -164,7 +181,7 @@ def _equations(odds: Any, lane: _Lane, nearest: Array, met: Array, unknowns: Arr
     return jnp.stack([jnp.where(met, gap(logit, lane.target), x - held), logit - odds(x).logit])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@stage(0)
 def _finish(slack: bool, odds: Any, lane: _Lane, chart: Chart, search: Nearest, valid: Array) -> Solution:
     """`odds` is None if no derivative can be asked for."""
     (miss, _, (logit, status)), nearest = search.best, chart.value(search.x)

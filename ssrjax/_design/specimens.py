@@ -9,7 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric, as_real, cast, first_where, is_concrete, is_eager, no_slope, show
+from ssrjax._core.arrays import (
+    Numeric,
+    as_real,
+    cast,
+    first_where,
+    is_concrete,
+    is_eager,
+    no_slope,
+    show,
+    without_slopes,
+)
 from ssrjax._core.checks import check_count
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
@@ -102,10 +112,12 @@ def plan_test(
             raise ValueError(f"power must be between 0 and 1, such as 0.8, but is {first_where(power, True)}.")
     target, wanted = cast(given, dtype)
     eager = is_eager((key, laws, target, wanted, miss, fixed))
-    still = (lambda tree: tree) if eager else _still
-    test = _Test(key, still(laws), system, shape, replications, m, dtype)
-    options = {"shared": shared, "fixed": still(fixed)}, {"method": method, "level": still(level), "side": "lower"}
-    goal = still((target, wanted, miss))
+    test = _Test(key, without_slopes(laws), system, shape, replications, m, dtype)
+    options = (
+        {"shared": shared, "fixed": without_slopes(fixed)},
+        {"method": method, "level": without_slopes(level), "side": "lower"},
+    )
+    goal = without_slopes((target, wanted, miss))
 
     def step(state: _Search) -> _Search:
         room = limit
@@ -119,7 +131,7 @@ def plan_test(
     )
     status, ones = jnp.broadcast_to(status, shape), jnp.ones(shape, jnp.int32)
     start = _Search(ones * min(20, limit), 0 * ones, ones * (limit + 1), jnp.full(shape, jnp.nan, dtype), status == 0)
-    found = loop(step, start, eager)
+    found = loop(step, start)
     status = first_fault((status != 0, status), (found.enough > limit, Status.TOO_MANY))
     if eager and not shape and np.asarray(status):
         raise ValueError(_why(Status(int(status)), given[0], true, found.power, limit))
@@ -128,11 +140,6 @@ def plan_test(
     return Plan(
         jnp.where(status == 0, found.enough, 0), share, se, jnp.broadcast_to(truth.failure_probability, shape), status
     )
-
-
-def _still(tree: Any) -> Any:
-    """Without derivatives. Concrete values stay so, since they can prove a closed form."""
-    return jax.tree.map(lambda x: x if is_concrete(x) else lax.stop_gradient(x), tree)
 
 
 def _by_component(side: Any, system: System, name: str) -> Any:

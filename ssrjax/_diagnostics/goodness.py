@@ -8,6 +8,7 @@ from jax import Array
 
 from ssrjax._core.arrays import is_concrete, show, spoil
 from ssrjax._core.checks import check_count
+from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution
@@ -97,7 +98,7 @@ def _edge_freedom(fit: Fitted) -> int:
     return sum(len(p.owners) - 1 for p in fit._layout.parameters if p.edge and fit._given[p.owners[0][0]]._unimodal)
 
 
-@jax.jit
+@stage()
 def _ratio_test(restricted: Array, free: Array, freedom: int) -> Test:
     statistic = jnp.maximum(2 * (free - restricted), 0)
     half = jnp.asarray(freedom / 2, statistic.dtype)
@@ -156,7 +157,7 @@ def _one(resamples: int, key: Array, fit: Fitted, _: None) -> Any:
     )
 
 
-@jax.jit
+@stage()
 def _compare(fit: Fitted, draws: Array, status: Array) -> Any:
     observed = all_distances(fit, fit._data(), fit._values)
     failed = jnp.isnan(draws).any((1, 2)).sum(dtype=jnp.int32)

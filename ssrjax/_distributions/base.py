@@ -20,6 +20,7 @@ from ssrjax._core.arrays import (
     promote,
     slack,
     spoil,
+    still_edges,
 )
 from ssrjax._core.derivatives import with_vmap_rule
 from ssrjax._core.lanes import large_on_cpu, stored
@@ -163,6 +164,11 @@ class Distribution(Parametric):
         """A mixture can be neither this nor continuous."""
         return False
 
+    @property
+    def _smooth(self) -> bool:
+        """Whether the integral's short rule is worth trying: not with an atom, a kink or an edge that can move."""
+        return self._continuous
+
     def _logcdf(self, x: Array) -> Array:
         if type(self)._logsf is Distribution._logsf:
             raise TypeError(f"{type(self).__name__} must define logcdf, logsf or both.")
@@ -209,6 +215,18 @@ class Distribution(Parametric):
     def _roughly(self, t: Array) -> Array:
         """`_from_score` for |t| up to 1, where a small part of the spread does not matter and compiling does."""
         return self._from_score(t)
+
+    def _from_node(self, t: Array) -> Array:
+        """The value at a node of an integral. A node is a score, unless the family's quantile is costly."""
+        return self._from_score(t)
+
+    def _to_node(self, x: Array) -> Array:
+        """The inverse of `_from_node`."""
+        return self._to_score(x)
+
+    def _node_density(self, t: Array) -> Array:
+        """The log density of the nodes' variable. It must peak at 0, and have no heavier tails than `_standard`."""
+        return self._standard.logpdf(t)
 
     def _kinks(self) -> list[Numeric]:
         """Points inside the support where the density is not smooth."""
@@ -258,16 +276,17 @@ class Distribution(Parametric):
 
     def _interior(self, like: Array) -> Array:
         """Some point inside the support, to stand in for one outside: an unused branch must be finite."""
-        low, high = (jnp.asarray(edge, like.dtype) for edge in lax.stop_gradient(self.support()))
-        above, below = low + jnp.maximum(jnp.abs(low), 1), high - jnp.maximum(jnp.abs(high), 1)
-        one_sided = jnp.where(jnp.isfinite(low), above, jnp.where(jnp.isfinite(high), below, 0))
-        return jnp.where(jnp.isfinite(high - low), low + (high - low) / 2, one_sided)
+        xp, low, high = still_edges(self.support(), like.dtype)
+        with np.errstate(invalid="ignore"):
+            above, below = low + xp.maximum(abs(low), 1), high - xp.maximum(abs(high), 1)
+            one_sided = xp.where(xp.isfinite(low), above, xp.where(xp.isfinite(high), below, 0))
+            return xp.where(xp.isfinite(high - low), low + (high - low) / 2, one_sided)
 
     def _within(self, fn: Callable[[Array], Any], x: Array, below: Any, above: Any) -> Any:
         low, high = self.support()
         outside = (x <= low) | (x >= high)
         inner = fn(jnp.where(outside, self._interior(x), x))
-        return ls.select(x <= low, below, ls.select(x >= high, above, inner))
+        return ls.select(outside, ls.select(x <= low, below, above), inner)
 
     def _tails(self, x: Array) -> Tails:
         never: Any = -math.inf
@@ -293,7 +312,8 @@ class Distribution(Parametric):
         low, high = self.support()
         t = jnp.broadcast_to(t, np.broadcast_shapes(t.shape, self.batch_shape))
         x = self._unscore(jnp.where(jnp.isinf(t), 0, t))
-        return jnp.where((t == -jnp.inf) | (x < low), low, jnp.where((t == jnp.inf) | (x > high), high, x))
+        under = (t == -jnp.inf) | (x < low)
+        return jnp.where(under | (t == jnp.inf) | (x > high), jnp.where(under, low, high), x)
 
     def _quantile(self, tails: Tails) -> Array:
         return self._from_score(self._standard.score(tails))

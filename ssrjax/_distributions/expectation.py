@@ -10,11 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, float_type, is_concrete, is_wide, margin, promote, spoil
+from ssrjax._core.arrays import (
+    Numeric,
+    float_type,
+    is_concrete,
+    is_wide,
+    margin,
+    promote,
+    spoil,
+    still_edges,
+    without_slopes,
+)
+from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import any_lane, stored
 from ssrjax._core.traced import Traced, opaque_jit
-from ssrjax._integrate.quadrature import Integral, Integrand, Values, integrate, tolerance
+from ssrjax._integrate.integrand import Integral, Integrand, Values, tolerance
+from ssrjax._integrate.quadrature import Effort, integrate
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 
@@ -35,14 +48,13 @@ def rough_points(law: Distribution, edges: bool = True) -> Array:
 def representable(law: Distribution, x: Array) -> Array:
     """Keep a continuous variable finite, and off the edges that it reaches only by rounding."""
     info = jnp.finfo(x.dtype)
-    low, high = (jnp.asarray(edge, x.dtype) for edge in law.support())
+    xp, *still = still_edges(law.support(), x.dtype)
     inner = []
-    for edge, toward in ((low, high), (high, low)):
-        still = lax.stop_gradient(edge)
-        step = jnp.nextafter(still, lax.stop_gradient(toward)) - still
-        step = jnp.sign(lax.stop_gradient(toward) - still) * jnp.maximum(jnp.abs(step), info.tiny * 4)
-        inner.append(jnp.where(jnp.isinf(edge), jnp.sign(still) * info.max / 4, edge + step * law._continuous))
-    return jnp.where(x < inner[0], inner[0], jnp.where(x > inner[1], inner[1], x))
+    for edge, here, toward in zip(law.support(), still, still[::-1], strict=True):
+        with np.errstate(invalid="ignore"):
+            step = xp.sign(toward - here) * xp.maximum(abs(xp.nextafter(here, toward) - here), info.tiny * 4)
+            inner.append(xp.where(xp.isinf(here), xp.sign(here) * info.max / 4, edge + step * law._continuous))
+    return jnp.where((x < inner[0]) | (x > inner[1]), jnp.where(x < inner[0], *inner), x)
 
 
 class Outline(NamedTuple):
@@ -56,6 +68,7 @@ class Outline(NamedTuple):
     """If it is a monotone probability, whether it rises."""
     lattice: tuple[Numeric, Numeric] | None = None
     """The first of its jumps and their spacing, if it is constant between them."""
+    effort: Effort = Effort.CAREFUL
 
 
 def average(fn: Integrand, law: Distribution, outline: Outline, depth: float = np.inf, tighten: int = 1) -> Integral:
@@ -68,44 +81,58 @@ def average(fn: Integrand, law: Distribution, outline: Outline, depth: float = n
         return _over_lattice(fn, law, lattice[0] - lattice[1] / 2, lattice[1], outline.rising)
     if outline.lattice is not None and law._continuous:
         return _over_lattice(fn, law, *outline.lattice, outline.rising)
-    breaks, monotone = _breaks(law, outline.rough, outline.steps), outline.rising is not None
-    integrand = jax.tree_util.Partial(_at_score, fn, law)
-    result = integrate(integrand, law._standard, breaks, monotone=monotone, depth=depth, tighten=tighten)
+    features = law, outline.rough, outline.steps  # the short rule's nodes do not move with them
+    breaks = _breaks(*(without_slopes(features) if outline.effort is Effort.SHORT else features))
+    monotone = outline.rising is not None
+    result = integrate(
+        Partial(_at_node, fn, law),
+        law._standard,
+        breaks,
+        monotone=monotone,
+        effort=outline.effort,
+        depth=depth,
+        tighten=tighten,
+        logpdf=Partial(_node_density, law),
+    )
     if not law._continuous:
         return result
-    points, beyond = landmarks(law)
-    return result._replace(error=_with_edge_error(result, fn(points).log_abs, beyond))
+    points, beyond = landmarks(without_slopes(law))
+    return result._replace(error=_with_edge_error(result, without_slopes(fn)(points).log_abs, beyond))
 
 
-@jax.jit
+@stage()
 def _value_at(law: Distribution, t: Array) -> Array:
-    return stored(representable(law, law._from_score(t)))
+    return stored(representable(law, law._from_node(t)))
 
 
-def _at_score(fn: Integrand, law: Distribution, t: Array) -> Values:
+@stage()
+def _node_density(law: Distribution, t: Array) -> Array:
+    return law._node_density(t)
+
+
+def _at_node(fn: Integrand, law: Distribution, t: Array) -> Values:
     return fn(_value_at(law, t))
 
 
-@jax.jit
+@stage()
 def _breaks(law: Distribution, rough: Array | None, steps: Array | None) -> Array:
     points = jnp.concatenate([rough_points(law, edges=False), *([] if rough is None else [rough])])
     if not law._continuous:  # an atom spans a range of scores
         points = jnp.concatenate([points - margin(points), points + margin(points)])
     if steps is None:
-        return law._to_score(points)
-    scores = law._to_score(jnp.concatenate([points, steps.ravel()]))
+        return law._to_node(points)
+    scores = law._to_node(jnp.concatenate([points, steps.ravel()]))
     before, middle, after = scores[len(points) :].reshape(-1, 3).T
     # Panels must move with a step too narrow for their nodes, or its derivative would be missed.
     return jnp.concatenate([scores[: len(points)], jnp.where(after - before < _NARROW, middle, jnp.inf)])
 
 
-@jax.jit
+@stage()
 def landmarks(law: Distribution) -> tuple[Array, Array]:
     """The two outermost floats of a law, two a little further in, and a typical value.
 
     Also the log probabilities beyond the outermost two.
     """
-    law = lax.stop_gradient(law)
     edges = jnp.array(law.support(), float_type(law))
     last = representable(law, edges)
     inner = representable(law, jnp.where(jnp.isinf(edges), last / 2**16, edges + (last - edges) * 2**6))
@@ -114,23 +141,23 @@ def landmarks(law: Distribution) -> tuple[Array, Array]:
     return jnp.concatenate([last, inner, typical]), jnp.stack([lower[0], upper[1]])
 
 
-@jax.jit
+@stage()
 def _with_edge_error(result: Integral, logs: Array, beyond: Array) -> Array:
     """The error, with that from probability that lies closer to an edge than floats can tell apart."""
-    outer, inner = lax.stop_gradient((logs[:, :2], logs[:, 2:4]))
+    outer, inner = logs[:, :2], logs[:, 2:4]
     change = ls.logsubexp(jnp.maximum(outer, inner), jnp.minimum(outer, inner))
     # Where the function has overflowed, the integral's own probes have judged whether that matters.
     lost = jnp.where((beyond == -jnp.inf) | ~(change < jnp.inf), -jnp.inf, change + beyond).max(1)
     return result.error + ls.softplus(lost - jnp.where(lost == -jnp.inf, 0, result.log_abs))
 
 
-@jax.jit
+@stage()
 def _blend(results: list[Integral], weights: list[Array]) -> Integral:
     logs, ratios, errors = (jnp.stack(field, 1) for field in zip(*results, strict=True))
     return _total(_partial_sum(Values(logs, ratios, errors), jnp.stack(weights)))
 
 
-@jax.jit
+@stage()
 def _over_atoms(fn: Integrand, law: Distribution) -> Integral:
     atoms, masses = law._masses()
     return _total(_partial_sum(fn(atoms), masses))
@@ -158,7 +185,7 @@ def _total(sums: tuple[Array, ...]) -> Integral:
     return Integral(peak + ls.log(size), (signed + zero) / (size + zero), lax.stop_gradient(error) / (size + zero))
 
 
-@jax.jit
+@stage()
 def _over_lattice(fn: Integrand, law: Distribution, first: Array, step: Array, rising: Array | None) -> Integral:
     """E[fn(X)] when fn, or the law's cdf, is constant between the cuts first + n step.
 
@@ -211,7 +238,7 @@ def numerical(law: Distribution, fn: Callable[[Any, Array], Numeric], extra: Any
             return Values(jnp.log(size), value / size)
 
         depth = 600 if is_wide(jnp.zeros((), dtype)) else 70
-        result = average(jax.tree_util.Partial(values, traced), law, Outline(), depth)
+        result = average(Partial(values, traced), law, Outline(), depth)
         accurate = result.error <= tolerance(jnp.zeros_like(result.log_abs))
         return spoil(result.ratio * jnp.exp(result.log_abs), accurate).reshape(traced.shapes[0])
 

@@ -4,8 +4,7 @@ import math
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import gammaln
+from jax import Array, lax
 
 from ssrjax._core.arrays import Numeric
 from ssrjax._distributions.base import Points
@@ -14,7 +13,7 @@ from ssrjax._distributions.parameters import POSITIVE, declare
 from ssrjax._math import in_range
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
-from ssrjax._math.special import gamma_guess, gamma_tails, log_gamma_kernel
+from ssrjax._math.special import gamma_guess, gamma_tails, log_gamma, log_gamma_kernel
 
 
 class Gamma(TwoParameter):
@@ -33,13 +32,26 @@ class Gamma(TwoParameter):
     def _logpdf(self, x: Array) -> Array:
         positive = jnp.where(x == 0, self._mean(), x)
         inside = log_gamma_kernel(self.shape, ls.log_ratio(positive, self._mean())) - in_range.log(positive)
-        at_zero = ls.times(self.shape - 1, ls.log(jnp.zeros_like(x))) - gammaln(self.shape) - in_range.log(self.scale)
+        at_zero = ls.times(self.shape - 1, ls.log(jnp.zeros_like(x))) - log_gamma(self.shape) - in_range.log(self.scale)
         return jnp.where(x == 0, at_zero, inside)
 
     def _guess(self, t: Array) -> Array:
         return self._mean() * jnp.exp(gamma_guess(self.shape, Tails.from_logit(t)))
 
     _roughly = _guess
+
+    def _node_unit(self) -> Array:
+        """Nodes are log(x / mean) in this unit, so that an integral needs no quantile."""
+        return lax.stop_gradient(jnp.sqrt(1 + self.shape) / self.shape)
+
+    def _from_node(self, t: Array) -> Array:
+        return ls.scaled_exp(self._mean(), self._node_unit() * t)
+
+    def _to_node(self, x: Array) -> Array:
+        return self._within(lambda x: ls.log_ratio(x, self._mean()) / self._node_unit(), x, -math.inf, math.inf)
+
+    def _node_density(self, t: Array) -> Array:
+        return log_gamma_kernel(self.shape, self._node_unit() * t) + jnp.log(self._node_unit())
 
     def _mean(self) -> Array:
         return self.shape * self.scale

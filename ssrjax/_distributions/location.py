@@ -75,6 +75,7 @@ class Laplace(_LocationScale):
     loc: Numeric = declare(LOCATION.but(kink=True))
     _standard = LAPLACE
     _unit_std = math.sqrt(2)
+    _smooth = False
 
     def _kinks(self) -> list[Numeric]:
         return [self.loc]
@@ -153,6 +154,7 @@ class Uniform(TwoParameter):
     low: Numeric = declare(LOCATION)
     high: Numeric = declare(LOCATION)
     _unimodal = True
+    _smooth = False
 
     def _rules(self) -> list[Rule]:
         return [Rule(self.low < self.high, "high - low positive", self.high - self.low)]

@@ -95,6 +95,7 @@ class PowerFunction(MaxClosed, TwoParameter):
     _carrier = "shape"
     _unimodal = True
     _log_shapes = (-40.0, 40.0)
+    _smooth = False
 
     def support(self) -> tuple[Numeric, Numeric]:
         return 0.0, self.scale

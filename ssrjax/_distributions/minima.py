@@ -124,6 +124,7 @@ class Pareto(MinClosed, TwoParameter):
     scale: Numeric = declare(POSITIVE)
     _carrier = "shape"
     _unimodal = True
+    _smooth = False
 
     def support(self) -> tuple[Numeric, Numeric]:
         return self.scale, math.inf

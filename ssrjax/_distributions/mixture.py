@@ -26,6 +26,7 @@ class Mixture(Wrapper):
 
     parts: Any = nested()
     weights: Any = declare(PROBABILITY, kw_only=False)
+    _smooth = False
 
     def _convert(self) -> None:
         weights, name = self.weights, "Mixture's weights"

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import Numeric, float_type, is_concrete, margin, promote
+from ssrjax._core.compiling import stage
 from ssrjax._distributions.base import Distribution, Points
 from ssrjax._distributions.parameters import LIMIT, LOCATION, POSITIVE, Rule, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
@@ -65,6 +66,18 @@ class _Affine(Wrapper):
     def _unscore(self, t: Array) -> Array:
         return self._outward(self.base._from_score(t))
 
+    def _roughly(self, t: Array) -> Array:
+        return self._outward(self.base._roughly(t))
+
+    def _from_node(self, t: Array) -> Array:
+        return self._outward(self.base._from_node(t))
+
+    def _to_node(self, x: Array) -> Array:
+        return self.base._to_node(self._inward(x))
+
+    def _node_density(self, t: Array) -> Array:
+        return self.base._node_density(t)
+
     def _kinks(self) -> list[Numeric]:
         return [self._outward(x) for x in self.base._kinks()]
 
@@ -86,6 +99,7 @@ class Shifted(_Affine):
     """loc + X, for X from `base`: a threshold model such as the three-parameter Weibull."""
 
     loc: Numeric = declare(LOCATION, kw_only=False)
+    _smooth = False
 
     def _outward(self, x: Numeric) -> Numeric:
         return x + self.loc
@@ -133,6 +147,7 @@ class Truncated(Wrapper):
     base: Distribution = nested()
     low: Numeric = declare(LIMIT, kw_only=False, default=-math.inf)
     high: Numeric = declare(LIMIT, kw_only=False, default=math.inf)
+    _smooth = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -174,6 +189,6 @@ class Truncated(Wrapper):
         return self.base._quantile(tails.polished())
 
 
-@jax.jit
+@stage()
 def _log_kept(law: Truncated) -> Array:
     return law._window()[2]

@@ -45,6 +45,10 @@ class Wrapper(Distribution):
     def _discrete(self) -> bool:
         return all(law._discrete for law in self._laws())
 
+    @property
+    def _smooth(self) -> bool:
+        return all(law._smooth for law in self._laws())
+
     def support(self) -> tuple[Numeric, Numeric]:
         edges = self._edges()
         return edges[0][0], edges[1][-1]

@@ -9,10 +9,10 @@ from typing import TypeVar
 import jax
 from jax import lax
 
-from ssrjax._core.lanes import large_on_cpu
+from ssrjax._core.compiling import Options, known_options
+from ssrjax._core.lanes import large_batch, large_on_cpu
 
 Result = TypeVar("Result")
-Options = dict[str, bool | int | str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +45,7 @@ traced_for = jax.make_user_context(None)
 @contextlib.contextmanager
 def tracing_for(backend: Backend | None) -> Iterator[None]:
     """Tell the kernels that are traced within this whether their batch is a large one, and where it will run."""
-    with traced_for(backend), large_on_cpu(backend is not None and backend.is_cpu):
+    with traced_for(backend), large_batch(backend is not None), large_on_cpu(backend is not None and backend.is_cpu):
         yield
 
 
@@ -74,14 +74,4 @@ def batch_options(backend: Backend, threaded: bool) -> Options:
     }
     if threaded:  # each core has a part of its own, so splitting one operation over threads only makes them wait
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return options if _are_known(*options.items()) else dict(filter(_are_known, options.items()))
-
-
-@functools.cache
-def _are_known(*options: tuple[str, bool | int | str]) -> bool:
-    """XLA's options come and go between versions."""
-    try:
-        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return known_options(options)

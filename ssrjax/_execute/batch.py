@@ -1,5 +1,6 @@
 """The one way to run a kernel over a batch: in chunks that suit the device, on the devices that the caller chose."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Hashable
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from ssrjax._core.arrays import aligned, is_eager
+from ssrjax._core.compiling import stage
 from ssrjax._execute.backends import Backend
 from ssrjax._execute.chunks import Kernel, Task, even_parts, over_chunks
 from ssrjax._execute.devices import Placement, Program
@@ -23,6 +25,7 @@ def map_lanes(
     shape: tuple[int, ...],
     width: int,
     chunk: int | None = None,
+    staged: bool = False,
 ) -> Any:
     """Run kernel(*static, lanes, shared) over the batch axes `shape`, which lead each leaf of `lanes` and the result.
 
@@ -31,11 +34,14 @@ def map_lanes(
     Args:
         width: Roughly how many values one lane works on at a time, from which the size of a chunk follows.
         chunk: The lanes in a chunk, if the user chose that.
+        staged: Whether the kernel is made of `stage`s, so that Python can run it on one concrete problem.
     """
     task = Task(kernel, static, width, chunk)
     if not is_eager((lanes, shared)):
         return within_program(task, shape, lanes, shared)
     placement = Placement.of((lanes, shared))
+    if staged and not shape and not placement.is_spread:
+        return _stage_by_stage(task, placement, lanes, shared)
     backend = None if task.is_small(shape) else placement.backend
     if not backend:  # one chunk has no use for a width, so a new one should not compile
         task = Task(kernel, static, 0)
@@ -46,7 +52,16 @@ def map_lanes(
             return _sharded(task, shape, backend, split, jax.device_put(lanes, split), jax.device_put(shared, whole))
     if backend and _is_worth_streaming(task, shape, placement, lanes):
         return _streamed(task, shape, placement, lanes, shared)
-    return over_chunks(task, shape, False, backend, lanes, shared)
+    return (over_chunks if shape else _one_problem)(task, shape, False, backend, lanes, shared)
+
+
+_one_problem = stage(0, 1, 2, 3)(over_chunks)
+
+
+def _stage_by_stage(task: Task, placement: Placement, lanes: Any, shared: Any) -> Any:
+    with jax.default_device(placement.workers[0]) if placement.committed else contextlib.nullcontext():
+        results = task.kernel(*task.static, jax.tree.map(lambda x: np.asarray(x)[..., None], lanes), shared)
+    return placement.hand_back(jax.tree.map(lambda x: np.asarray(x)[..., 0], results))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

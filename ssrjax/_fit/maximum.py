@@ -20,7 +20,9 @@ from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, generic, leaf
 from ssrjax._fit.likelihood import Linear, Objective, term
 from ssrjax._math import linalg
-from ssrjax._solve.newton import expand, implicit, jacobian, minimize, tolerance_for
+from ssrjax._solve import newton
+from ssrjax._solve.driver import loop
+from ssrjax._solve.newton import expand, implicit, jacobian, tolerance_for
 
 _TRIALS = (0.0, -0.7, 0.7, -1.5, 1.5, -3.0, 3.0, -6.0, 6.0, -14.0, 14.0)
 _MAX_STEPS = 300
@@ -222,19 +224,16 @@ def _held_valid(layout: Layout, index: int, law: Distribution) -> Array:
 
 def _search(objective: Objective, start: Array, active: Array, optimizer: Any) -> tuple[Array, Array]:
     axes = [objective.axes[i] for i in objective.layout.searched]
-    tolerance = tolerance_for(start)
+    tolerance, resolution = tolerance_for(start), jnp.stack([axis.resolution() for axis in axes])
+    precision = newton.Precision(tolerance, resolution, 1.0, _MAX_STEPS if optimizer is None else _MAX_USER_STEPS)
 
     def search(start: Array, active: Array, adjust: Any = lambda local: local) -> tuple[Array, Array]:
-        result = minimize(
-            lambda x: adjust(expand(objective.value, x)),
-            start,
-            active,
-            tolerance=tolerance,
-            resolution=jnp.stack([axis.resolution() for axis in axes]),
-            max_steps=_MAX_STEPS if optimizer is None else _MAX_USER_STEPS,
-            optimizer=optimizer,
-            value_fn=objective.value,
-        )
+        def step(state: newton.Search) -> newton.Search:
+            return newton.advance(
+                state, adjust(expand(objective.value, state.x)), precision, optimizer, objective.value
+            )
+
+        result = loop(step, newton.begin(start, active, None, optimizer))
         return result.x, result.found
 
     start = _better_start(objective, start)

@@ -1,6 +1,5 @@
 """Fitted models."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import is_concrete, show
+from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import lanes_first
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status
@@ -71,13 +71,23 @@ class Fitted(Pytree):
         return self._layout.laws(self._given, _unstack(self._values))
 
     def _map(
-        self, kernel: Any, static: tuple[Any, ...], shared: Any, width: int, *, data: bool, extra: Any = None
+        self,
+        kernel: Any,
+        static: tuple[Any, ...],
+        shared: Any,
+        width: int,
+        *,
+        data: bool,
+        extra: Any = None,
+        staged: bool = False,
     ) -> Any:
         """Run kernel(*static, fit, extra, shared) over the batch. The fit and `extra` have their lanes last."""
         lanes, common = split_given(self._given, self.batch_shape)
         samples = tuple(sample._padded() if sample and data else None for sample in self._samples)
         fit = self._replace(_given=lanes, _samples=samples)
-        return map_lanes(_with_fit, (kernel, static), (fit, extra), (common, shared), self.batch_shape, width)
+        return map_lanes(
+            _with_fit, (kernel, static), (fit, extra), (common, shared), self.batch_shape, width, staged=staged
+        )
 
     def _data(self) -> list[Data | None]:
         return [sample and sample._data().tidied() for sample in self._samples]
@@ -138,17 +148,17 @@ def _with_fit(kernel: Any, static: tuple[Any, ...], lanes: Any, shared: Any) -> 
     return kernel(*static, fit._replace(_given=joined_given(lanes_first(fit._given), shared[0])), extra, shared[1])
 
 
-@jax.jit
+@stage()
 def _unstack(columns: Array) -> tuple[Array, ...]:
     return jnp.unstack(columns, axis=-1)
 
 
-@jax.jit
+@stage()
 def _delta(strength: Any, stress: Any) -> Array:
     return jnp.exp(stress._log_power_over(strength))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@stage(1)
 def lengths(vectors: Array, axis: int) -> Array:
     """Euclidean lengths, without overflow, and with a finite derivative at 0."""
     size = jax.lax.stop_gradient(jnp.abs(vectors).max(axis))

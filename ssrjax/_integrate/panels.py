@@ -1,4 +1,4 @@
-"""The panels of an integral, and the Gauss rule on each."""
+"""The panels of an integral, and the nodes on each."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,10 @@ from numpy.polynomial import legendre
 
 POINTS = 24
 """Points in a panel: the Gauss nodes and the two ends."""
+NODES = POINTS - 2
 LEFT, RIGHT = 1, 2  # bits of Mesh.broken
+EVEN = 4
+"""In place of those bits: the panel is a stretch of the short rule, whose nodes are evenly spaced."""
 
 
 def _tables() -> tuple[Any, ...]:
@@ -34,11 +37,31 @@ class Mesh(NamedTuple):
     """Which of a panel's ends lie on a break."""
 
 
+class Rule(NamedTuple):
+    """The nodes that were chosen for an integral."""
+
+    mesh: Mesh
+    used: Array
+    """How many of the mesh's panels are in use."""
+    share: Array
+    """For each output, each panel's share of the integral."""
+
+
 def spread(mesh: Mesh, table: Any) -> Array:
     """Each panel's row of a table, times the panel's width."""
     rows, kind = table.astype(mesh.left.dtype), mesh.broken[:, None]
     row = jnp.where(kind < 2, jnp.where(kind == 0, rows[0], rows[1]), jnp.where(kind == 2, rows[2], rows[3]))
     return (mesh.right - mesh.left)[:, None] * row
+
+
+def nodes_and_weights(mesh: Mesh) -> tuple[Array, Array]:
+    """Each has a row for each panel."""
+    even, width = mesh.broken[:, None] == EVEN, (mesh.right - mesh.left)[:, None]
+    offsets = width * ((np.arange(NODES) + 0.5) / NODES).astype(width.dtype)
+    return (
+        mesh.left[:, None] + jnp.where(even, offsets, spread(mesh, PLACES[:, 1:-1])),
+        jnp.where(even, width / NODES, spread(mesh, (SLOPES * WEIGHTS)[:, 1:-1])),
+    )
 
 
 def sort_few(x: Array) -> Array:

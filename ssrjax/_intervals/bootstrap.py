@@ -66,7 +66,7 @@ class _Centre(NamedTuple):
     """The least favourable change in the parameters: the covariance times ψ's gradient, over `se`."""
 
 
-@opaque_jit()
+@opaque_jit(as_stage=True)
 def _centre(fit: Fitted, target: Target) -> _Centre:
     psi, accurate, se, slopes = target.linearised(fit._given, fit._values, fit._root)
     return _Centre(psi, se, accurate, linalg.apply(fit._root, slopes / se))

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, spoil
+from ssrjax._core.arrays import Numeric, is_eager, spoil
 from ssrjax._core.checks import check_choice
+from ssrjax._core.compiling import stage
 from ssrjax._core.methods import LIKELIHOOD
 from ssrjax._core.status import Status, first_fault
 from ssrjax._fit.fit import data_width
@@ -16,8 +18,9 @@ from ssrjax._fit.results import Fitted
 from ssrjax._intervals.exact import exact_ends, why_not_exact
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels, normal_scores
 from ssrjax._intervals.linear_bounds import applies, linear_ends
-from ssrjax._intervals.profile import likelihood_ends
-from ssrjax._intervals.target import PowerTarget, Target, as_targets
+from ssrjax._intervals.profile import Found, Likelihood, ends_from, linearised_on, search
+from ssrjax._intervals.target import Linearised, PowerTarget, Target, as_targets
+from ssrjax._reliability.probability import short_first
 
 _ADVICE = (
     " The estimate may be at the end of its range, or the data may not bound it at this level: the "
@@ -58,14 +61,22 @@ def estimate(
         width = target.width(fit._given)
         if data:  # a chunk waits for its slowest search, so one through the integral is kept small
             width = max(4 * data_width(fit._samples), 0 if isinstance(target, PowerTarget) else 16 * width)
-        return fit._map(
-            kernel, (method, side), (target, miss, normal_scores(miss, side)), width, data=data, extra=extra
-        )
+        shared, staged = (target, miss, normal_scores(miss, side)), data and method != "exact"
+        return fit._map(kernel, (method, side), shared, width, data=data, extra=extra, staged=staged)
 
     data, powers = method not in ("wald", "logit"), None
     if data and PowerTarget.serves(fit._layout, targets):
         data, powers = False, run(_power_kernel, PowerTarget(fit._layout, "identity"), data=True)
-    return gather([run(_kernel, target, data=data, extra=powers) for target in targets], listed, _ADVICE)
+
+    def bounds(target: Target) -> Estimate:
+        shortened = target.shortened(fit._given) if not fit.batch_shape and is_eager((fit, miss)) else None
+        return short_first(
+            lambda short: run(_kernel, shortened if short and shortened else target, data=data, extra=powers),
+            lambda found: bool(np.asarray(found.status)),
+            shortened is not None,
+        )
+
+    return gather(list(map(bounds, targets)), listed, _ADVICE)
 
 
 def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str:
@@ -84,34 +95,71 @@ def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str
 
 
 def find_bounds(
-    method: str, side: str, fit: Fitted, powers: Array | None, target: Any, miss: Array, z: Array
+    method: str, side: str, fit: Fitted, powers: Array | None, target: Target, miss: Array, z: Array
 ) -> Bounds:
-    """`z` is from `normal_scores`."""
-    psi, accurate, se, slopes = target.linearised(fit._given, fit._values, fit._root)
-    ends_accurate = jnp.array(True)
+    """`z` is from `normal_scores`. `powers` are bounds on the `PowerTarget`, if those serve this target."""
+    corrected = method == "rstar"
+    linear = isinstance(target, PowerTarget) and applies(fit, corrected)
+    if method not in ("profile", "rstar") or powers is not None or linear:
+        return _direct_bounds(method, side, fit, powers, target, miss, z)
+    likelihood = Likelihood.of(fit, len(z), corrected)
+    return searched_bounds(fit, likelihood, target, z, *search_bounds(fit, likelihood, target, z))
+
+
+def search_bounds(fit: Fitted, likelihood: Likelihood, target: Target, z: Array) -> tuple[Linearised, Found]:
+    # On concrete values the search's own stage serves for the estimate too. Within a program, it would be a copy.
+    reuse = fit._layout.regular and is_eager((likelihood, target))
+    estimate = linearised_on(likelihood, target, len(z)) if reuse else _linearised(target, fit)
+    return estimate, search(likelihood, target, estimate, z, fit.status)
+
+
+@stage()
+def _linearised(target: Target, fit: Fitted) -> Linearised:
+    return target.linearised(fit._given, fit._values, fit._root)
+
+
+@stage()
+def searched_bounds(
+    fit: Fitted, likelihood: Likelihood, target: Target, z: Array, estimate: Linearised, found: Found
+) -> Bounds:
+    return _checked(fit, estimate, ends_from(found, likelihood, target, z), True, z)
+
+
+@stage(0, 1)
+def _direct_bounds(
+    method: str, side: str, fit: Fitted, powers: Array | None, target: Target, miss: Array, z: Array
+) -> Bounds:
+    """Those that need no general search."""
+    estimate = target.linearised(fit._given, fit._values, fit._root)
+    psi, se, accurate = estimate.psi, estimate.se, jnp.array(True)
     if powers is not None:
         ends, each = target.at_power(fit._given[0]._sign, powers)  # type: ignore[attr-defined]
-        ends_accurate = each.all(0) | jnp.isnan(powers).any(0)
+        accurate = each.all(0) | jnp.isnan(powers).any(0)
     elif method == "exact":
-        ends, ends_accurate = exact_ends(fit, target, psi, levels(miss, side))
-    elif method in ("profile", "rstar") and isinstance(target, PowerTarget) and applies(fit, method == "rstar"):
-        ends = linear_ends(fit, psi, se, z, method == "rstar")
+        ends, accurate = exact_ends(fit, target, psi, levels(miss, side))
     elif method in ("profile", "rstar"):
-        ends = likelihood_ends(fit, target, psi, se, slopes, z, corrected=method == "rstar")
+        ends = linear_ends(fit, psi, se, z, method == "rstar")
     else:
         ends = spoil(psi + z[:, None] * se, jnp.isfinite(psi))
+    return _checked(fit, estimate, ends, accurate, z)
+
+
+def _checked(fit: Fitted, estimate: Linearised, ends: Array, accurate: Array | bool, z: Array) -> Bounds:
     status = first_fault(
         (fit.status != 0, fit.status),
         (jnp.isnan(z[0]), Status.INVALID_PARAMETER),
-        (~accurate | ~ends_accurate, Status.INACCURATE),
+        (~(estimate.accurate & accurate), Status.INACCURATE),
     )
-    return Bounds(spoil(psi, accurate), spoil(se, accurate), ends, status)
+    return Bounds(spoil(estimate.psi, estimate.accurate), spoil(estimate.se, estimate.accurate), ends, status)
 
 
-def _power_kernel(method: str, side: str, fit: Fitted, _: None, shared: Any) -> Array:
+def _power_kernel(method: str, side: str, fit: Fitted, _: None, shared: tuple[Target, Array, Array]) -> Array:
     return find_bounds(method, side, fit, None, *shared).ends
 
 
-def _kernel(method: str, side: str, fit: Fitted, powers: Array | None, shared: Any) -> Estimate:
+_assemble = stage(2, 3, 4)(assemble)
+
+
+def _kernel(method: str, side: str, fit: Fitted, powers: Array | None, shared: tuple[Target, Array, Array]) -> Estimate:
     target, miss, _ = shared
-    return assemble(find_bounds(method, side, fit, powers, *shared), miss, method, side, target.transform)
+    return _assemble(find_bounds(method, side, fit, powers, *shared), miss, method, side, target.transform)

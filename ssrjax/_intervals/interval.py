@@ -10,6 +10,7 @@ from jax import Array
 
 from ssrjax._core.arrays import Numeric, as_real, cast, is_concrete, is_wide, show, spoil
 from ssrjax._core.checks import check_choice
+from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._math import elementary
@@ -148,6 +149,6 @@ def gather(estimates: list[Estimate], listed: bool, advice: str) -> Estimate:
     return result
 
 
-@jax.jit
+@stage()
 def _stack(estimates: list[Estimate]) -> Estimate:
     return jax.tree.map(lambda *x: jnp.stack(x, -1), *estimates)

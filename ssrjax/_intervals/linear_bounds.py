@@ -24,6 +24,7 @@ from ssrjax._fit.results import Fitted
 from ssrjax._math import logspace as ls
 from ssrjax._solve.driver import loop
 from ssrjax._solve.newton import implicit
+from ssrjax._solve.scalar import Bracket, Past
 
 _MAX_STEPS = 200
 
@@ -116,18 +117,22 @@ def _pose(fit: Fitted, se: Array) -> _Pair:
 class _Search(NamedTuple):
     psi: Array
     t: Array
-    last: tuple[Array, Array]
-    """ψ and the miss in r, where t last settled."""
-    bracket: tuple[Array, Array]
-    span: tuple[Array, Array]
-    """The bracket of t, at this ψ."""
+    past: Past
+    """ψ and the miss in r, where t has settled."""
+    bracket: Bracket
+    t_bracket: Bracket
+    """At this ψ."""
     answer: Array
     active: Array
     steps: Array
 
 
+def _geometric_middle(low: Array, high: Array) -> Array:
+    return jnp.where(low > 0, jnp.sqrt(low * high), jnp.nan)
+
+
 def _search(pair: _Pair, z: Array, se: Array, corrected: bool, active: Array) -> Array:
-    """Newton steps in t, and once those are small, secant steps in ψ within the bracket found so far."""
+    """Newton steps in t, and once those are small, interpolated steps in ψ within the bracket found so far."""
     near, close = (3e-3, 1e-8) if is_wide(z) else (0.25, 2e-4)
     rounding = 8 * jnp.finfo(z.dtype).eps * sum(term.failures for term in pair.terms)
 
@@ -147,26 +152,30 @@ def _search(pair: _Pair, z: Array, se: Array, corrected: bool, active: Array) ->
         # What is left of the error in t must not hide the sign of the miss.
         settled = jnp.abs(move) < t * jnp.minimum(jnp.abs(r), 1) * jnp.clip(0.01 * jnp.abs(miss), slack, 0.01)
         settled &= jnp.isfinite(miss)
-        low, high = ls.select(miss > 0, (state.bracket[0], state.psi), (state.psi, state.bracket[1]))
-        secant = (miss - state.last[1]) / (state.psi - state.last[0])
-        reach = se + jnp.abs(psi)
-        aim = state.psi - jnp.clip(miss / jnp.where(secant > 0, secant, slope), -reach, reach)
-        aim = jnp.where((aim >= low) & (aim <= high), aim, (low + high) / 2)
-        jumped = (psi != state.psi) & (high - low < 10 * slack * se)  # the two ways in need not quite meet
-        found = settled & ((jnp.abs(miss) < 10 * slack) | jumped)
-        answer = jnp.where(state.active & found, jnp.stack([aim, t + move]), state.answer)
-        following = ls.select(settled, (aim, (state.psi, miss), (low, high)), (state.psi, state.last, state.bracket))
+        towards = state.past.move_towards_zero(state.psi, miss, slope, se + jnp.abs(psi))
+        aim, bracket = state.bracket.narrowed(state.psi, miss > 0).step(state.psi, towards)
+        # The two ways in to the estimate need not quite meet.
+        jumped = (psi != state.psi) & (bracket.high - bracket.low < 10 * slack * se)
+        hit = jnp.abs(miss) < 10 * slack
+        found = settled & (hit | jumped)
+        final = jnp.stack([jnp.where(hit, state.psi + towards, aim), t + move])
+        answer = jnp.where(state.active & found, final, state.answer)
+        moved = aim, state.past.after(state.psi, miss), bracket
+        aim, past, bracket = ls.select(settled, moved, (state.psi, state.past, state.bracket))
         # The function is convex in t but can have a sharp bend, so those steps keep a bracket too.
-        under, over = ls.select(settled, (0, jnp.inf), ls.select(move > 0, (t, state.span[1]), (state.span[0], t)))
-        t = jnp.clip(t + move - (beside(following[0]) - psi) * here.by_psi_t / here.by_t_t, t / 4, 4 * t)
-        t = jnp.where((t > under) & (t < over), t, jnp.sqrt(under * over))
+        t_bracket = ls.select(settled, any_t, state.t_bracket.narrowed(t, ~(move > 0)))
+        move = jnp.clip(move - (beside(aim) - psi) * here.by_psi_t / here.by_t_t, -0.75 * t, 3 * t)
+        t, t_bracket = t_bracket.step(t, move, _geometric_middle)
         going = state.active & ~found & (state.steps < _MAX_STEPS)
-        return _Search(following[0], t, following[1], following[2], (under, over), answer, going, state.steps + 1)
+        return _Search(aim, t, past, bracket, t_bracket, answer, going, state.steps + 1)
 
     psi = jnp.broadcast_to(z * se, active.shape)
     t = jnp.maximum(1 + psi * pair.drift, 0.25)
     nan, inf = t * jnp.nan, t * jnp.inf
-    start = _Search(psi, t, (nan, nan), (-inf, inf), (0 * t, inf), jnp.stack([nan, nan]), active, jnp.int32(0))
+    any_t = Bracket.of(0 * t, inf)
+    start = _Search(
+        psi, t, Past.of(nan, nan), Bracket.of(-inf, inf), any_t, jnp.stack([nan, nan]), active, jnp.int32(0)
+    )
     return loop(step, start).answer
 
 

@@ -24,7 +24,8 @@ from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.results import Fit, Fitted
-from ssrjax._integrate.quadrature import Values, integrate, tolerance
+from ssrjax._integrate.integrand import Values, tolerance
+from ssrjax._integrate.quadrature import integrate
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._intervals.marginal import NODES, Powers, marginal
 from ssrjax._intervals.resampling import check_key

@@ -1,6 +1,5 @@
 """New data sets like the observed one: drawn from the fitted model, or from the data themselves."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import first_where, is_concrete
+from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane, stored
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
@@ -214,7 +214,7 @@ def over_resamples(
     return map_lanes(_kernel, (statistic,), indices, (key, bare, designs, shared), (resamples,), width), status
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@stage(1)
 def _designs(fit: Fitted, parametric: bool) -> tuple[list[Design | None], Array]:
     designs = [data and design(data, parametric) for data in fit._data()]
     return designs, jnp.stack([each.status() for each in designs if each]).max()

@@ -1,7 +1,8 @@
 """The quantity to be estimated, on a scale without bounds: ψ is logit R for a system."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,25 @@ from ssrjax._fit.results import Fit, Fitted, lengths
 from ssrjax._integrate.panels import POINTS
 from ssrjax._math import in_range
 from ssrjax._reliability.model import Model, as_systems, per_component
-from ssrjax._reliability.probability import outcome, width
+from ssrjax._reliability.probability import has_short_rule, outcome, width
 from ssrjax._systems.system import System
 
 TRANSFORMS = ("logit", "log", "identity")
+
+
+class Linearised(NamedTuple):
+    """A target at the estimate."""
+
+    psi: Array
+    accurate: Array
+    se: Array
+    slopes: Array
+    """Along each column of the covariance's root."""
+
+
+def standard_error(slopes: Array, transform: str) -> Array:
+    """Only a quantity with units can have a standard error whose square is out of range."""
+    return lengths(slopes, 0) if transform == "identity" else jnp.sqrt((slopes**2).sum(0))
 
 
 class Target(Pytree):
@@ -37,18 +53,21 @@ class Target(Pytree):
     def width(self, laws: Sequence[Distribution]) -> int:
         return 2 * POINTS
 
+    def shortened(self, laws: Sequence[Distribution]) -> "Target | None":
+        """This target with only the integral's short rule, if that would compile to less."""
+        return None
+
     def __call__(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
         shape = np.broadcast_shapes(*(law.batch_shape for law in laws))
-        run: Any = self.one
-        for _ in shape:
-            run = jax.vmap(run)
-        return run(tuple(law._broadcast(shape) for law in laws))
+        # The lanes become one axis, or none if there is one lane, since each `vmap` traces the whole target again.
+        flat = () if math.prod(shape) == 1 else (math.prod(shape),)
+        laws = jax.tree.map(
+            lambda x: jnp.reshape(x, flat + np.shape(x)[len(shape) :]), [law._broadcast(shape) for law in laws]
+        )
+        psi, accurate = (jax.vmap(self.one) if flat else self.one)(laws)
+        return psi.reshape(shape), accurate.reshape(shape)
 
-    def linearised(
-        self, given: Sequence[Distribution], values: Array, root: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """ψ, whether it is accurate, its standard error, and its slope along each column of `root`."""
-
+    def linearised(self, given: Sequence[Distribution], values: Array, root: Array) -> Linearised:
         def at(values: Array) -> tuple[Array, Array]:
             return self(self.layout.laws(given, values))
 
@@ -58,9 +77,7 @@ class Target(Pytree):
         else:  # and for an integral, forward mode compiles to less
             push = jax.vmap(lambda column: jax.jvp(at, (values,), (column,), has_aux=True), 1, (None, 0, None))
             psi, slopes, accurate = push(root)
-        # Only a quantity with units can have a standard error whose square is out of range.
-        se = lengths(slopes, 0) if self.transform == "identity" else jnp.sqrt((slopes**2).sum(0))
-        return stored(psi), accurate, stored(se), slopes
+        return Linearised(stored(psi), accurate, stored(standard_error(slopes, self.transform)), slopes)
 
 
 class SystemTarget(Target):
@@ -68,6 +85,10 @@ class SystemTarget(Target):
     strengths: tuple[int, ...] = static()
     stresses: tuple[int, ...] = static()
     """The sides that the components take their laws from."""
+    short: bool = static(default=False)
+
+    def shortened(self, laws: Sequence[Distribution]) -> Target | None:
+        return self._replace(short=True) if has_short_rule(self.model(laws), self.system) else None
 
     def model(self, laws: Sequence[Distribution]) -> Model:
         pairs = Model(self.strengths, self.stresses, ()).pairs  # type: ignore[arg-type]
@@ -75,7 +96,7 @@ class SystemTarget(Target):
         return Model(tuple(laws[i] for i in self.strengths), tuple(laws[i] for i in self.stresses), closed)
 
     def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
-        result = outcome(self.model(laws), self.system)
+        result = outcome(self.model(laws), self.system, self.short)
         return -result.tails.logit, result.accurate
 
     def at_power(self, sign: int, power: Array) -> tuple[Array, Array]:

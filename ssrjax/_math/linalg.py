@@ -48,6 +48,10 @@ def product(left: Array, right: Array) -> Array:
     return (left[:, :, None] * right).sum(1)
 
 
+def diagonal(matrix: Array) -> Array:
+    return matrix.reshape(-1, *matrix.shape[2:])[:: len(matrix) + 1]
+
+
 def transpose(matrix: Array) -> Array:
     return jnp.swapaxes(matrix, 0, 1)
 

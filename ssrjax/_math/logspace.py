@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import Numeric, is_wide
+from ssrjax._core.derivatives import with_slopes
 from ssrjax._math import elementary
 from ssrjax._math.in_range import reciprocal
 
@@ -65,11 +66,18 @@ def log1p(x: Array) -> Array:
     return jnp.where(x == -1, -jnp.inf, elementary.log1p(jnp.where(x == -1, 0, x)))
 
 
+def _finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isinf(x), 0, x)
+
+
+@with_slopes(lambda value, _: _finite_or_zero(value))
 def exp(x: Array) -> Array:
     over = x > math.log(jnp.finfo(x.dtype).max) - 1e-4
     return jnp.where(over, jnp.inf, elementary.exp(jnp.where(over, 0, x)))
 
 
+@jax.custom_jvp
+@jax.jit
 def scaled_exp(scale: Array, x: Array) -> Array:
     """scale * exp(x) for a positive scale, also where exp(x) alone is out of range."""
     limit = math.log(jnp.finfo(x.dtype).max) - 1e-4
@@ -79,6 +87,15 @@ def scaled_exp(scale: Array, x: Array) -> Array:
     return jnp.where(out, jnp.where(x == -jnp.inf, 0, jnp.inf), jnp.where(out, 1, scale * half) * half)
 
 
+scaled_exp.defjvps(
+    lambda change, value, scale, _: _finite_or_zero(value) * (change * reciprocal(scale)),
+    lambda change, value, *_: _finite_or_zero(value) * change,
+)
+
+
+@with_slopes(
+    lambda _, factor, log_x: _finite_or_zero(log_x), lambda _, factor, log_x: jnp.where(jnp.isinf(log_x), 0, factor)
+)
 def times(factor: Numeric, log_x: Array) -> Array:
     """The log of x ** factor, with 0 ** 0 = 1."""
     infinite = jnp.isinf(log_x)
@@ -107,20 +124,17 @@ positive_log_ratio.defjvps(
 )
 
 
-@jax.custom_jvp
-@jax.jit
+def _inverse_or_one(x: Array) -> Array:
+    return reciprocal(jnp.where(x == 0, 1, x))
+
+
+@with_slopes(lambda _, x, y: _inverse_or_one(x), lambda _, x, y: -_inverse_or_one(y))
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y) at full relative accuracy: without the cancellation of log x - log y, or the overflow of x / y."""
     x, y = (value.astype(jnp.result_type(x, y)) for value in (x, y))
     info = jnp.finfo(x.dtype)
     ordinary = (x >= info.tiny) & (x <= info.max) & (y >= info.tiny) & (y <= info.max)
     return jnp.where(ordinary, positive_log_ratio(x, y), jnp.where((x < 0) | (y < 0), jnp.nan, (x - y) * jnp.inf))
-
-
-@log_ratio.defjvp
-def _log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (x, y), (dx, dy) = primals, tangents
-    return log_ratio(x, y), dx * reciprocal(jnp.where(x == 0, 1, x)) - dy * reciprocal(jnp.where(y == 0, 1, y))
 
 
 def softplus(x: Array) -> Array:
@@ -137,6 +151,7 @@ def one_minus_exp(x: Array) -> Array:
 one_minus_exp.defjvps(lambda tangent, _, x: -elementary.exp(x) * tangent)
 
 
+@with_slopes(lambda value, x: -elementary.exp(jnp.where(value == -jnp.inf, value, x - value)))
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     near = x > LOG_HALF
@@ -152,6 +167,7 @@ def _negligible(x: Array) -> Array:
     return x < math.log(jnp.finfo(x.dtype).eps) - 1
 
 
+@with_slopes(lambda value, x: elementary.exp(jnp.where(jnp.isinf(x), 0, x - value) - exp(x)))
 def cloglog_inverse(x: Array) -> Array:
     """log(1 - exp(-exp(x))): the log cdf that goes with a log cumulative hazard."""
     tiny = _negligible(x)

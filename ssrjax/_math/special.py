@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc, gammaln, ndtri
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._core.derivatives import with_slopes
 from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 from ssrjax._math.elementary import polynomial
@@ -33,10 +34,16 @@ def _log_mills(z: Array) -> tuple[Array, Array]:
     return logged - jnp.where(far, minus_log_pdf, 0), logged + jnp.where(far, 0, minus_log_pdf)
 
 
+@with_slopes(lambda _, z: -elementary.exp(-_log_mills(z)[1]))
+def _log_normal_sf(z: Array) -> Array:
+    """For z >= 0."""
+    return _log_mills(z)[0]
+
+
 def normal_tails(z: Array) -> Tails:
     """Both log tails of the standard normal."""
     infinite = jnp.isinf(z)
-    small = _log_mills(jnp.where(infinite, 0, jnp.where(z > 0, z, -z)))[0]
+    small = _log_normal_sf(jnp.where(infinite, 0, jnp.where(z > 0, z, -z)))
     small = jnp.where(infinite, -jnp.inf, small)
     return Tails(small, elementary.log1p(-elementary.exp(small))).swapped(z > 0)
 
@@ -57,11 +64,27 @@ def normal_score(tails: Tails) -> Array:
     return jnp.where(right, z, -z)
 
 
+def _digamma(a: Array) -> Array:
+    """The series at a + 16, and the recurrence down from there. The derivatives of JAX's compile to far more."""
+    below, above = a[..., None] + np.arange(STIRLING_FROM, dtype=a.dtype), a + STIRLING_FROM
+    return elementary.log(above) - 0.5 / above + _stirling_slope(above) - (1 / below).sum(-1)
+
+
+def _stirling_slope(a: Array) -> Array:
+    square = (1 / a) ** 2
+    return square * polynomial([-(2 * n + 1) * c for n, c in enumerate(_STIRLING)], square)
+
+
+@with_slopes(lambda _, a: _digamma(a))
+def log_gamma(a: Array) -> Array:
+    return gammaln(a)
+
+
 def stirling_error(a: Array) -> Array:
     """log Γ(a) less Stirling's approximation (a - 1/2) log a - a + log √(2π)."""
     large = a >= (STIRLING_FROM if is_wide(a) else 3)
     big, small = jnp.where(large, a, STIRLING_FROM), jnp.where(large, 1, a)
-    direct = gammaln(small) - (small - 0.5) * elementary.log(small) + small - LOG_ROOT_2PI
+    direct = log_gamma(small) - (small - 0.5) * elementary.log(small) + small - LOG_ROOT_2PI
     return jnp.where(large, polynomial(_STIRLING, (1 / big) ** 2) / big, direct)
 
 
@@ -75,6 +98,7 @@ def stirling_error_step(a: Array, step: Array) -> Array:
     return -total * step / (a + step)
 
 
+@with_slopes(lambda value, x: -ls.one_minus_exp(jnp.where(value == jnp.inf, jnp.minimum(x, 0), x)))
 def expm1mx(x: Array) -> Array:
     """exp(x) - 1 - x."""
     small = jnp.abs(x) < 0.25
@@ -105,7 +129,7 @@ def gamma_tails(a: Array, v: Array) -> Tails:
     log_near = jnp.where(near, log_x, 0)
     orders = _ORDERS.astype(v.dtype)
     terms = _SERIES.astype(v.dtype) * elementary.exp(log_near[..., None] * orders) / (a[..., None] + orders)
-    series = a * log_near - gammaln(a + 1) + elementary.log1p(a * terms.sum(-1))
+    series = a * log_near - log_gamma(a + 1) + elementary.log1p(a * terms.sum(-1))
 
     v = jnp.where(near | beyond, lax.stop_gradient(elementary.log(3 / a)), v)
     x, right = a * elementary.exp(v), v > 0
@@ -129,7 +153,7 @@ def gamma_guess(a: Array, tails: Tails) -> Array:
     s = jnp.sqrt(-2 * jnp.where(right, tails.upper, tails.lower))
     z = s - (2.30753 + 0.27061 * s) / (1 + s * (0.99229 + 0.04481 * s))  # Hastings' normal score, to 0.003
     cube = 1 - 1 / (9 * a) + jnp.where(right, z, -z) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
-    left = (tails.lower + gammaln(a + 1)) / a - elementary.log(a)  # the series' first term, a lower bound
+    left = (tails.lower + log_gamma(a + 1)) / a - elementary.log(a)  # the series' first term, a lower bound
     return jnp.maximum(left, 3 * ls.log(jnp.maximum(cube, 0)))
 
 

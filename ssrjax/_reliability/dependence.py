@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from ssrjax._core.compiling import stage
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, Exchangeable, Joint, MarshallOlkin
 from ssrjax._distributions.minima import Exponential
-from ssrjax._integrate.quadrature import Values, integrate
+from ssrjax._integrate.integrand import Values
+from ssrjax._integrate.quadrature import integrate
 from ssrjax._math import logspace as ls
 from ssrjax._math.counting import log_terms
 from ssrjax._math.logspace import Tails
@@ -29,7 +31,7 @@ def marginal(law: Joint) -> Distribution:
     return law.marginal
 
 
-@jax.jit
+@stage()
 def joint_chance(law: Joint, structure: Structure, holds: Array, y: Array) -> Values:
     """The log chance of holding, or of failing where `holds` is false, at each stress y."""
     if isinstance(law, MarshallOlkin):

@@ -1,6 +1,5 @@
 """The public ways to ask for a system's probability."""
 
-import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import is_concrete, is_eager, is_wide, promote, show, spoil
+from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
@@ -22,7 +22,7 @@ from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score
 from ssrjax._reliability.closed_form import s_of_k
 from ssrjax._reliability.model import Model, as_systems, build_model
-from ssrjax._reliability.probability import Outcome, outcome, width
+from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, short_first, width
 from ssrjax._systems.system import System
 
 Laws: TypeAlias = Distribution | Joint | Sequence[Distribution] | Mapping[Any, Distribution]
@@ -52,7 +52,17 @@ class Evaluation(Pytree):
 
 
 def _lane(model: Model, system: System) -> tuple[Outcome, Array]:
-    return outcome(model, system), model.valid()
+    def run(short: bool) -> tuple[Outcome, Array, Array]:
+        return _short_lane(model, system) if short else (outcome(model, system), model.valid(), np.False_)
+
+    return short_first(run, lambda found: bool(found[2]), is_eager(model) and has_short_rule(model, system))[:2]
+
+
+@stage()
+def _short_lane(model: Model, system: System) -> tuple[Outcome, Array, Array]:
+    """Also whether the careful rule is needed."""
+    result, valid = outcome(model, system, short=True), model.valid()
+    return result, valid, valid & ~result.accurate
 
 
 def _kernel(lane: Any, system: Any, models: Model, _: None) -> Any:
@@ -71,7 +81,7 @@ def _over(lane: Any, model: Model, system: Any, values: int) -> Any:
     return map_lanes(_kernel, (lane, system), model.broadcast(), None, model.batch_shape, values)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@stage(1)
 def _curve_lane(model: Model, counts: tuple[tuple[int, int], ...]) -> tuple[Outcome, Array]:
     (strength, stress), (s, k) = model.pairs[0], np.array(counts).T
     tails = s_of_k(stress._log_power_over(strength), strength._sign > 0, s, k)  # type: ignore[attr-defined]
@@ -88,7 +98,7 @@ def _curve(strength: Any, stress: Any, systems: list[System], shared: Names) -> 
     return _over(_curve_lane, model, counts, len(counts)) if model.closed[0] else None
 
 
-@opaque_jit(static_argnums=(1, 2))
+@opaque_jit(static_argnums=(1, 2), as_stage=True)
 def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None) -> Any:
     result, valid = jax.tree.map(lambda *x: jnp.stack(x, -1), *results) if listed else results[0]
     accurate = result.accurate

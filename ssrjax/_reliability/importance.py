@@ -6,11 +6,12 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import is_concrete, show, spoil
+from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.expectation import average
 from ssrjax._distributions.joint import Joint
-from ssrjax._integrate.quadrature import Values, tolerance
+from ssrjax._integrate.integrand import Values, tolerance
 from ssrjax._math.logspace import Tails
 from ssrjax._reliability.evaluate import Laws, Names, over_models, refusal
 from ssrjax._reliability.model import Groups, Model, as_systems
@@ -56,7 +57,7 @@ def _critical_at(laws: Groups, structure: Structure, y: Array) -> Values:
     return Values(_critical(structure, tails_at(laws, y)))
 
 
-@jax.jit
+@stage()
 def _lane(model: Model, system: System) -> tuple[Array, ...]:
     structure, whole = system._structure, outcome(model, system)
     if system.loading == "separate":

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import is_concrete
+from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
@@ -69,6 +70,8 @@ class Groups(Pytree):
 
     def each(self, fn: Any) -> list[Any]:
         """fn(item, tag) over each stack."""
+        if len(self.places) == 1:  # `vmap` would only trace it all again
+            return [jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], self.stacks[0]), self.tags[0]))]
         return [jax.vmap(lambda item, tag=tag: fn(item, tag))(s) for s, tag in zip(self.stacks, self.tags, strict=True)]
 
     def map(self, fn: Any) -> Any:
@@ -81,7 +84,7 @@ def _stack(*leaves: Any) -> Any:
     return np.stack(leaves) if is_concrete(leaves) else jnp.stack(leaves)
 
 
-@jax.jit
+@stage()
 def _all_valid(laws: Groups) -> Array:
     return laws.map(lambda law, _: law._valid()).all()
 

@@ -1,23 +1,26 @@
 """One lane's probability: a closed form where structure proves one, and otherwise the integral."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import float_type
+from ssrjax._core.arrays import float_type, without_slopes
+from ssrjax._core.compiling import stage
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.expectation import Outline, average, landmarks, rough_points
-from ssrjax._distributions.joint import Clayton, Equicorrelated, Joint
+from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, Joint, MarshallOlkin
 from ssrjax._distributions.location import LogNormal, Normal
 from ssrjax._distributions.proportional import ProportionalReversedHazard
 from ssrjax._distributions.wrapper import common_lattice
+from ssrjax._integrate.integrand import Integral, Values, tolerance
 from ssrjax._integrate.panels import POINTS
-from ssrjax._integrate.quadrature import Integral, Values, tolerance
+from ssrjax._integrate.quadrature import Effort
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_tails
@@ -29,6 +32,7 @@ from ssrjax._systems.combinatorics import can_count
 from ssrjax._systems.structure import Gate, Structure
 from ssrjax._systems.system import System
 
+Result = TypeVar("Result")
 _ONE_PART = Structure(1, (Gate((0,), 1),))
 
 
@@ -44,18 +48,16 @@ class Outcome(NamedTuple):
         return (self.error == 0) | (self.error <= tolerance(jnp.minimum(*self.tails)))
 
 
-def outcome(model: Model, system: System) -> Outcome:
+def outcome(model: Model, system: System, short: bool = False) -> Outcome:
+    """If `short`, smooth pairs take only the integral's short rule, which compiles to far less. See `short_first`."""
     structure, stresses = system._structure, system.stresses
     if system.loading == "common":
-        return _common(model.strengths, model.stresses[0], model.closed[0], structure, stresses)
-    parts = separate_parts(model, system)
-    exact = all(
-        _exact(*pair, closed, _ONE_PART, stresses) for pair, closed in zip(model.pairs, model.closed, strict=True)
-    )
-    return _assembled(structure, parts, exact)
+        return _common(model.strengths, model.stresses[0], model.closed[0], structure, stresses, short)
+    parts = separate_parts(model, system, short)
+    return _assembled(structure, parts, _all_exact(model, system))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@stage(2)
 def _assembled(structure: Structure, parts: Outcome, exact: bool) -> Outcome:
     tails = function.chances(structure, parts.tails)
     if exact:
@@ -67,35 +69,42 @@ def _assembled(structure: Structure, parts: Outcome, exact: bool) -> Outcome:
     return Outcome(tails, jnp.abs(moved))
 
 
-def separate_parts(model: Model, system: System) -> Outcome:
+def separate_parts(model: Model, system: System, short: bool = False) -> Outcome:
     """Each component against its own stress, down axis 0."""
     if len(model.pairs) > 1:
-        return _separate_groups(Groups.of(model.pairs, model.closed), system)
-    return jax.tree.map(lambda x: x[None], _part(system, model.pairs[0], model.closed[0]))
+        return _separate_groups(Groups.of(model.pairs, model.closed), system, short)
+    return jax.tree.map(lambda x: x[None], _part(system, short, model.pairs[0], model.closed[0]))
 
 
-@jax.jit
-def _separate_groups(pairs: Groups, system: System) -> Outcome:
-    return pairs.map(functools.partial(_part, system))
+@stage(2)
+def _separate_groups(pairs: Groups, system: System, short: bool) -> Outcome:
+    return pairs.map(functools.partial(_part, system, short))
 
 
-def _part(system: System, pair: Any, closed: bool) -> Outcome:
-    return _common(pair[:1], pair[1], closed, _ONE_PART, system.stresses, tighten=system._structure.size)
+def _part(system: System, short: bool, pair: Any, closed: bool) -> Outcome:
+    return _common(pair[:1], pair[1], closed, _ONE_PART, system.stresses, short, tighten=system._structure.size)
 
 
 def width(model: Model, system: System) -> int:
     """Roughly how many values one lane works on at a time."""
     structure, strength = system._structure, model.strengths[0]
-    each = structure if system.loading == "common" else _ONE_PART
-    pairs = zip(model.pairs, model.closed, strict=True)
-    exact = all(_exact(*pair, closed, each, system.stresses) for pair, closed in pairs)
-    if exact and len(model.pairs) == 1 and system.loading == "common":
+    exact = _all_exact(model, system)
+    if exact and system.loading == "common":
         return 4 if structure.need else structure.size
     alike = len(model.pairs) == 1 and not hasattr(strength, "rates")
     cost = function.cost(structure, alike)
     if system.loading == "separate":
         return cost + len(model.pairs) * (1 if exact else 2 * POINTS)
     return (1 + cost // 4) * 2 * POINTS * (2 * POINTS if isinstance(strength, Clayton | Equicorrelated) else 1)
+
+
+def _all_exact(model: Model, system: System) -> bool:
+    """Whether no integral is needed."""
+    common, pairs = system.loading == "common", zip(model.pairs, model.closed, strict=True)
+    each = system._structure if common else _ONE_PART
+    return not (common and len(model.pairs) > 1) and all(
+        _exact(*pair, closed, each, system.stresses) for pair, closed in pairs
+    )
 
 
 def _exact(strength: Any, stress: Distribution, closed: bool, structure: Structure, stresses: int) -> bool:
@@ -112,14 +121,15 @@ def _common(
     closed: bool,
     structure: Structure,
     stresses: int,
+    short: bool,
     tighten: int = 1,
 ) -> Outcome:
     if len(strengths) > 1 or not _exact(strengths[0], stress, closed, structure, stresses):
-        return _integral(strengths, largest(stress, stresses), structure, tighten)
+        return _integral(strengths, largest(stress, stresses), structure, short, tighten)
     return _formula(strengths[0], stress, structure, stresses)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@stage(3)
 def _formula(strength: Any, stress: Distribution, structure: Structure, stresses: int) -> Outcome:
     if isinstance(stress, Closed):
         tails = closed_form(stress._log_power_over(strength), strength._sign > 0, structure, stresses)
@@ -143,7 +153,7 @@ def outline(marginals: Groups, rising: Array | None) -> Outline:
     return Outline(rough, steps, rising, lattice and jax.tree.map(jnp.squeeze, lattice))
 
 
-@jax.jit
+@stage()
 def _features(marginals: Groups) -> tuple[Array, Array]:
     def features(law: Distribution, _: Any) -> tuple[Array, Array]:
         scores = jnp.array([-1, 0, 1], float_type(law))
@@ -153,7 +163,7 @@ def _features(marginals: Groups) -> tuple[Array, Array]:
     return rough, steps.reshape(-1, 3)
 
 
-@jax.jit
+@stage()
 def tails_at(laws: Groups, y: Array) -> Tails:
     return laws.map(lambda law, _: law._tails(y))
 
@@ -162,23 +172,51 @@ def _chance(laws: Groups, structure: Structure, holds: Any, y: Array) -> Values:
     return Values(function.log_chance(structure, tails_at(laws, y), holds)[None])
 
 
-def _integral(strengths: tuple[Any, ...], stress: Distribution, structure: Structure, tighten: int) -> Outcome:
+def _is_smooth(law: Distribution | Joint) -> bool:
+    """Whether the short rule is worth trying: the law has no atom or kink, and no edge but at 0 or infinity."""
+    if isinstance(law, Joint):  # a common factor is a second integral, whose errors only the careful rule counts
+        return isinstance(law, MarshallOlkin) or (isinstance(law, FGM) and law.marginal._smooth)
+    return law._smooth
+
+
+def short_first(run: Callable[[bool], Result], doubted: Callable[[Result], bool], worthwhile: bool) -> Result:
+    """run(short), for one concrete problem: with the short rule alone, and again in full if its answer is doubted.
+
+    So the careful rule is compiled only for a problem that needs it.
+    """
+    if worthwhile and not doubted(result := run(True)):
+        return result
+    return run(False)
+
+
+def has_short_rule(model: Model, system: System) -> bool:
+    """Whether the model needs an integral, and all its laws are smooth."""
+    return not _all_exact(model, system) and all(map(_is_smooth, (*model.strengths, *model.stresses)))
+
+
+def _integral(
+    strengths: tuple[Any, ...], stress: Distribution, structure: Structure, short: bool, tighten: int
+) -> Outcome:
     joint = isinstance(strengths[0], Joint)
     marginals = Groups.of([marginal(strengths[0])] if joint else strengths)
     chance: Any
     chance, laws = (joint_chance, strengths[0]) if joint else (_chance, marginals)
     # Integrate the less likely side, as judged at a typical stress. The other follows without loss.
-    holds = _mostly(chance(lax.stop_gradient(laws), structure, np.False_, landmarks(stress)[0]).log_abs)
+    holds = _mostly(chance(without_slopes(laws), structure, np.False_, landmarks(without_slopes(stress))[0]).log_abs)
     integrand = jax.tree_util.Partial(chance, laws, structure, holds)
-    return _both_sides(average(integrand, stress, outline(marginals, ~holds), tighten=tighten), holds)
+    smooth = all(map(_is_smooth, (*strengths, stress)))
+    known = outline(without_slopes(marginals) if smooth and short else marginals, ~holds)
+    if smooth:
+        known = known._replace(effort=Effort.SHORT if short else Effort.AS_NEEDED)
+    return _both_sides(average(integrand, stress, known, tighten=tighten), holds)
 
 
-@jax.jit
+@stage()
 def _mostly(logs: Array) -> Array:
     return logs[0, -1] > ls.LOG_HALF
 
 
-@jax.jit
+@stage()
 def _both_sides(result: Integral, holds: Array) -> Outcome:
     tails = Tails.from_lower(result.log[0])
     excess = lax.stop_gradient(jnp.maximum(tails.logit, 0))

@@ -5,7 +5,7 @@ it has settled, the multipliers move. The coordinates should be of order 1, but 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,11 @@ import optax
 from jax import Array
 
 from ssrjax._core.arrays import is_wide, margin
+from ssrjax._core.compiling import stage
 from ssrjax._math.logspace import select
 from ssrjax._solve.descent import bfgs, guarded
 from ssrjax._solve.driver import loop
+from ssrjax._solve.newton import Optimizer
 
 _BEND = 0.25
 """Half the width of a fold. The box must be at least twice as wide."""
@@ -75,6 +77,7 @@ class Point(NamedTuple):
 
 class _Merit(NamedTuple):
     unit: Array
+    """The size of the cost's gradient. In a new run it is NaN, until the first point has been measured."""
     multipliers: Array
     penalty: Array
 
@@ -101,10 +104,36 @@ class _Run(NamedTuple):
 
 class _State(NamedTuple):
     run: _Run
+    x: Array
+    """Where `run.z` folds to."""
     result: Point
     retried: Array
     steps: Array
     active: Array
+
+
+class Problem(Protocol):
+    """A pytree that holds all its arrays, so that the stages below are compiled once for all problems like it."""
+
+    def cost(self, x: Array) -> Array: ...
+
+    def search(self, x: Array) -> Any:
+        """Any work for `constraints` at x that must not be differentiated. On concrete values, Python may run it."""
+
+    def constraints(self, x: Array, searched: Any) -> tuple[Array, Any]:
+        """Also anything else that is wanted at the result."""
+
+
+class _Measured(NamedTuple):
+    """All that the search knows of the problem at one point."""
+
+    cost: Array
+    slope: Array
+    unit: Array
+    constraints: Array
+    push: Array
+    """The gradient of the constraints' part of the merit."""
+    extra: Any
 
 
 def cost_slope(cost: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
@@ -116,81 +145,98 @@ def cost_slope(cost: Callable[[Array], Array], x: Array) -> tuple[Array, Array, 
     return value, gradient, jnp.where(size > 0, size, 1)
 
 
-def minimize_within(
-    cost: Callable[[Array], Array],
-    constraints: Callable[[Array], tuple[Array, Any]],
-    box: Box,
-    active: Array,
-    optimizer: optax.GradientTransformation | None,
-) -> Point:
-    """Search from near 0, for one lane. `constraints` also returns anything else that is wanted at the result."""
-    driver, limit, patience = (bfgs(), 10_000, 40) if optimizer is None else (guarded(optimizer), 40_000, 300)
-    (flatness, tightness), eps = tolerances(box.low), jnp.finfo(box.low.dtype).eps
-    zeros, one = jnp.zeros_like(box.low), jnp.ones_like(box.low[0])
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(constraints, zeros))
-
-    def begin(z: Array) -> _Run:
-        merit = _Merit(cost_slope(cost, box.fold(z))[2], blank[0], one)
-        return _Run(z, driver.init(z), merit, 3 * one, one * jnp.inf, jnp.int32(0), (one * jnp.inf, jnp.int32(0)))
+def minimize_within(problem: Problem, box: Box, active: Array, blank: tuple[Array, Any], optimizer: Optimizer) -> Point:
+    """Search from near 0, for one lane. `blank` has zeros in the shapes of what `constraints` gives."""
 
     def step(state: _State) -> _State:
-        run, merit = state.run, state.run.merit
-        x, stretch = jax.jvp(box.fold, (run.z,), (jnp.ones_like(run.z),))
-        value, slope, unit = cost_slope(cost, x)
-        g, pull, extra = jax.vjp(constraints, x, has_aux=True)
-        forces = merit.forces(g)
-        push = jnp.where(forces.any(), pull(forces)[0], 0)
-        gradient, height = slope / merit.unit + push, merit.value(value, g)
-        violation = jnp.where(forces == 0, 0, jnp.abs(g)).max()
-        relative = gradient * (merit.unit / unit)
+        measured = _measure(problem, state.x, problem.search(state.x), state.run.merit)
+        # Only a user's optimiser may call the functions itself. Without them, one stage serves all problems of a size.
+        return _advance(optimizer, state, measured, box, problem if optimizer else None)
 
-        found = (box.residual(x, relative) <= flatness) & (violation <= tightness) & jnp.isfinite(height)
-        stuck = box.residual(x, push / forces.sum()) <= flatness / 10 * jnp.sqrt(jnp.minimum(g.max(), 1))
-        hopeless = (g.max() > tightness) & (stuck | ((run.age == 0) & (g.max() == jnp.inf)))
-        here = Point(x, g, extra, forces * merit.unit, relative, unit, found, hopeless)
+    return loop(step, _begin(optimizer, box, active, blank)).result
 
-        def value_fn(z: Array) -> Array:
-            return merit.value(cost(box.fold(z)), constraints(box.fold(z))[0])
 
-        noise = 16 * eps * (jnp.abs(value) / merit.unit + jnp.abs(height)) + tightness / 100 * forces.sum()
-        update, inner = driver.update(
-            gradient * stretch,
-            run.optimizer,
-            run.z,
-            value=height,
-            grad=gradient * stretch,
-            value_fn=value_fn,
-            noise=noise,
-        )
-        # Only a point that the optimiser has kept may end a round, not a trial of its line search.
-        kept = jnp.isfinite(height) & (height <= inner.value + noise)
-        due = jnp.maximum(violation, jnp.abs(forces - merit.multipliers).max() / (run.boost * forces.max() + 1e-30))
-        flat = box.descent(x, relative, 1 + forces.sum()) <= 0.1 * jnp.minimum(due, 0.1)
-        mark = select(inner.value < run.mark[0] - noise, (inner.value, run.age), run.mark)
-        settled = kept & (flat | inner.stalled | (run.age - mark[1] > patience))
-        drifted = kept & (jnp.abs(jnp.log(unit / merit.unit)) > 2.5)
-        ended = settled | drifted | (kept & (run.age >= _ROUND))
-        following = _next_round(run, forces, violation, jnp.where(drifted, unit, merit.unit), settled & ~drifted)
-        changed = drifted | inner.stalled | (jnp.abs(jnp.log(following.merit.penalty / merit.penalty)) > 2)
-        z = box.released(run.z, relative)
-        following = following._replace(z=z, optimizer=select(changed, driver.init(z), inner.shifted()))
-        going = select(ended, following, run._replace(z=run.z + update, optimizer=inner, age=run.age + 1, mark=mark))
+def _driver(optimizer: Optimizer) -> optax.GradientTransformationExtraArgs:
+    return bfgs() if optimizer is None else guarded(optimizer)
 
-        # The violation may be stationary only on a plateau, so try once more from far along the way that helps.
-        retry = hopeless & ~state.retried
-        way = jnp.where(jnp.abs(push) > 0, -jnp.sign(push), jnp.sign(slope))
-        going = select(retry, begin(jnp.clip(x + _FAR * way, box.low, box.high)), going)
-        record = found | (~state.retried & (kept | (state.steps == 0))) | retry
-        record |= state.retried & kept & (g.max() < state.result.constraints.max() - tightness)
-        result = select(state.active & record, here, state.result)
-        result = result._replace(hopeless=result.hopeless | (state.active & hopeless))
-        lost = ~jnp.isfinite(inner.value) | (inner.stalled & (run.age > 2 * _ROUND))
-        active = state.active & ~found & (retry | ~(hopeless | lost)) & (state.steps < limit)
-        return _State(going, result, state.retried | retry, state.steps + 1, active)
 
-    no = jnp.zeros_like(active)
-    first = Point(zeros, blank[0] + jnp.nan, blank[1], blank[0], zeros, one, no, no)
-    return loop(step, _State(begin(zeros), first, no, jnp.int32(0), active)).result
+def _new_run(driver: optax.GradientTransformation, z: Array, like_constraints: Array) -> _Run:
+    one, zero = jnp.ones_like(z[0]), jnp.int32(0)
+    merit = _Merit(one * jnp.nan, jnp.zeros_like(like_constraints), one)
+    return _Run(z, driver.init(z), merit, 3 * one, one * jnp.inf, zero, (one * jnp.inf, zero))
+
+
+@stage(0)
+def _begin(optimizer: Optimizer, box: Box, active: Array, blank: tuple[Array, Any]) -> _State:
+    zeros, no, (none, extra) = jnp.zeros_like(box.low), jnp.zeros_like(active), blank
+    first = Point(zeros, none + jnp.nan, extra, none, zeros, jnp.ones_like(zeros[0]), no, no)
+    return _State(_new_run(_driver(optimizer), zeros, none), box.fold(zeros), first, no, jnp.int32(0), active)
+
+
+@stage()
+def _measure(problem: Problem, x: Array, searched: Any, merit: _Merit) -> _Measured:
+    g, pull, extra = jax.vjp(lambda x: problem.constraints(x, searched), x, has_aux=True)
+    forces = merit.forces(g)
+    return _Measured(*cost_slope(problem.cost, x), g, jnp.where(forces.any(), pull(forces)[0], 0), extra)
+
+
+@stage(0)
+def _advance(optimizer: Optimizer, state: _State, measured: _Measured, box: Box, problem: Problem | None) -> _State:
+    driver, (limit, patience) = _driver(optimizer), (10_000, 40) if optimizer is None else (40_000, 300)
+    (flatness, tightness), eps = tolerances(box.low), jnp.finfo(box.low.dtype).eps
+    value, slope, unit, g, push, extra = measured
+    merit = state.run.merit._replace(unit=jnp.where(jnp.isnan(state.run.merit.unit), unit, state.run.merit.unit))
+    run, x, forces = state.run._replace(merit=merit), state.x, merit.forces(g)
+    stretch = jax.jvp(box.fold, (run.z,), (jnp.ones_like(run.z),))[1]
+    gradient, height = slope / merit.unit + push, merit.value(value, g)
+    violation = jnp.where(forces == 0, 0, jnp.abs(g)).max()
+    relative = gradient * (merit.unit / unit)
+
+    found = (box.residual(x, relative) <= flatness) & (violation <= tightness) & jnp.isfinite(height)
+    stuck = box.residual(x, push / forces.sum()) <= flatness / 10 * jnp.sqrt(jnp.minimum(g.max(), 1))
+    hopeless = (g.max() > tightness) & (stuck | ((run.age == 0) & (g.max() == jnp.inf)))
+    here = Point(x, g, extra, forces * merit.unit, relative, unit, found, hopeless)
+
+    def value_fn(z: Array) -> Array:
+        assert problem is not None
+        x = box.fold(z)
+        return merit.value(problem.cost(x), problem.constraints(x, problem.search(x))[0])
+
+    noise = 16 * eps * (jnp.abs(value) / merit.unit + jnp.abs(height)) + tightness / 100 * forces.sum()
+    update, inner = driver.update(
+        gradient * stretch,
+        run.optimizer,
+        run.z,
+        value=height,
+        grad=gradient * stretch,
+        value_fn=value_fn,
+        noise=noise,
+    )
+    # Only a point that the optimiser has accepted may end a round, not a trial of its line search.
+    accepted = jnp.isfinite(height) & (height <= inner.value + noise)
+    due = jnp.maximum(violation, jnp.abs(forces - merit.multipliers).max() / (run.boost * forces.max() + 1e-30))
+    flat = box.descent(x, relative, 1 + forces.sum()) <= 0.1 * jnp.minimum(due, 0.1)
+    mark = select(inner.value < run.mark[0] - noise, (inner.value, run.age), run.mark)
+    settled = accepted & (flat | inner.stalled | (run.age - mark[1] > patience))
+    drifted = accepted & (jnp.abs(jnp.log(unit / merit.unit)) > 2.5)
+    ended = settled | drifted | (accepted & (run.age >= _ROUND))
+    following = _next_round(run, forces, violation, jnp.where(drifted, unit, merit.unit), settled & ~drifted)
+    changed = drifted | inner.stalled | (jnp.abs(jnp.log(following.merit.penalty / merit.penalty)) > 2)
+    z = box.released(run.z, relative)
+    following = following._replace(z=z, optimizer=select(changed, driver.init(z), inner.shifted()))
+    going = select(ended, following, run._replace(z=run.z + update, optimizer=inner, age=run.age + 1, mark=mark))
+
+    # The violation may be stationary only on a plateau, so try once more from far along the way that helps.
+    retry = hopeless & ~state.retried
+    way = jnp.where(jnp.abs(push) > 0, -jnp.sign(push), jnp.sign(slope))
+    going = select(retry, _new_run(driver, jnp.clip(x + _FAR * way, box.low, box.high), g), going)
+    record = found | (~state.retried & (accepted | (state.steps == 0))) | retry
+    record |= state.retried & accepted & (g.max() < state.result.constraints.max() - tightness)
+    result = select(state.active & record, here, state.result)
+    result = result._replace(hopeless=result.hopeless | (state.active & hopeless))
+    lost = ~jnp.isfinite(inner.value) | (inner.stalled & (run.age > 2 * _ROUND))
+    active = state.active & ~found & (retry | ~(hopeless | lost)) & (state.steps < limit)
+    return _State(going, box.fold(going.z), result, state.retried | retry, state.steps + 1, active)
 
 
 def _next_round(run: _Run, forces: Array, violation: Array, unit: Array, settled: Array) -> _Run:

@@ -11,33 +11,27 @@ import optax
 from jax import Array
 
 from ssrjax._solve.driver import loop
+from ssrjax._solve.scalar import Bracket
 
 _MAX_STEPS = 100
 
 
-class Bracket(NamedTuple):
-    """The minimum lies between these."""
-
-    low: Array
-    high: Array
-
-
 def halley() -> optax.GradientTransformationExtraArgs:
-    """Halley steps, from the extra arguments `second` and `third`, which are those derivatives.
+    """Halley steps within a bracket, from the extra arguments `second` and `third`, which are those derivatives.
 
-    A step goes at most three quarters of the way across the bracket, so the search cannot cycle.
+    A step within `tolerance`, relative to the point, is the last, and is taken as it is.
     """
 
     def init(x: Any) -> Bracket:
-        return Bracket(jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
+        return Bracket.of(jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Bracket]:
         square, correction = extra["second"] ** 2, gradient * extra["third"] / 2
         # Where Halley's correction is not a small one, this is Newton's step.
-        step = -gradient * extra["second"] / jnp.where(jnp.abs(correction) < square / 2, square - correction, square)
-        low, high = jnp.where(gradient < 0, params, state.low), jnp.where(gradient > 0, params, state.high)
-        least, most = 0.75 * (state.low - params), jnp.minimum(0.75 * (state.high - params), 7 * params)
-        return jnp.where(step < least, least, jnp.where(step > most, most, step)), Bracket(low, high)
+        move = -gradient * extra["second"] / jnp.where(jnp.abs(correction) < square / 2, square - correction, square)
+        move = jnp.where(move < -0.75 * params, -0.75 * params, jnp.where(move > 7 * params, 7 * params, move))
+        trial, bracket = state.narrowed(params, gradient > 0).step(params, move)
+        return jnp.where(jnp.abs(move) > extra["tolerance"] * params, trial - params, move), bracket
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -69,7 +63,7 @@ def descend(
         # A lane that has finished stays where it is, so it finds the same expansion and step again.
         x = jnp.where(state.active, optax.apply_updates(state.x, state.step), state.x)
         (gradient, second, third), extra = expansion(x)
-        step, bracket = optimizer.update(gradient, state.bracket, x, second=second, third=third)
+        step, bracket = optimizer.update(gradient, state.bracket, x, second=second, third=third, tolerance=tolerance)
         going = state.active & (jnp.abs(step) > tolerance * x) & (state.steps < _MAX_STEPS)
         return Descent(x, jnp.asarray(step), extra, bracket, going, state.steps + 1)
 

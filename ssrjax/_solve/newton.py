@@ -17,7 +17,9 @@ from ssrjax._core.arrays import Numeric, is_wide
 from ssrjax._core.derivatives import sparse_jvp
 from ssrjax._math import linalg
 from ssrjax._math.logspace import select
-from ssrjax._solve.driver import loop
+
+Optimizer = optax.GradientTransformation | None
+"""None is the default."""
 
 
 class Local(NamedTuple):
@@ -74,21 +76,23 @@ class NewtonState(NamedTuple):
 
 
 def newton() -> optax.GradientTransformationExtraArgs:
-    """Newton steps within a trust radius, which back off when the value rises or is not finite."""
+    """Newton steps within a trust radius, which back off when the value rises or is not finite.
+
+    The extra arguments are the full `step`, the `value`, and its rounding `noise`.
+    """
 
     def init(x: Any) -> NewtonState:
         ones = jnp.ones_like(x[0])
         return NewtonState(x, ones * jnp.inf, jnp.zeros_like(x), ones)
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, NewtonState]:
-        local: Local = extra["local"]
-        step = newton_step(local._replace(gradient=gradient))[0]
+        step, here = extra["step"], extra["value"]
         length = jnp.abs(step).max(0)
-        better = (local.value <= state.value + extra["noise"]) & jnp.isfinite(local.value + length)
+        better = (here <= state.value + extra["noise"]) & jnp.isfinite(here + length)
         last = jnp.abs(state.step).max(0)
         radius = jnp.where(better, jnp.minimum(jnp.maximum(state.radius, 2 * last), 16), last / 3)
         step = jnp.where(better, step * jnp.minimum(1, radius / jnp.maximum(length, 1e-30)), state.step / 3)
-        best, value = select(better, (params, local.value), (state.best, state.value))
+        best, value = select(better, (params, here), (state.best, state.value))
         return best + step - params, NewtonState(best, value, step, radius)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -96,61 +100,62 @@ def newton() -> optax.GradientTransformationExtraArgs:
 
 class Search(NamedTuple):
     x: Array
-    optimizer: Any
+    optimizer: optax.OptState
     found: Array
     active: Array
     steps: Array
-    last: Any
+    last: Local | None
     """The expansion from which the final step was taken, if it was asked for."""
 
 
-def minimize(
-    local: Callable[[Array], Local],
-    start: Array,
-    active: Array,
-    *,
-    tolerance: float,
-    resolution: Numeric,
-    size: Numeric = 1.0,
-    max_steps: int = 100,
-    optimizer: optax.GradientTransformation | None = None,
+class Precision(NamedTuple):
+    """When a search for a minimum may stop."""
+
+    tolerance: Numeric
+    resolution: Numeric
+    """The smallest change in each coordinate that the function can feel."""
+    size: Numeric = 1.0
+    """How large the terms that make up the value are, which sets its rounding."""
+    max_steps: Numeric = 100
+
+
+def begin(start: Array, active: Array, blank: Local | None = None, optimizer: Optimizer = None) -> Search:
+    """Give an expansion of the right shapes as `blank` to have the last one kept."""
+    return Search(start, (optimizer or newton()).init(start), jnp.zeros_like(active), active, jnp.int32(0), blank)
+
+
+def advance(
+    state: Search,
+    here: Local,
+    precision: Precision,
+    optimizer: Optimizer = None,
     value_fn: Callable[[Array], Array] | None = None,
-    blank: Local | None = None,
 ) -> Search:
-    """Step until the Hessian is positive definite and the Newton step is tiny, then take that step.
+    """One step, from the expansion at `state.x`. The last is a tiny Newton step, at a positive definite Hessian.
 
-    The test is the same for every optimiser, so none can report a minimum that is not one. An optimiser
-    other than the default takes one lane at a time, and needs `value_fn`. The result has no derivatives:
-    see `implicit`.
-
-    Args:
-        resolution: The smallest change in each coordinate that the function can feel.
-        size: How large the terms that make up the value are, which sets its rounding.
-        blank: Give an expansion of the right shapes to have the last one kept.
+    That test is the same for every optimiser, so none can report a minimum that is not one. An optimiser other than
+    the default takes one lane at a time, and needs `value_fn`. The result has no derivatives: see `implicit`.
     """
-    driver = newton() if optimizer is None else optax.with_extra_args_support(optimizer)
-
-    def step(state: Search) -> Search:
-        here = local(state.x)
-        move, definite = newton_step(here)
-        felt = jnp.sqrt(jnp.abs(jnp.stack([here.hessian[i, i] for i in range(len(move))]))) * resolution
-        small = -(move * here.gradient).sum(0) <= tolerance**2 + (felt**2).sum(0)
-        found = definite & small & (jnp.abs(move) <= 10 * tolerance + resolution).all(0) & jnp.isfinite(here.value)
-        extra: dict[str, Any] = {"value": here.value, "grad": here.gradient, "value_fn": value_fn}
-        if optimizer is None:
-            extra = {
-                "local": here,
-                "noise": 16 * jnp.finfo(move.dtype).eps * (size + jnp.abs(here.value)) + felt.sum(0),
-            }
-        update, inner = driver.update(here.gradient, state.optimizer, state.x, **extra)
-        x = jnp.where(state.active, state.x + jnp.where(found, move, update), state.x)
-        going = state.active & ~found & jnp.isfinite(x).all(0) & (state.steps + 1 < max_steps)
-        if optimizer is None:  # stuck, which a user's schedule that begins at zero is not
-            going &= (x != state.x).any(0)
-        last = blank and select(state.active, here, state.last)
-        return Search(x, inner, state.found | (state.active & found), going, state.steps + 1, last)
-
-    return loop(step, Search(start, driver.init(start), jnp.zeros_like(active), active, jnp.int32(0), blank))
+    tolerance, resolution, size, max_steps = precision
+    move, definite = newton_step(here)
+    felt = jnp.sqrt(jnp.abs(linalg.diagonal(here.hessian))) * resolution
+    small = -(move * here.gradient).sum(0) <= tolerance**2 + (felt**2).sum(0)
+    found = definite & small & (jnp.abs(move) <= 10 * tolerance + resolution).all(0) & jnp.isfinite(here.value)
+    if optimizer is None:
+        noise = 16 * jnp.finfo(move.dtype).eps * (size + jnp.abs(here.value)) + felt.sum(0)
+        update, inner = newton().update(
+            here.gradient, state.optimizer, state.x, step=move, value=here.value, noise=noise
+        )
+    else:
+        update, inner = optax.with_extra_args_support(optimizer).update(
+            here.gradient, state.optimizer, state.x, value=here.value, grad=here.gradient, value_fn=value_fn
+        )
+    x = jnp.where(state.active, state.x + jnp.where(found, move, jnp.asarray(update)), state.x)
+    going = state.active & ~found & jnp.isfinite(x).all(0) & (state.steps + 1 < max_steps)
+    if optimizer is None:  # stuck, which a user's schedule that begins at zero is not
+        going &= (x != state.x).any(0)
+    last = state.last and select(state.active, here, state.last)
+    return Search(x, inner, state.found | (state.active & found), going, state.steps + 1, last)
 
 
 def tolerance_for(x: Array) -> float:

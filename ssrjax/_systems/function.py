@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import Numeric
+from ssrjax._core.compiling import stage
 from ssrjax._math import logspace as ls
 from ssrjax._math.binomials import log_binomials
 from ssrjax._math.counting import log_polynomial
@@ -30,7 +31,7 @@ def cost(structure: Structure, alike: bool) -> int:
     return structure.size + 1 if alike and can_count(structure) else sum(diagram(structure).widths)
 
 
-@jax.jit
+@stage()
 def log_chance(structure: Structure, parts: Tails, holds: Numeric) -> Array:
     """The log chance that the system holds, or fails where `holds` is false. Near 0 it is accurate only absolutely.
 
@@ -41,7 +42,7 @@ def log_chance(structure: Structure, parts: Tails, holds: Numeric) -> Array:
         if structure.size == 1:
             return part.swapped(holds).lower
         if can_count(structure):
-            return Tails(*(log_polynomial(counts, part) for counts in log_counts(structure))).swapped(holds).lower
+            return log_polynomial(np.stack(log_counts(structure)), part, holds)
     start, levels = _levels(structure, parts)
 
     def climb(values: Array, level: tuple[Array, ...]) -> tuple[Array, None]:
@@ -52,7 +53,7 @@ def log_chance(structure: Structure, parts: Tails, holds: Numeric) -> Array:
     return lax.scan(climb, jnp.where(holds, start[:, 1], start[:, 0]), levels, reverse=True)[0][0]
 
 
-@jax.jit
+@stage()
 def chances(structure: Structure, parts: Tails) -> Tails:
     """Both log chances, each at full relative accuracy."""
     both = jax.vmap(lambda holds: log_chance(structure, parts, holds))(np.array([False, True]))
@@ -73,7 +74,7 @@ def _climb(values: Array, level: tuple[Array, ...]) -> tuple[Array, Array]:
     return ls.logaddexp(values[down] + fails, values[up] + holds), values
 
 
-@jax.jit
+@stage()
 def log_critical(structure: Structure, parts: Tails) -> Array:
     """For each component, the log chance that the others leave the system depending on it: log ∂h/∂p.
 

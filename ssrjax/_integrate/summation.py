@@ -1,8 +1,7 @@
-"""An integral's derivatives, of any order: those of its rule on the final panels, which move with the breaks."""
+"""An integral's derivatives, of any order: those of the sum over its chosen nodes, which move with the breaks."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +9,29 @@ from jax import Array, lax
 
 from ssrjax._core.derivatives import sparse_jvp
 from ssrjax._core.lanes import any_lane
-from ssrjax._integrate.panels import PLACES, SLOPES, WEIGHTS, Mesh, sorted_within, spread
+from ssrjax._integrate.integrand import Weighed
+from ssrjax._integrate.panels import Mesh, Rule, nodes_and_weights, sorted_within
+from ssrjax._integrate.span import Span
 from ssrjax._math import elementary
+
+_AT_ONCE = 32
+"""A mesh of up to this many panels is summed without a loop."""
+_Run = tuple[Mesh, Array, Array]
+"""Some panels, their shares and their places in the mesh."""
 
 
 @jax.custom_jvp
-def differentiable(ratio: Array, weighed: Any, breaks: Array, layout: tuple[Any, ...]) -> Array:
-    """`ratio`, with the derivatives of `_resum`, which is traced only if they are asked for."""
+def with_derivatives(ratio: Array, weighed: Weighed, breaks: Array, span: Span, rule: Rule) -> Array:
+    """`ratio`, with the derivatives of `_sum`, which is traced only if they are asked for."""
     return ratio
 
 
-@functools.partial(differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    slope = sparse_jvp(lambda weighed, breaks: _resum(weighed, breaks, *primals[3]), primals[1:3], tangents[1:3])[1]
-    return differentiable(*primals), slope
+@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
+def _with_derivatives_jvp(
+    primals: tuple[Array, Weighed, Array, Span, Rule], tangents: tuple[object, ...]
+) -> tuple[Array, Array]:
+    slope = sparse_jvp(lambda weighed, breaks: _sum(weighed, breaks, *primals[3:]), primals[1:3], tangents[1:3])[1]
+    return with_derivatives(*primals), slope
 
 
 def _move(mesh: Mesh, moving: Array) -> Mesh:
@@ -42,37 +50,39 @@ def _move(mesh: Mesh, moving: Array) -> Mesh:
     return Mesh(left, right, mesh.broken)
 
 
-def _resum(weighed: Any, breaks: Array, low: Array, high: Array, mesh: Mesh, used: Array, share: Array) -> Array:
-    """`Integral.ratio` once more, differentiably, four panels at a time.
+def _sum(weighed: Weighed, breaks: Array, span: Span, rule: Rule) -> Array:
+    """`Integral.ratio` once more, differentiably.
 
     Each panel's share is known, so the blocks simply add, and reverse mode needs no first pass over them.
     """
+    mesh, used, share = rule
     # An empty panel may lie where the integrand has no finite derivative: the fullest one stands in.
     full, total = share.max(0) > 1e-25, share.sum(1, keepdims=True)
     mesh = jax.tree.map(lambda x: jnp.where(full, x, x[jnp.argmax(share.max(0))]), mesh)
     share = jnp.where(full, share / (total + (total == 0)), 0)
-    moving = jnp.concatenate([low[None], sorted_within(breaks, low, high), high[None]])
+    inner = sorted_within(breaks, span.low, span.high) if breaks.size else breaks
+    moving = jnp.concatenate([span.low[None], inner, span.high[None]])
 
     def block(panels: Mesh, share: Array, _: Array) -> Array:
-        panels = _move(panels, moving)
-        t = (panels.left[:, None] + spread(panels, PLACES[:, 1:-1])).ravel()
-        weights = spread(panels, (SLOPES * WEIGHTS)[:, 1:-1])
-        values, density = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *weights.shape), weighed(t))
+        t, weights = nodes_and_weights(_move(panels, moving))
+        values, density = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *t.shape), weighed(t.ravel()))
         logs = jnp.where((weights > 0) & (share.T > 0)[..., None], values.log_abs + density, -jnp.inf)
         peak = lax.stop_gradient(logs.max(-1, keepdims=True))
         size = elementary.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)) * weights
         mass = lax.stop_gradient(size.sum(-1))
         return (share.T * (size if values.sign is None else size * values.sign).sum(-1) / (mass + (mass == 0))).sum(1)
 
-    def over(add: Callable[..., Array], size: int, *panels: Any) -> Array:
+    def over(add: Callable[..., Array], size: int, *panels: Mesh | Array) -> Array:
         """The sum of `add` over runs of panels, of which the unused are skipped."""
 
-        def run(piece: Any) -> Array:
+        def run(piece: _Run) -> Array:
             return lax.cond(any_lane(piece[2][0] < used), jax.checkpoint(add), lambda *_: 0 * total[:, 0], *piece)
 
         return lax.map(run, jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), panels)).sum(0)
 
     panels = mesh, share.T, jnp.arange(len(full))
+    if len(full) <= _AT_ONCE:
+        return block(*panels)
     if len(full) <= 128:
         return over(block, 4, *panels)
     spare = -len(full) % 64  # most of a large budget is never used, so it is skipped in long runs
