@@ -8,22 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 _GROUPS, _LEAST_GROUP = 8, 8
 """The lanes that need the work take it in groups of an eighth of all the lanes, and of at least eight."""
 
 
-def only_where(needed: Array, fn: Callable[[Tree], Result], argument: Tree, otherwise: Result) -> Result:
-    """fn(argument) if `needed`, and else `otherwise`. It has no derivatives, and fn must close over no traced value.
+def only_where(needed: Array, fn: Callable[..., Result], arguments: tuple[object, ...], otherwise: Result) -> Result:
+    """fn(*arguments) if `needed`, and else `otherwise`. It has no derivatives, and fn must close over no traced value.
 
     Under `vmap`, a `cond` would run fn for every lane. This gathers the lanes that need it, and runs only those.
     """
-    leaves, structure = jax.tree.flatten(argument)
+    leaves, structure = jax.tree.flatten(arguments)
 
     def of_leaves(leaves: list[Array]) -> Result:
-        return fn(jax.tree.unflatten(structure, leaves))
+        return fn(*jax.tree.unflatten(structure, leaves))
 
     @jax.custom_batching.custom_vmap
     def one(needed: Array, leaves: list[Array], otherwise: Result) -> Result:

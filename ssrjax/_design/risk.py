@@ -159,9 +159,9 @@ class Risk(Pytree):
         """The rest of it, given what `search` found for these parameters."""
         if evidence is not None:
             return _bound(_DesignTarget(evidence.fit._layout, "logit", self, parameters, index), evidence, searched)
-        if self.short or not is_eager((self, parameters)):
+        if not is_eager((self, parameters)):
             return _known(self, parameters, index, ())
-        model, valid = _model(self, parameters, index, ())  # stage by stage, the careful rule compiles far less
+        model, valid = _model(self, parameters, index, ())  # stage by stage, so that models share compiled code
         return _odds(outcome(model, self.system), valid)
 
 

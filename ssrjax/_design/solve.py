@@ -133,7 +133,7 @@ def solve(
             return short_first(
                 lambda short: _lane(slack, (risk._replace(short=short), evidence), lanes),
                 lambda found: bool(np.asarray(found.status)),
-                risk.has_short_rule,
+                risk.has_short_rule and evidence is not None,
             )
     lanes = jax.tree.map(lambda x: broadcast(x, shape), lanes)
     return map_lanes(_kernel, (slack,), lanes, (risk, evidence), shape, risk.width * (16 if evidence else 1))

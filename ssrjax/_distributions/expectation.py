@@ -27,7 +27,7 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import any_lane, stored
 from ssrjax._core.traced import Traced, opaque_jit
 from ssrjax._integrate.integrand import Integral, Integrand, Values, tolerance
-from ssrjax._integrate.quadrature import Effort, integrate
+from ssrjax._integrate.quadrature import Effort, at_points, integrate
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 
@@ -100,12 +100,12 @@ def average(fn: Integrand, law: Distribution, outline: Outline, depth: float = n
     return result._replace(error=_with_edge_error(result, without_slopes(fn)(points).log_abs, beyond))
 
 
-@stage()
+@at_points
 def _value_at(law: Distribution, t: Array) -> Array:
     return stored(representable(law, law._from_node(t)))
 
 
-@stage()
+@at_points
 def _node_density(law: Distribution, t: Array) -> Array:
     return law._node_density(t)
 

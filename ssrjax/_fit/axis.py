@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssrjax._core.arrays import added
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Points
 from ssrjax._fit.data import Data
-from ssrjax._fit.layout import Parameter
+from ssrjax._fit.layout import Layout, Parameter
 from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 
@@ -29,12 +28,13 @@ class Axis(Pytree):
 
     @staticmethod
     def around(
-        parameter: Parameter, value: Array, data: Sequence[Data | None], points: Sequence[Points | None]
+        layout: Layout, parameter: Parameter, value: Array, data: Sequence[Data | None], points: Sequence[Points | None]
     ) -> "Axis":
         if not parameter.edge and parameter.link != "location":
             return Axis(value, None, parameter)
         owners = [i for i, _ in parameter.owners]
-        unit = lax.stop_gradient(added(each.moments()[1] for i in owners if (each := points[i])) / len(owners))
+        spreads = layout.by_owner(parameter, [each.moments()[1] for i in owners if (each := points[i])])
+        unit = lax.stop_gradient(spreads.mean(0))
         if not parameter.edge:
             return Axis(value, unit, parameter)
         samples = [sample for i in owners if (sample := data[i])]

@@ -1,13 +1,15 @@
 """The structure of a model to be fitted: which parameters are free, shared or held."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.arrays import Numeric, added
 from ssrjax._distributions.base import Distribution
 
 
@@ -20,6 +22,8 @@ class Parameter:
     edge: int = 0
     """-1 or 1 if it is the lower or the upper edge of its owners' support."""
     kink: bool = False
+    count: int = 1
+    """In a stacked layout, how many parameters it stands for: one for each part, unless they share it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Side:
     """Whether the support's lower and upper edges depend on free parameters."""
     profiled: str | None = None
     """The parameter that carries its power, if that has a closed form given the others."""
+    count: int = 1
+    """In a stacked layout, how many like sides it stands for."""
 
     @property
     def name(self) -> str:
@@ -49,6 +55,8 @@ class Layout:
     parameters: tuple[Parameter, ...]
     closed: frozenset[tuple[int, int]]
     """The (strength, stress) pairs of sides that are powers of one baseline."""
+    stacked: bool = False
+    """Whether arrays have an axis of parts before their lanes. See `stacking`."""
 
     def laws(self, given: Sequence[Distribution], values: Sequence[Array] | Array) -> tuple[Distribution, ...]:
         """Each side's law, with `values` for the free parameters."""
@@ -61,6 +69,32 @@ class Layout:
     def values(self, laws: Sequence[Distribution], owner: int = 0) -> list[Array]:
         """The inverse of `laws`."""
         return [leaf(laws[parameter.owners[owner][0]], parameter.owners[owner][1]) for parameter in self.parameters]
+
+    def split(self, vector: Array, counts: Sequence[int]) -> list[Array]:
+        """An array for each parameter or side, from one that has them all down axis 0."""
+        if not self.stacked:
+            return list(vector)
+        ends = itertools.accumulate(counts)
+        return [jnp.moveaxis(vector[end - count : end], 0, -2) for count, end in zip(counts, ends, strict=True)]
+
+    def joined(self, arrays: Sequence[Array]) -> Array:
+        """The inverse of `split`."""
+        return jnp.concatenate([jnp.moveaxis(x, -2, 0) for x in arrays]) if self.stacked else jnp.stack(arrays)
+
+    def over_parts(self, x: Array, reduce: Callable[[Array, int], Array] = jnp.sum) -> Array:
+        """One value for each lane, from a side's or a parameter's array."""
+        return reduce(x, -2) if self.stacked and jnp.ndim(x) > 1 else x
+
+    def by_owner(self, parameter: Parameter, arrays: Sequence[Array]) -> Array:
+        """The arrays of a parameter's sides, down a new axis 0 that runs over the samples with one value of it."""
+        return self.joined(arrays)[..., None, :] if self.stacked and parameter.count == 1 else jnp.stack(arrays)
+
+    def summed(self, parameter: Parameter, arrays: Sequence[Array]) -> Array:
+        """The sum of `by_owner`."""
+        return self.by_owner(parameter, arrays).sum(0) if self.stacked else added(arrays)
+
+    def counts(self, parameters: Iterable[int]) -> list[int]:
+        return [self.parameters[i].count for i in parameters]
 
     def owned(self, side: int) -> list[int]:
         return [i for i, parameter in enumerate(self.parameters) if side in dict(parameter.owners)]

@@ -1,12 +1,12 @@
 """The log-likelihood, as a sum of one term for each sample, with closed-form powers profiled out."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssrjax._core.arrays import added
 from ssrjax._core.derivatives import lanewise, series
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
@@ -170,21 +170,28 @@ class Objective(Pytree):
     size: Array
     layout: Layout = static()
 
-    def laws(self, coordinates: Sequence[Array] | Array) -> tuple[Any, ...]:
+    def laws(self, coordinates: Array) -> tuple[Any, ...]:
         """The laws, with each profiled power left at its axis's origin."""
         values = [axis.origin for axis in self.axes]
-        for i, index in enumerate(self.layout.searched):
-            values[index] = self.axes[index].value(coordinates[i])
+        searched = self.layout.searched
+        for index, own in zip(searched, self.layout.split(coordinates, self.layout.counts(searched)), strict=True):
+            values[index] = self.axes[index].value(own)
         return self.layout.laws(self.given, values)
 
     def value(self, coordinates: Array) -> Array:
-        laws = self.laws(coordinates)
-        return -sum(term(law) for term, law in zip(self.terms, laws, strict=True) if term is not None) / self.size
+        pairs = zip(self.terms, self.laws(coordinates), strict=True)
+        return -added(self.layout.over_parts(term(law)) for term, law in pairs if term is not None) / self.size
 
     def parameters(self, coordinates: Array, excess: Array) -> Array:
         """All the free parameters, with each profiled power exp(excess) times its best value."""
-        laws, extra = list(self.laws(coordinates)), iter(excess)
+        counts = [side.count for side in self.layout.sides if side.profiled]
+        laws, extra = list(self.laws(coordinates)), iter(self.layout.split(excess, counts))
         for i, term in enumerate(self.terms):
             if isinstance(term, _Profiled):
                 laws[i] = laws[i]._raised(term.sums(laws[i]).log_factor + next(extra))
-        return jnp.stack(jnp.broadcast_arrays(*self.layout.values(laws)))
+        return self.layout.joined(
+            [
+                jnp.broadcast_to(x, axis.origin.shape)
+                for x, axis in zip(self.layout.values(laws), self.axes, strict=True)
+            ]
+        )

@@ -7,13 +7,13 @@ maximum. A lane that float32 left too far away takes further passes in float64.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssrjax._core.arrays import added, is_wide
+from ssrjax._core.arrays import is_wide
 from ssrjax._core.derivatives import series
 from ssrjax._execute.backends import traced_for
 from ssrjax._fit.likelihood import Linear, Objective
@@ -24,6 +24,8 @@ _ORDER = 4
 """Of the Taylor series. The information takes two derivatives, which leaves an error of the last step's cube."""
 _ROUGH, _NARROW, _WIDE = 1e-2, 5e-4, 5e-6
 """The last step's greatest size: on the way to float64, for float32 data, and for float64 data."""
+_Summed = Callable[[Sequence[Array]], Array]
+"""Adds what the terms give, over the samples that share one slope."""
 
 
 def applies(objective: Objective) -> bool:
@@ -33,49 +35,61 @@ def applies(objective: Objective) -> bool:
 def search(objective: Objective, active: Array) -> tuple[Objective, Array]:
     """The objective with its maximum at the origin, where its terms know their sums. Also whether that was found."""
     frozen, terms, axes, found = lax.stop_gradient(objective), list(objective.terms), list(objective.axes), active
-    laws = frozen.layout.laws(frozen.given, [axis.origin for axis in frozen.axes])
-    for index in objective.layout.searched:  # no term has two of these, so each has a search of its own
-        sides = [side for side, _ in objective.layout.parameters[index].owners]
+    layout = objective.layout
+    laws = layout.laws(frozen.given, [axis.origin for axis in frozen.axes])
+    for index in layout.searched:  # no term has two of these, so each has a search of its own
+        parameter, origin = layout.parameters[index], axes[index].origin
+        sides = [side for side, _ in parameter.owners]
         own, slopes = zip(*(frozen.terms[side].without_units(laws[side]) for side in sides), strict=True)
-        last, converged = _find_factor(own, slopes, active)
+        last, converged = _find_factor(
+            functools.partial(layout.summed, parameter), own, slopes, jnp.broadcast_to(active, origin.shape)
+        )
         for side, slope, sums in zip(sides, slopes, last.extra, strict=True):
             terms[side] = terms[side]._replace(known=_shifted(sums, slope * last.step))
-        factor, origin = last.x + last.step, axes[index].origin
+        factor = last.x + last.step
         axes[index] = axes[index]._replace(origin=origin * factor if terms[sides[0]].reach is None else origin / factor)
-        found &= converged
+        found &= layout.over_parts(converged, jnp.all)
     return objective._replace(terms=tuple(terms), axes=tuple(axes)), found
 
 
-def _find_factor(terms: Sequence[Linear], slopes: Sequence[Array], active: Array) -> tuple[Descent, Array]:
+def _find_factor(
+    summed: _Summed, terms: Sequence[Linear], slopes: Sequence[Array], active: Array
+) -> tuple[Descent, Array]:
     """By how much the slopes must be multiplied, and whether that was found."""
-    start = jnp.ones_like(slopes[0])
+    start = jnp.ones(active.shape, slopes[0].dtype)
     if is_wide(start) and traced_for.value:  # for a small batch, compiling a second loop takes longer than it saves
         narrow = functools.partial(jax.tree.map, lambda leaf: leaf.astype(jnp.float32))
-        rough = _descend(narrow(terms), narrow(slopes), narrow(start), active, _ROUGH, order=3)
+        rough = _descend(summed, narrow(terms), narrow(slopes), narrow(start), active, _ROUGH, order=3)
         guess = (rough.x + rough.step).astype(start.dtype)
         start = jnp.where(jnp.abs(rough.step) <= _ROUGH * rough.x, guess, start)
     tolerance = _WIDE if is_wide(start) else _NARROW
-    last = _descend(terms, slopes, start, active, tolerance, _ORDER)
+    last = _descend(summed, terms, slopes, start, active, tolerance, _ORDER)
     return last, jnp.abs(last.step) <= tolerance * last.x
 
 
 def _descend(
-    terms: Sequence[Linear], slopes: Sequence[Array], start: Array, active: Array, tolerance: float, order: int
+    summed: _Summed,
+    terms: Sequence[Linear],
+    slopes: Sequence[Array],
+    start: Array,
+    active: Array,
+    tolerance: float,
+    order: int,
 ) -> Descent:
-    blank = [jnp.zeros((order + 1, *start.shape), start.dtype)] * len(terms)
-    return descend(functools.partial(_expansion, terms, slopes, order), start, active, tolerance, blank)
+    blank = [jnp.zeros((order + 1, *term.failures.shape), start.dtype) for term in terms]
+    return descend(functools.partial(_expansion, summed, terms, slopes, order), start, active, tolerance, blank)
 
 
 def _expansion(
-    terms: Sequence[Linear], slopes: Sequence[Array], order: int, factor: Array
+    summed: _Summed, terms: Sequence[Linear], slopes: Sequence[Array], order: int, factor: Array
 ) -> tuple[list[Array], list[Array]]:
     """Minus the log-likelihood's derivatives in the factor, and each total hazard's series in its slope."""
     sums = [term.hazard_series(slope * factor, order) for term, slope in zip(terms, slopes, strict=True)]
     known = [term._replace(known=tuple(own)) for term, own in zip(terms, sums, strict=True)]
-    size = added(term.failures for term in terms)
+    size = summed([term.failures for term in terms])
 
     def value(factor: Array) -> Array:
-        return -added(term.at_slope(slope * factor).best for term, slope in zip(known, slopes, strict=True)) / size
+        return -summed([term.at_slope(slope * factor).best for term, slope in zip(known, slopes, strict=True)]) / size
 
     return series(value, factor, 3)[1:], sums
 

@@ -1,6 +1,8 @@
 """The maximum of the likelihood and its observed information, for a chunk of data sets."""
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import Numeric, added, is_wide, spoil
-from ssrjax._core.lanes import stored
+from ssrjax._core.lanes import large_batch, stored
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution, Points
 from ssrjax._fit import kinks, linear_search
@@ -19,12 +21,15 @@ from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, generic, leaf
 from ssrjax._fit.likelihood import Linear, Objective, term
+from ssrjax._fit.stacking import stack
 from ssrjax._math import linalg
 from ssrjax._solve import newton
 from ssrjax._solve.driver import loop
 from ssrjax._solve.newton import expand, implicit, jacobian, tolerance_for
 
 _TRIALS = (0.0, -0.7, 0.7, -1.5, 1.5, -3.0, 3.0, -6.0, 6.0, -14.0, 14.0)
+_FEW = 4
+"""In a large batch, loops over so few parameters are written out."""
 _MAX_STEPS = 300
 _MAX_USER_STEPS = 20_000
 
@@ -98,22 +103,24 @@ def build_objective(
         law if each is None else each.start(law) if isinstance(each, Linear) else law._start(summary)
         for law, each, summary in zip(frozen, terms, points, strict=True)
     ]
-    size = lax.stop_gradient(added(sample.informative() for sample in data if sample))
+    size = lax.stop_gradient(added(layout.over_parts(sample.informative()) for sample in data if sample))
     axes, coordinates = [], []
     for i, parameter in enumerate(layout.parameters):
-        guesses = jnp.stack([jnp.broadcast_to(leaf(starts[j], name), size.shape) for j, name in parameter.owners])
-        guesses = lax.stop_gradient(guesses.astype(size.dtype))
+        each = [jnp.broadcast_to(leaf(starts[j], name), points[j].x.shape[1:]) for j, name in parameter.owners]
+        guesses = lax.stop_gradient(layout.by_owner(parameter, each).astype(size.dtype))
         if parameter.edge:
             value = guesses.min(0) if parameter.edge < 0 else guesses.max(0)
         else:
             value = guesses[0] if len(guesses) == 1 else _middle(guesses, parameter.link)
-        axes.append(Axis.around(parameter, value, data, points))
+        axes.append(Axis.around(layout, parameter, value, data, points))
         if i in layout.searched:
             # The bound is always a stationary point, so start there only if it is surely the maximum.
             sure = all(given[j]._unimodal and layout.sides[j].kind == "complete" for j, _ in parameter.owners)
-            at = jnp.maximum(axes[-1].coordinate(value), 0 if sure else 0.3) if parameter.edge else jnp.zeros_like(size)
+            at = (
+                jnp.maximum(axes[-1].coordinate(value), 0 if sure else 0.3) if parameter.edge else jnp.zeros_like(value)
+            )
             coordinates.append(at)
-    start = lax.stop_gradient(jnp.stack(coordinates)) if coordinates else jnp.zeros((0, *size.shape), size.dtype)
+    start = lax.stop_gradient(layout.joined(coordinates)) if coordinates else jnp.zeros((0, *size.shape), size.dtype)
     return Objective(terms, given, tuple(axes), size, layout), start
 
 
@@ -126,17 +133,17 @@ def _middle(guesses: Array, link: str) -> Array:
 def _better_start(objective: Objective, start: Array) -> Array:
     """Try the user's template, and where a family's start is rough, a wide grid along each coordinate."""
     layout, given = objective.layout, objective.given
-    parameters = [layout.parameters[i] for i in objective.layout.searched]
+    parameters = [layout.parameters[i] for i in layout.searched for _ in range(layout.parameters[i].count)]
     rough = [j for j, p in enumerate(parameters) if not p.edge and not all(given[i]._unimodal for i, _ in p.owners)]
     templated = [layout.sides[parameter.owners[0][0]].templated for parameter in parameters]
     moves = [np.eye(len(start))[j] * trial for _ in range(min(len(rough), 2)) for j in rough for trial in _TRIALS]
     if not moves and not any(templated):
         return start
-    values = layout.values(given)
-    theirs = jnp.stack([
-        jnp.broadcast_to(objective.axes[i].coordinate(values[i]), start.shape[1:]) if templated[j] else start[j]
-        for j, i in enumerate(objective.layout.searched)
-    ])  # fmt: skip
+    values, axes = layout.values(given), objective.axes
+    theirs = layout.joined(
+        [jnp.broadcast_to(axes[i].coordinate(values[i]), axes[i].origin.shape) for i in layout.searched]
+    )
+    theirs = jnp.where(np.reshape(templated, (-1, *[1] * (start.ndim - 1))), theirs, start)
     edges = np.array([bool(p.edge) for p in parameters]).reshape(-1, *[1] * (start.ndim - 1))
     theirs = jnp.where(edges & (theirs < 0.1), start, theirs)
 
@@ -157,9 +164,17 @@ def maximize(
     layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any = None
 ) -> Maximum:
     """With an `optimizer`, for one lane only."""
-    checks = [data_status(layout, i, given[i], sample) for i, sample in enumerate(data) if sample]
-    invalid = [(~_held_valid(layout, i, law), Status.INVALID_PARAMETER) for i, law in enumerate(given)]
-    status = first_fault(*invalid, *((check != 0, check) for check in checks))
+    stacked = stack(layout, given, data)
+    best = _maximize(stacked.layout, stacked.given, stacked.data, optimizer)
+    return Maximum(*stacked.restored(layout, best.values, best.root), best.loglik, best.status)
+
+
+def _maximize(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any) -> Maximum:
+    checks = [layout.over_parts(data_status(layout, i, given[i], rows), jnp.max) for i, rows in enumerate(data) if rows]
+    valid = [layout.over_parts(_held_valid(layout, i, law), jnp.all) for i, law in enumerate(given)]
+    status = first_fault(
+        *((~each, Status.INVALID_PARAMETER) for each in valid), *((check != 0, check) for check in checks)
+    )
     data = [sample and sample.tidied() for sample in data]
     objective, point = build_objective(layout, given, data)
     found, spread = status == 0, jnp.zeros((0, *point.shape), point.dtype)
@@ -177,19 +192,26 @@ def maximize(
     else:
         value = objective.value(point)
     values, root = _natural(objective, data, point, spread)
-    for result in (value, *values, *root.reshape(-1, *value.shape)):  # `all` would keep lanes out of the vector units
-        found &= jnp.isfinite(result)
-    for law in layout.laws(given, values):
-        found &= law._valid()
+    found &= jnp.isfinite(value) & _all_finite(values) & _all_finite(root.reshape(-1, *value.shape))
+    for law in layout.laws(given, layout.split(values, layout.counts(range(len(layout.parameters))))):
+        found &= layout.over_parts(law._valid(), jnp.all)
     one = stored(spoil(jnp.ones_like(value), found))  # so that all those checks are not made again for each result
     status = first_fault((status != 0, status), (jnp.isnan(one), Status.NO_MAXIMUM))
     return Maximum(values * one, root * one, -value * objective.size * one, status)
 
 
+def _all_finite(rows: Array) -> Array:
+    if large_batch.value and len(rows) <= _FEW**2:  # `all` would keep the lanes out of the vector units
+        return functools.reduce(operator.and_, map(jnp.isfinite, rows))
+    return jnp.isfinite(rows).all(0)
+
+
 def _curved(layout: Layout, data: Sequence[Data | None], spread: Array, least: Array) -> Array:
     """A likelihood that is flat to rounding, as on the way to a limiting family, has no maximum."""
-    owners = [layout.parameters[i].owners for i in layout.searched]
-    units = jnp.stack([added(sample.informative() for j, _ in each if (sample := data[j])) for each in owners])
+    searched = [layout.parameters[i] for i in layout.searched]
+    units = layout.joined(
+        [layout.summed(p, [rows.informative() for j, _ in p.owners if (rows := data[j])]) for p in searched]
+    )
     flat = (1e5 if is_wide(spread) else 100) * jnp.finfo(spread.dtype).eps
     return (least > flat) & ((spread**2).sum(1) * units * flat < 1).all(0)
 
@@ -202,16 +224,20 @@ def _natural(objective: Objective, data: Sequence[Data | None], point: Array, sp
     """
     layout, count = objective.layout, len(point)
     failures = [rows.count(rows.exact) for rows, side in zip(data, layout.sides, strict=True) if rows and side.profiled]
-    origin = jnp.concatenate([point, jnp.zeros((len(failures), *point.shape[1:]), point.dtype)])
-    values, stacked = jacobian(lambda x: objective.parameters(x[:count], x[count:]), origin)
-    slopes = list(stacked)
+    origin = jnp.concatenate(
+        [point, jnp.zeros((sum(side.count for side in layout.sides if side.profiled), *point.shape[1:]), point.dtype)]
+    )
+    values, slopes = jacobian(lambda x: objective.parameters(x[:count], x[count:]), origin)
     for j, index in enumerate(layout.searched):
         if layout.parameters[index].edge:  # at its bound, an edge's error is exponential with mean 1 / score
             reach = 2 * objective.axes[index].edge_unit() * jnp.sqrt((spread[j] ** 2).sum(0))
-            slopes[j] = slopes[j].at[index].add(jnp.where(point[j] == 0, reach, 0))
-    columns = [added(slopes[j] * spread[j, k] for j in range(count)) for k in range(count)]
-    columns += [slope * lax.rsqrt(failed) for slope, failed in zip(slopes[count:], failures, strict=True)]
-    return values, jnp.stack(columns, 1)
+            slopes = slopes.at[j, index].add(jnp.where(point[j] == 0, reach, 0))
+    errors = lax.rsqrt(layout.joined(failures)) if failures else origin[:0]
+    if large_batch.value and len(slopes) <= _FEW:
+        columns = [added(slopes[j] * spread[j, k] for j in range(count)) for k in range(count)]
+        return values, jnp.stack(columns + [a * b for a, b in zip(slopes[count:], errors, strict=True)], 1)
+    slopes = linalg.transpose(slopes)
+    return values, jnp.concatenate([linalg.product(slopes[:, :count], spread), slopes[:, count:] * errors], 1)
 
 
 def _held_valid(layout: Layout, index: int, law: Distribution) -> Array:
@@ -224,7 +250,7 @@ def _held_valid(layout: Layout, index: int, law: Distribution) -> Array:
 
 def _search(objective: Objective, start: Array, active: Array, optimizer: Any) -> tuple[Array, Array]:
     axes = [objective.axes[i] for i in objective.layout.searched]
-    tolerance, resolution = tolerance_for(start), jnp.stack([axis.resolution() for axis in axes])
+    tolerance, resolution = tolerance_for(start), objective.layout.joined([axis.resolution() for axis in axes])
     precision = newton.Precision(tolerance, resolution, 1.0, _MAX_STEPS if optimizer is None else _MAX_USER_STEPS)
 
     def search(start: Array, active: Array, adjust: Any = lambda local: local) -> tuple[Array, Array]:
@@ -240,6 +266,5 @@ def _search(objective: Objective, start: Array, active: Array, optimizer: Any) -
     point, found = (
         kinks.alternate(objective, search, start, active) if kinks.kinked(objective) else search(start, active)
     )
-    return jnp.stack(
-        [jnp.where(jnp.abs(x) < tolerance, 0, x) if a.parameter.edge else x for a, x in zip(axes, point, strict=True)]
-    ), found
+    edges = np.repeat([bool(axis.parameter.edge) for axis in axes], [axis.parameter.count for axis in axes])
+    return jnp.where(edges.reshape(-1, *[1] * (start.ndim - 1)) & (jnp.abs(point) < tolerance), 0, point), found

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import stored
-from ssrjax._integrate.integrand import Weighed
+from ssrjax._integrate.integrand import Values, Weighed
 from ssrjax._integrate.panels import EVEN, NODES, Mesh, Rule
 from ssrjax._integrate.span import Span
 from ssrjax._math import elementary
@@ -32,10 +33,20 @@ class EvenSum(NamedTuple):
 
 def even_sum(weighed: Weighed, span: Span, breaks: Array, panels: int, room: int) -> EvenSum:
     """A positive integral, on the nodes of so many panels. The shares are padded to `room` panels."""
-    count, dtype = panels * NODES, span.low.dtype
+    t = _nodes(span, panels)
+    return _checked_sum(span, breaks, t, *weighed(t), room)
+
+
+@stage(1)
+def _nodes(span: Span, panels: int) -> Array:
+    count = panels * NODES
+    return stored(span.low + (span.high - span.low) / count * np.arange(0.5, count, dtype=span.low.dtype))
+
+
+@stage(5)
+def _checked_sum(span: Span, breaks: Array, t: Array, values: Values, density: Array, room: int) -> EvenSum:
+    count, panels, dtype = len(t), len(t) // NODES, t.dtype
     step = (span.high - span.low) / count
-    t = stored(span.low + step * np.arange(0.5, count, dtype=dtype))
-    values, density = weighed(t)
     logs = values.log_abs + density
     peak = logs.max(1)
     size = elementary.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)[:, None])
@@ -52,7 +63,7 @@ def even_sum(weighed: Weighed, span: Span, breaks: Array, panels: int, room: int
 def even_rule(span: Span, found: EvenSum, room: int) -> Rule:
     """The nodes of that sum, in a mesh of `room` panels."""
     steps = jnp.minimum(np.arange(room + 1, dtype=np.int32), found.panels).astype(span.low.dtype)
-    ends = span.low + (span.high - span.low) * (steps / found.panels)
+    ends = jnp.minimum(span.low + (span.high - span.low) * (steps / found.panels), span.high)
     return Rule(Mesh(ends[:-1], ends[1:], jnp.full(room, EVEN, jnp.int32)), found.panels, _padded(found.share, room))
 
 

@@ -4,19 +4,23 @@ Arrays have the axes (coordinate or observation, start, bound, lane). Nothing he
 compiled expansion serves every system, every design and both likelihood methods.
 """
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import added
 from ssrjax._core.compiling import stage
-from ssrjax._core.pytree import Pytree
+from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.maximum import all_points
 from ssrjax._fit.results import Fitted
+from ssrjax._fit.stacking import stack
 from ssrjax._math import linalg
 from ssrjax._solve.newton import Local, expand, jacobian
 
@@ -29,18 +33,34 @@ class Whitening(Pytree):
 
     layout: Layout
     given: tuple[Distribution, ...]
+    stacked_layout: Layout
+    stacked_given: tuple[Distribution, ...]
     axes: tuple[Axis, ...]
     centre: Array
     root: Array
+    """These three follow the stacked layout, and `order` leads back from it."""
+    order: tuple[int, ...] = static()
+
+    def _values(self, w: Array) -> list[Array]:
+        coordinates = self.stacked_layout.split(
+            self.centre + linalg.apply(self.root, w), [axis.parameter.count for axis in self.axes]
+        )
+        return [axis.value(x) for axis, x in zip(self.axes, coordinates, strict=True)]
+
+    def stacked_laws(self, w: Array) -> tuple[Distribution, ...]:
+        return self.stacked_layout.laws(self.stacked_given, self._values(w))
 
     def laws(self, w: Array) -> tuple[Distribution, ...]:
-        coordinates = self.centre + linalg.apply(self.root, w)
-        return self.layout.laws(self.given, [axis.value(x) for axis, x in zip(self.axes, coordinates, strict=True)])
+        """One for each of the fit's own sides."""
+        if not self.stacked_layout.stacked:
+            return self.stacked_laws(w)
+        values = jnp.unstack(self.stacked_layout.joined(self._values(w)))
+        return self.layout.laws(self.given, [values[i] for i in np.argsort(self.order)])
 
     def resolution(self) -> Array:
         """The smallest change in w that the laws can feel."""
-        spreads = jnp.sqrt((self.root**2).sum(1))
-        return jnp.stack([axis.resolution() / spread for axis, spread in zip(self.axes, spreads, strict=True)]).max(0)
+        finest = self.stacked_layout.joined([axis.resolution() for axis in self.axes])[:, None, None]
+        return (finest / jnp.sqrt((self.root**2).sum(1))).max(0)
 
 
 class Surface(Pytree):
@@ -49,27 +69,36 @@ class Surface(Pytree):
     best: list[Array | None]
     """Each row's log-likelihood at the estimate."""
 
+    def total(self, terms: Iterable[Array]) -> Array:
+        """The sum of an array for each stack of samples."""
+        return added(map(self.whitening.stacked_layout.over_parts, terms))
+
     def half_deviance(self, w: Array) -> Array:
         # Differences are taken row by row, which keeps the rounding small for a large sample.
-        rows = zip(self.data, self.best, self.whitening.laws(w), strict=True)
-        return added(data.total(best - data.pointwise(law)) for data, best, law in rows if data and best is not None)
+        rows = zip(self.data, self.best, self.whitening.stacked_laws(w), strict=True)
+        return self.total(
+            data.total(best - data.pointwise(law)) for data, best, law in rows if data and best is not None
+        )
 
     def size(self) -> Array:
         """How large the terms of the deviance are."""
         rows = zip(self.data, self.best, strict=True)
-        return added(data.total(jnp.abs(best)) for data, best in rows if data and best is not None)
+        return self.total(data.total(jnp.abs(best)) for data, best in rows if data and best is not None)
 
 
 @stage()
 def surface_of(fit: Fitted) -> Surface:
-    layout, data, values = fit._layout, fit._data(), fit._values
-    points = all_points(layout, fit._given, data)
-    axes = tuple(Axis.around(p, value, data, points) for p, value in zip(layout.parameters, values, strict=True))
-    located = [axis.locate(value, row) for axis, value, row in zip(axes, values, fit._root, strict=True)]
-    centre, root = (jnp.stack(items)[..., None, None, :] for items in zip(*located, strict=True))
+    layout, given, data, order = stack(fit._layout, fit._given, fit._data())
+    counts, points = [parameter.count for parameter in layout.parameters], all_points(layout, given, data)
+    values, rows = (layout.split(x[np.array(order)] if layout.stacked else x, counts) for x in (fit._values, fit._root))
+    axes = tuple(
+        Axis.around(layout, p, value, data, points) for p, value in zip(layout.parameters, values, strict=True)
+    )
+    located = [axis.locate(value, row) for axis, value, row in zip(axes, values, rows, strict=True)]
+    centre, root = (layout.joined(items)[..., None, None, :] for items in zip(*located, strict=True))
     data = jax.tree.map(lambda x: x[:, None, None], data)
-    best = [rows and rows.pointwise(law) for rows, law in zip(data, layout.laws(fit._given, values), strict=True)]
-    return Surface(Whitening(layout, fit._given, axes, centre, root), data, best)
+    best = [rows and rows.pointwise(law) for rows, law in zip(data, layout.laws(given, values), strict=True)]
+    return Surface(Whitening(fit._layout, fit._given, layout, given, axes, centre, root, order), data, best)
 
 
 @stage()
@@ -83,8 +112,8 @@ def canonical_at(surface: Surface, moves: list[Moves | None], w: Array) -> tuple
     """A local canonical parameter φ, and its Jacobian. φ is the log-likelihood's slope along the samples' moves."""
 
     def canonical(w: Array) -> Array:
-        rows = zip(surface.data, surface.whitening.laws(w), moves, strict=True)
-        return added(_slope(data, law, own) for data, law, own in rows if data and own)
+        rows = zip(surface.data, surface.whitening.stacked_laws(w), moves, strict=True)
+        return surface.total(_slope(data, law, own) for data, law, own in rows if data and own)
 
     return jacobian(canonical, w)
 
@@ -105,14 +134,14 @@ def _moves(whitening: Whitening, side: int, data: Data) -> Moves:
     zero = jnp.zeros_like(whitening.centre)
 
     def at_fixed_cdf(x: Array) -> Array:
-        along_w = jacobian(lambda w: whitening.laws(w)[side]._to_score(x), zero)[1]
-        along_x = jax.jvp(whitening.laws(zero)[side]._to_score, (x,), (jnp.ones_like(x),))[1]
+        along_w = jacobian(lambda w: whitening.stacked_laws(w)[side]._to_score(x), zero)[1]
+        along_x = jax.jvp(whitening.stacked_laws(zero)[side]._to_score, (x,), (jnp.ones_like(x),))[1]
         return jnp.where(along_x > 0, -along_w / jnp.where(along_x > 0, along_x, 1), 0)
 
     if data.kind in ("complete", "progressive"):
         return {"lower": at_fixed_cdf(data.lower)}
     share = jnp.where(data.count(~data.exact) > 0, 1 / (1 + data.informative()), 1)
-    scores = jacobian(lambda w: data.pointwise(whitening.laws(w)[side]), zero)[1]
+    scores = jacobian(lambda w: data.pointwise(whitening.stacked_laws(w)[side]), zero)[1]
     moves = {
         name: share * at_fixed_cdf(getattr(data, name)) for name in ("lower", "upper")[: 1 + (data.kind == "interval")]
     }

@@ -7,7 +7,15 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from ssrjax._core.lanes import large_batch
+
+
+def _is_written_out(matrix: Array) -> bool:
+    """In a large batch, a tiny matrix's steps fuse into one kernel. Otherwise a loop keeps the program small."""
+    return len(matrix) <= (4 if large_batch.value else 2)
 
 
 def identity(size: int, like: Array) -> Array:
@@ -26,16 +34,36 @@ def inverse_root(matrix: Array) -> tuple[Array, Array]:
     info = jnp.finfo(matrix.dtype)
     if size == 1:
         return lax.rsqrt(jnp.maximum(jnp.abs(matrix), info.tiny**0.5)), jnp.sign(matrix[0, 0])
-    root, diagonal = identity(size, matrix[0]), [jnp.abs(matrix[i, i]) for i in range(size)]
-    columns, least = [], jnp.ones_like(matrix[0, 0])
-    for i in range(size):
-        pivot = matrix[0, 0]
-        least = jnp.minimum(least, pivot / jnp.maximum(diagonal[i], info.tiny))
-        pivot = jnp.maximum(jnp.abs(pivot), info.eps * diagonal[i] + info.tiny**0.5)
-        columns.append(root[:, 0] * lax.rsqrt(pivot))
-        row = matrix[0, 1:] / pivot
-        matrix, root = matrix[1:, 1:] - matrix[1:, :1] * row, root[:, 1:] - root[:, :1] * row
-    return jnp.stack(columns, 1), least
+    scales = jnp.abs(diagonal(matrix))
+
+    def usable(pivot: Array, scale: Array) -> Array:
+        return jnp.maximum(jnp.abs(pivot), info.eps * scale + info.tiny**0.5)
+
+    root, least = identity(size, matrix[0]), jnp.ones_like(matrix[0, 0])
+    if _is_written_out(matrix):
+        columns = []
+        for scale in scales:
+            least = jnp.minimum(least, matrix[0, 0] / jnp.maximum(scale, info.tiny))
+            pivot = usable(matrix[0, 0], scale)
+            columns.append(root[:, 0] * lax.rsqrt(pivot))
+            row = matrix[0, 1:] / pivot
+            matrix, root = matrix[1:, 1:] - matrix[1:, :1] * row, root[:, 1:] - root[:, :1] * row
+        return jnp.stack(columns, 1), least
+
+    def eliminate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = jnp.where(_index(matrix[0]) > i, state[0][i] / usable(state[0][i, i], scales[i]), 0)
+        return state[0] - state[0][:, i, None] * row, state[1] - state[1][:, i, None] * row
+
+    matrix, root = lax.fori_loop(0, size - 1, eliminate, (matrix, root))
+    pivots = diagonal(matrix)
+    return root * lax.rsqrt(usable(pivots, scales)), jnp.minimum(
+        least, (pivots / jnp.maximum(scales, info.tiny)).min(0)
+    )
+
+
+def _index(rows: Array) -> np.ndarray:
+    """Each row's number, shaped to broadcast against the rows."""
+    return np.arange(len(rows), dtype=np.int32).reshape(-1, *[1] * (rows.ndim - 1))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -71,8 +99,8 @@ def _triangulate(matrix: Array) -> list[Array]:
 
 def log_abs_det(matrix: Array) -> Array:
     size = len(matrix)
-    if size > 4:
-        return jnp.log(jnp.abs(jnp.stack([row[0] for row in _triangulate(matrix)]))).sum(0)
+    if not _is_written_out(matrix):
+        return jnp.log(jnp.abs(_eliminated(matrix)[1])).sum(0)
 
     @functools.cache
     def minor(columns: tuple[int, ...]) -> Any:  # cofactors, which XLA fuses into one kernel
@@ -83,24 +111,23 @@ def log_abs_det(matrix: Array) -> Array:
     return jnp.log(jnp.abs(minor(tuple(range(size)))))
 
 
-def _eliminated(matrix: Array) -> Array:
-    """The inverse by Gauss-Jordan elimination, as a loop, so that the program does not grow with the size."""
-    size = len(matrix)
-    index = jnp.arange(size).reshape(-1, *[1] * (matrix.ndim - 1))
+def _eliminated(rows: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination of the first columns, with partial pivoting. Also the pivots."""
+    index = _index(rows)
 
-    def eliminate(i: Array, rows: Array) -> Array:
+    def eliminate(rows: Array, i: Array) -> tuple[Array, Array]:
         chosen = index == jnp.argmax(jnp.where(index[:, 0] >= i, jnp.abs(rows[:, i]), -1), 0)
-        row = jnp.where(chosen, rows, 0).sum(0)
-        row, rows = row / row[i], jnp.where(chosen, rows[i], rows)
-        return jnp.where(index == i, row, rows - rows[:, i, None] * row)
+        top = jnp.where(chosen, rows, 0).sum(0)
+        row, rows = top / top[i], jnp.where(chosen, rows[i], rows)
+        return jnp.where(index == i, row, rows - rows[:, i, None] * row), top[i]
 
-    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity(size, matrix[0])], 1))[:, size:]
+    return lax.scan(eliminate, rows, index.ravel())
 
 
 def inverse(matrix: Array) -> Array:
     size = len(matrix)
-    if size > 3:
-        return _eliminated(matrix)
+    if size > 3 or not _is_written_out(matrix):
+        return _eliminated(jnp.concatenate([matrix, identity(size, matrix[0])], 1))[0][:, size:]
     solved: list[Array] = []
     for row in reversed(_triangulate(jnp.concatenate([matrix, identity(size, matrix[0])], 1))):
         known = sum(row[1 + j] * other for j, other in enumerate(solved))

@@ -22,7 +22,7 @@ from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score
 from ssrjax._reliability.closed_form import s_of_k
 from ssrjax._reliability.model import Model, as_systems, build_model
-from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, short_first, width
+from ssrjax._reliability.probability import Outcome, outcome, width
 from ssrjax._systems.system import System
 
 Laws: TypeAlias = Distribution | Joint | Sequence[Distribution] | Mapping[Any, Distribution]
@@ -52,17 +52,7 @@ class Evaluation(Pytree):
 
 
 def _lane(model: Model, system: System) -> tuple[Outcome, Array]:
-    def run(short: bool) -> tuple[Outcome, Array, Array]:
-        return _short_lane(model, system) if short else (outcome(model, system), model.valid(), np.False_)
-
-    return short_first(run, lambda found: bool(found[2]), is_eager(model) and has_short_rule(model, system))[:2]
-
-
-@stage()
-def _short_lane(model: Model, system: System) -> tuple[Outcome, Array, Array]:
-    """Also whether the careful rule is needed."""
-    result, valid = outcome(model, system, short=True), model.valid()
-    return result, valid, valid & ~result.accurate
+    return outcome(model, system), model.valid()
 
 
 def _kernel(lane: Any, system: Any, models: Model, _: None) -> Any:

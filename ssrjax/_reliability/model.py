@@ -47,7 +47,7 @@ class Model(Pytree):
 
     def valid(self) -> Array:
         """Whether one lane's parameters are all in range."""
-        return _all_valid(Groups.of(self.strengths)) & _all_valid(Groups.of(self.stresses))
+        return _all_valid(Groups.of([*self.strengths, *self.stresses]))
 
 
 class Groups(Pytree):
@@ -86,7 +86,7 @@ def _stack(*leaves: Any) -> Any:
 
 @stage()
 def _all_valid(laws: Groups) -> Array:
-    return laws.map(lambda law, _: law._valid()).all()
+    return jnp.concatenate(laws.each(lambda law, _: law._valid())).all()
 
 
 def as_systems(system: Any) -> tuple[list[System], bool]:

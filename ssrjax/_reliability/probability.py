@@ -20,7 +20,7 @@ from ssrjax._distributions.proportional import ProportionalReversedHazard
 from ssrjax._distributions.wrapper import common_lattice
 from ssrjax._integrate.integrand import Integral, Values, tolerance
 from ssrjax._integrate.panels import POINTS
-from ssrjax._integrate.quadrature import Effort
+from ssrjax._integrate.quadrature import Effort, at_points
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_tails
@@ -141,7 +141,7 @@ def _formula(strength: Any, stress: Distribution, structure: Structure, stresses
 
 
 def largest(stress: Distribution, count: int) -> Distribution:
-    power = jnp.asarray(count, float_type(stress))
+    power = np.asarray(count, float_type(stress))
     return stress if count == 1 else ProportionalReversedHazard._unchecked(baseline=stress, power=power)
 
 
@@ -163,13 +163,18 @@ def _features(marginals: Groups) -> tuple[Array, Array]:
     return rough, steps.reshape(-1, 3)
 
 
-@stage()
+@at_points
 def tails_at(laws: Groups, y: Array) -> Tails:
     return laws.map(lambda law, _: law._tails(y))
 
 
 def _chance(laws: Groups, structure: Structure, holds: Any, y: Array) -> Values:
-    return Values(function.log_chance(structure, tails_at(laws, y), holds)[None])
+    return _system_chance(structure, tails_at(laws, y), holds)
+
+
+@stage()
+def _system_chance(structure: Structure, parts: Tails, holds: Array) -> Values:
+    return Values(function.log_chance(structure, parts, holds)[None])
 
 
 def _is_smooth(law: Distribution | Joint) -> bool:
@@ -202,18 +207,21 @@ def _integral(
     chance: Any
     chance, laws = (joint_chance, strengths[0]) if joint else (_chance, marginals)
     # Integrate the less likely side, as judged at a typical stress. The other follows without loss.
-    holds = _mostly(chance(without_slopes(laws), structure, np.False_, landmarks(without_slopes(stress))[0]).log_abs)
+    holds, fails = _mostly(
+        chance(without_slopes(laws), structure, np.False_, landmarks(without_slopes(stress))[0]).log_abs
+    )
     integrand = jax.tree_util.Partial(chance, laws, structure, holds)
     smooth = all(map(_is_smooth, (*strengths, stress)))
-    known = outline(without_slopes(marginals) if smooth and short else marginals, ~holds)
+    known = outline(without_slopes(marginals) if smooth and short else marginals, fails)
     if smooth:
         known = known._replace(effort=Effort.SHORT if short else Effort.AS_NEEDED)
     return _both_sides(average(integrand, stress, known, tighten=tighten), holds)
 
 
 @stage()
-def _mostly(logs: Array) -> Array:
-    return logs[0, -1] > ls.LOG_HALF
+def _mostly(logs: Array) -> tuple[Array, Array]:
+    """Whether the last of the log chances is of more than a half, and whether it is not."""
+    return logs[0, -1] > ls.LOG_HALF, ~(logs[0, -1] > ls.LOG_HALF)
 
 
 @stage()
