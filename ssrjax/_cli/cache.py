@@ -12,6 +12,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import platformdirs
+
 from ssrjax._core.formatting import printable
 
 _DAYS_KEPT = 90
@@ -24,7 +26,11 @@ def prepare() -> str | None:
     if chosen and "://" in chosen:
         return chosen
     try:
-        folder = Path(chosen).expanduser() if chosen else _default_folder()
+        folder = (
+            Path(chosen).expanduser()
+            if chosen
+            else platformdirs.user_cache_path("ssrjax", appauthor=False, opinion=False)
+        )
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder = folder.resolve()
         exposed = _open_to_others(folder)
@@ -41,10 +47,6 @@ def prepare() -> str | None:
     return str(folder)
 
 
-def _default_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache", "ssrjax")
-
-
 def _open_to_others(folder: Path) -> Path | None:
     """The folder, or one above it, through which another user could plant code for us to run."""
     if sys.platform == "win32":  # its permissions are not in the mode, and a user's own folders are private
@@ -59,7 +61,8 @@ def _open_to_others(folder: Path) -> Path | None:
 
 def _prune(folder: Path) -> None:
     """Each upgrade leaves programs that nothing will read again. One that is still in use is just compiled anew."""
-    paths = *folder.glob("jit_*-cache"), *folder.glob("program-*")  # the first release wrote the second kind
+    patterns = "jit_*-cache", "trace-*", "program-*"  # the first release wrote the last kind
+    paths = [path for pattern in patterns for path in folder.glob(pattern)]
     _delete(paths, older_than=time.time() - _DAYS_KEPT * 86_400)
 
 

@@ -9,6 +9,7 @@ from ssrjax._cli import output
 from ssrjax._cli.laws import build, describe, find_family
 from ssrjax._cli.settings import configure
 from ssrjax._cli.syntax import UNKNOWN, Call
+from ssrjax._core.waiting import doing
 from ssrjax._distributions.frozen import as_distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._report import wording
@@ -69,7 +70,7 @@ def from_laws(
             with contextlib.suppress(ValueError):
                 start = model(value) and value
     model(start)  # a fault in a law is best told with its values
-    with output.working():
+    with doing("designing"):
         results = [
             _row(system, ssrjax.solve_design(model, start, system, failure_probability=target), name, model)
             for system in systems
@@ -81,7 +82,7 @@ def from_data(data: ssrjax.Dataset, request: Request, target: float, json: bool)
     def model(factor: Any, strength: Any, stress: Any) -> tuple[Any, Any]:
         return _scaled(strength, factor), stress
 
-    with output.working():
+    with doing("designing"):
         samples = whole(data)
         request = choose(request, [samples]).request
         fit, results = request.fit(samples), []

@@ -32,8 +32,7 @@ def build_request(model: Model, systems: list[ssrjax.System], prior: list[float]
 
 
 def run(data: ssrjax.Dataset, request: Request, form: str, report: Path | None, command: str) -> None:
-    with output.working():
-        analysis = analyse(data, request, thorough=report is not None)
+    analysis = analyse(data, request, thorough=report is not None)
     if form == "json":
         output.print_json(_document(analysis))
     elif form == "csv":
@@ -47,8 +46,7 @@ def run(data: ssrjax.Dataset, request: Request, form: str, report: Path | None, 
     if report is not None:
         from ssrjax._report.page import page
 
-        with output.working():
-            write(report, page(analysis, command))
+        write(report, page(analysis, command))
 
 
 def _flat(row: dict[str, Any], analysis: Analysis) -> dict[str, Any]:

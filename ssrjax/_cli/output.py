@@ -1,10 +1,7 @@
 """What the commands print."""
 
-import contextlib
 import json
-import sys
 import textwrap
-from collections.abc import Iterator
 from typing import Any
 
 from ssrjax._core.formatting import finite, printable, table
@@ -34,15 +31,3 @@ def cautions(warnings: list[str]) -> str:
     return "\n".join(
         textwrap.fill(f"Warning: {printable(text, keep='')}", 100, subsequent_indent="  ") for text in warnings
     )
-
-
-@contextlib.contextmanager
-def working() -> Iterator[None]:
-    """In a terminal, say why a first run is slow."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from rich.console import Console
-
-    with Console(stderr=True).status("Working. A model's first run also compiles it, which can take a minute or two."):
-        yield

@@ -1,12 +1,14 @@
 """Compiling for one concrete problem, whose wait is nearly all compiling and hardly any running."""
 
 import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 
 from ssrjax._core.arrays import is_eager
+from ssrjax._core.settings import usable_cores
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -20,6 +22,7 @@ _QUICK_START: Options = {
 }
 """These compile two to three times sooner, and the code runs up to eight times slower."""
 _FEW_VALUES = 2**13
+_MOST_THREADS = 4
 
 
 def known_options(options: Options) -> Options:
@@ -36,6 +39,18 @@ def _are_known(*options: tuple[str, bool | int | str]) -> bool:
     return True
 
 
+def quick_jit(fn: Callable[..., Result], static_argnums: tuple[int, ...] = ()) -> Callable[..., Result]:
+    """`jax.jit` with the options for a quick start. It cannot be called within another program."""
+    options = known_options(_QUICK_START) if jax.default_backend() == "cpu" else None
+    return jax.jit(fn, static_argnums=static_argnums, compiler_options=options)
+
+
+StageRunner = Callable[[Callable[..., Any], dict[int, Any], list[Any]], Callable[..., Any] | None]
+"""From a stage's function, its static arguments by position and its others, to a function of those others, or None."""
+runner: StageRunner | None = None
+"""The command line sets this, to keep its stages' programs from one run to the next."""
+
+
 def stage(*static_argnums: int) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit`, for a step of the work on one problem. The arguments are the positions of the static ones.
 
@@ -44,19 +59,31 @@ def stage(*static_argnums: int) -> Callable[[Callable[Arguments, Result]], Calla
     """
 
     def decorate(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        nested = jax.jit(fn, static_argnums=static_argnums)
-
-        @functools.cache
-        def alone() -> Callable[..., Result]:
-            options = known_options(_QUICK_START) if jax.default_backend() == "cpu" else None
-            return jax.jit(fn, static_argnums=static_argnums, compiler_options=options)
+        nested, alone = (
+            jax.jit(fn, static_argnums=static_argnums),
+            functools.cache(lambda: quick_jit(fn, static_argnums)),
+        )
 
         @functools.wraps(fn)
         def call(*args: object) -> Result:
-            leaves = jax.tree.leaves([arg for i, arg in enumerate(args) if i not in static_argnums])
-            few = is_eager(leaves) and sum(getattr(leaf, "size", 1) for leaf in leaves) <= _FEW_VALUES
-            return (alone() if few else nested)(*args)
+            dynamic = [arg for i, arg in enumerate(args) if i not in static_argnums]
+            leaves = jax.tree.leaves(dynamic)
+            if not is_eager(leaves) or sum(getattr(leaf, "size", 1) for leaf in leaves) > _FEW_VALUES:
+                return nested(*args)
+            saved = runner and runner(fn, {i: args[i] for i in static_argnums}, dynamic)
+            return saved(*dynamic) if saved else alone()(*args)
 
         return cast(Callable[Arguments, Result], call)
 
     return decorate
+
+
+def overlapped(calls: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Each call's result. With a `runner` they run in threads, so that one traces while another compiles.
+
+    Without one they must not: threads change the text of a traced program, by which JAX's cache knows it.
+    """
+    if runner is None or len(calls) < 2:
+        return [call() for call in calls]
+    with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+        return list(pool.map(lambda call: call(), calls))

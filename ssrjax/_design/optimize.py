@@ -28,6 +28,7 @@ from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
+from ssrjax._core.waiting import doing
 from ssrjax._design.chart import Chart, as_tree, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import Evidence, Odds, Risk, Searched, as_target, attainable, check_target, gap, indices
@@ -41,6 +42,7 @@ from ssrjax._solve.constrained import Box, Point, minimize_within, tolerances
 from ssrjax._solve.newton import implicit
 
 
+@doing("optimising the design")
 def optimize_design(
     cost: Callable[[Any], Numeric],
     model: Callable[..., Any] | Sequence[Callable[..., Any]],

@@ -13,6 +13,7 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.formatting import table
 from ssrjax._core.pytree import static
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.waiting import doing
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import Evidence
 from ssrjax._design.solve import solve
@@ -52,6 +53,7 @@ class Redundancy(Design):
         return table(["system", "parameter", "cost", "1 - R at most" if self.method else "1 - R", ""], rows)
 
 
+@doing("choosing among the systems")
 def optimize_redundancy(
     cost: Callable[[Any, int], Numeric],
     model: Callable[..., Any],

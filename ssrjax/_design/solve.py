@@ -25,6 +25,7 @@ from ssrjax._core.arrays import (
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.waiting import doing
 from ssrjax._design.chart import Chart, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
@@ -38,6 +39,7 @@ from ssrjax._solve.newton import implicit
 from ssrjax._systems.system import System
 
 
+@doing("solving for the design")
 def solve_design(
     model: Callable[..., Any],
     start: Numeric,

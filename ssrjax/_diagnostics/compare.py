@@ -9,14 +9,13 @@ from jax import Array
 
 from ssrjax._core.arrays import is_concrete, show
 from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.waiting import doing
+from ssrjax._diagnostics.ranking import is_plausible, over_best, try_each
 from ssrjax._fit.fit import fit
 from ssrjax._fit.results import Fit
 from ssrjax._reliability.evaluate import Names, evaluate
 from ssrjax._reliability.model import as_systems
 from ssrjax._systems.system import System
-
-PLAUSIBLE = 4.0
-"""A family is plausible if its AIC is within this of the best."""
 
 
 class Comparison(Pytree):
@@ -37,7 +36,7 @@ class Comparison(Pytree):
     @property
     def plausible(self) -> Array:
         """Whether the AIC is within 4 of the best."""
-        return self.aic <= jnp.nanmin(self.aic, -1, keepdims=True) + PLAUSIBLE
+        return jnp.asarray(is_plausible(self.aic))
 
     @property
     def failure_range(self) -> tuple[Array, Array]:
@@ -60,12 +59,13 @@ class Comparison(Pytree):
         lines = [f"{'family':{room}}  {'AIC':>11}  {'over best':>9}  {'1 - R':>10}"]
         for i in self.ranking.tolist():
             note = "plausible" if self.plausible[i] else ""
-            row = f"{aic[i]:11.2f}  {aic[i] - np.nanmin(aic):9.2f}  {self.failure_probability[i]:10.3g}  {note}"
+            row = f"{aic[i]:11.2f}  {over_best(aic)[i]:9.2f}  {self.failure_probability[i]:10.3g}  {note}"
             lines.append(f"{self.names[i]:{room}}  {f'failed: {self.errors[i]}' if self.errors[i] else row}".rstrip())
         low, high = self.failure_range
         return "\n".join([*lines, "", f"Among the plausible families, 1 - R runs from {low:.3g} to {high:.3g}."])
 
 
+@doing("comparing the families")
 def compare(
     strength: Any, stress: Any, families: Sequence[Any], system: System | None = None, *, shared: Names = None
 ) -> Comparison:
@@ -82,15 +82,9 @@ def compare(
     (one, *_), listed = as_systems(system)
     if listed:
         raise ValueError("compare takes one system, since its last axis runs over the families.")
-    fits: list[Fit | None] = []
-    errors: list[str | None] = []
-    for family in families:
-        try:
-            fits.append(fit(strength, stress, family, shared=shared))
-            errors.append(None)
-        except ValueError as error:
-            fits.append(None)
-            errors.append(str(error))
+    tried = try_each(lambda family: fit(strength, stress, family, shared=shared), families)
+    fits = [None if isinstance(each, ValueError) else each for each in tried]
+    errors = [str(each) if isinstance(each, ValueError) else None for each in tried]
     names, good = tuple(map(_name, families)), [each for each in fits if each is not None]
     if not good:
         raise ValueError(f"No family could be fitted. {names[0]}: {errors[0]}")

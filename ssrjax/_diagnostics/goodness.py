@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import is_concrete, show, spoil
+from ssrjax._core.arrays import is_concrete, show, spoil, without_slopes
 from ssrjax._core.checks import check_count
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width, run_fit
@@ -63,6 +64,7 @@ class GoodnessOfFit(Pytree):
         return "\n".join(f"{name:{room}}  {show(test.statistic):>12}  p = {show(test.p_value)}" for name, test in rows)
 
 
+@doing("testing the fit by resampling")
 def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> GoodnessOfFit:
     """Test each sample against its fitted law, and test the shared parameters.
 
@@ -153,7 +155,8 @@ def _refit(fit: Fitted, data: list[Data | None], _: None) -> Array:
 
 def _one(resamples: int, key: Array, fit: Fitted, _: None) -> Any:
     return _compare(
-        fit, *over_resamples(_refit, key, jax.lax.stop_gradient(fit), resamples, True, None, data_width(fit._samples))
+        fit,
+        *over_resamples(_refit, key, without_slopes(fit), resamples, True, None, data_width(fit._samples), once=True),
     )
 
 

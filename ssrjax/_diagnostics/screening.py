@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.waiting import doing
 from ssrjax._diagnostics.goodness import all_distances
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.results import Fit
@@ -32,6 +33,7 @@ class Screen(NamedTuple):
     """The share of each system's failure probability that comes from far beyond the data: by strength, by stress."""
 
 
+@doing("checking the fit")
 def screen(fit: Fit, systems: list[Any], factors: Any = None) -> Screen:
     """`factors` multiply each system's strengths."""
     factors = np.asarray(np.ones(len(systems)) if factors is None else factors, fit.loglik.dtype)

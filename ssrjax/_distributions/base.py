@@ -25,6 +25,7 @@ from ssrjax._core.arrays import (
 from ssrjax._core.derivatives import with_vmap_rule
 from ssrjax._core.lanes import large_on_cpu, stored
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.waiting import doing
 from ssrjax._distributions import expectation
 from ssrjax._distributions.parameters import Parametric
 from ssrjax._execute.threefry import is_threefry, stored_draws, uniform
@@ -138,6 +139,7 @@ class Distribution(Parametric):
         """
         return expectation.expect(self, fn)
 
+    @doing("drawing the sample")
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `shape + batch_shape`, differentiable in the parameters of a continuous law."""
         shape = as_shape(shape)
@@ -145,6 +147,7 @@ class Distribution(Parametric):
             raise ValueError(f"key must be one key, but has shape {key.shape}. For many, use jax.vmap.")
         return _sample(key, promote(self)[0], shape)
 
+    @doing("evaluating the distribution")
     def _at(self, method: str, x: Numeric) -> Array:
         return _evaluate(method, *promote(self, as_real(x, "x")))
 

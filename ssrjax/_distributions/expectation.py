@@ -26,6 +26,7 @@ from ssrjax._core.arrays import (
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import any_lane, stored
 from ssrjax._core.traced import Traced, opaque_jit
+from ssrjax._core.waiting import doing
 from ssrjax._integrate.integrand import Integral, Integrand, Values, tolerance
 from ssrjax._integrate.quadrature import Effort, at_points, integrate
 from ssrjax._math import logspace as ls
@@ -269,6 +270,7 @@ def _moment(law: Distribution, method: str) -> Array:
     return spoil(jnp.broadcast_to(getattr(law, method)(), law.batch_shape), law._valid())
 
 
+@doing("computing the moment")
 def moment(law: Distribution, method: str) -> Array:
     return _checked(law, _moment(promote(law)[0], method))
 
@@ -279,6 +281,7 @@ def _expect(law: Distribution, fn: Traced) -> Array:
     return spoil(value, valid.reshape(valid.shape + (1,) * (value.ndim - valid.ndim)))
 
 
+@doing("computing the expectation")
 def expect(law: Distribution, fn: Callable[[Array], Numeric]) -> Array:
     law = promote(law)[0]
     traced = Traced.of(lambda x: jnp.asarray(fn(x)), np.zeros((), float_type(law)), sources=[fn])

@@ -16,6 +16,8 @@ from ssrjax._execute.chunks import Kernel, Task, even_parts, over_chunks
 from ssrjax._execute.devices import Placement, Program
 from ssrjax._execute.transformed import batch_split, within_program
 
+_MOST_VALUES_ONCE = 2**17
+
 
 def map_lanes(
     kernel: Kernel,
@@ -26,6 +28,7 @@ def map_lanes(
     width: int,
     chunk: int | None = None,
     staged: bool = False,
+    once: bool = False,
 ) -> Any:
     """Run kernel(*static, lanes, shared) over the batch axes `shape`, which lead each leaf of `lanes` and the result.
 
@@ -35,6 +38,8 @@ def map_lanes(
         width: Roughly how many values one lane works on at a time, from which the size of a chunk follows.
         chunk: The lanes in a chunk, if the user chose that.
         staged: Whether the kernel is made of `stage`s, so that Python can run it on one concrete problem.
+        once: Whether the batch is part of one problem that is seldom asked twice. If it is not large, it then starts
+            quickly as that problem would, and runs more slowly.
     """
     task = Task(kernel, static, width, chunk)
     if not is_eager((lanes, shared)):
@@ -42,6 +47,8 @@ def map_lanes(
     placement = Placement.of((lanes, shared))
     if staged and not shape and not placement.is_spread:
         return _stage_by_stage(task, placement, lanes, shared)
+    if once and math.prod(shape) * width <= _MOST_VALUES_ONCE:
+        return _one_problem(Task(kernel, static, 0), shape, False, None, lanes, shared)
     backend = None if task.is_small(shape) else placement.backend
     if not backend:  # one chunk has no use for a width, so a new one should not compile
         task = Task(kernel, static, 0)

@@ -8,6 +8,7 @@ import optax
 
 from ssrjax._core.arrays import Numeric, cast, float_type, is_concrete, snapshot
 from ssrjax._core.lanes import each_lane, lanes_first
+from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.frozen import as_distribution, is_scipy
 from ssrjax._execute.batch import map_lanes
@@ -96,7 +97,11 @@ def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed,
     layout, given = plan(sides, laws, shared, fixed)
     dtype = float_type(given, [(sample._lower, sample._upper) for sample in samples if sample])
     # A fit keeps its data, so it needs its own copy of any that the caller could change.
-    fitted = run_fit(result, layout, cast(tuple(given), dtype), snapshot(tuple(samples), dtype), optimizer)
+    with doing(
+        "fitting "
+        + " and ".join(dict.fromkeys(type(law).__name__ for law, own in zip(laws, samples, strict=True) if own))
+    ):
+        fitted = run_fit(result, layout, cast(tuple(given), dtype), snapshot(tuple(samples), dtype), optimizer)
     if not fitted.batch_shape and is_concrete(fitted.status) and np.asarray(fitted.status):
         raise ValueError(explain(fitted, optimizer is not None))
     return fitted

@@ -55,7 +55,7 @@ class Fitted(Pytree):
 
     @property
     def aic(self) -> Array:
-        return 2 * len(self._layout.parameters) - 2 * self.loglik
+        return _aic(self.loglik, float(len(self._layout.parameters)))
 
     @property
     def bic(self) -> Array:
@@ -146,6 +146,11 @@ class SampleFit(Fitted):
 def _with_fit(kernel: Any, static: tuple[Any, ...], lanes: Any, shared: Any) -> Any:
     fit, extra = lanes
     return kernel(*static, fit._replace(_given=joined_given(lanes_first(fit._given), shared[0])), extra, shared[1])
+
+
+@stage()
+def _aic(loglik: Array, parameters: float) -> Array:
+    return 2 * parameters - 2 * loglik
 
 
 @stage()

@@ -12,6 +12,7 @@ from ssrjax._core.checks import check_choice, check_count
 from ssrjax._core.methods import BOOTSTRAP
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.waiting import doing
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.maximum import maximize
@@ -26,6 +27,7 @@ from ssrjax._math.special import normal_score, normal_tails
 _ADVICE = " The bound lies beyond the resamples, or they do not vary. Take more, or use ssrjax.estimate."
 
 
+@doing("resampling")
 def bootstrap(
     key: Array,
     fit: Fitted,
@@ -97,6 +99,7 @@ def _refit(fit: Fitted, data: list[Data | None], shared: Any) -> list[tuple[Arra
     return results
 
 
+@doing("resampling")
 def resampled(key: Array, fit: Fitted, system: Any, resamples: int, kind: str) -> Array:
     """logit R for each resample of one fit, as `bootstrap` draws them with this key. A failed one is NaN."""
     check_choice(kind, "kind", ("parametric", "nonparametric"))

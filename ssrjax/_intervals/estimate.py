@@ -12,6 +12,7 @@ from ssrjax._core.checks import check_choice
 from ssrjax._core.compiling import stage
 from ssrjax._core.methods import LIKELIHOOD
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.waiting import doing
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fitted
@@ -28,6 +29,7 @@ _ADVICE = (
 )
 
 
+@doing("finding the bounds")
 def estimate(
     fit: Fitted,
     system: Any = None,

@@ -11,6 +11,7 @@ from jax import Array
 from ssrjax._core.arrays import Numeric, cast, first_where, float_type, is_concrete, spoil
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.waiting import doing
 from ssrjax._distributions import gamma_ratio
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.data import Data
@@ -29,6 +30,7 @@ from ssrjax._systems.structure import Structure
 from ssrjax._systems.system import System
 
 
+@doing("finding the nonparametric bounds")
 def nonparametric(
     strength: Any, stress: Any, system: Systems = None, *, level: Numeric = 0.95, side: str = "two-sided"
 ) -> Estimate:

@@ -20,6 +20,7 @@ from ssrjax._core.lanes import each_lane
 from ssrjax._core.methods import POSTERIOR
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.waiting import doing
 from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.fit import data_width
@@ -75,6 +76,7 @@ class Posterior(Pytree):
     def converged(self) -> Array:
         return self.status == Status.OK
 
+    @doing("finding the credible interval")
     def interval(self, *, level: Numeric = 0.95, kind: str = "equal-tailed", side: str = "two-sided") -> Estimate:
         """A credible interval, whose `value` is the mean and whose `se` is the standard deviation.
 
@@ -94,6 +96,7 @@ class Posterior(Pytree):
             )
         return gather(estimates, self._listed, "")
 
+    @doing("drawing from the posterior")
     def sample(self, key: Array, n: int) -> Array:
         """n draws of R, down a new first axis."""
         return _sample(check_key(key), self, check_count(n, "n"))
@@ -109,6 +112,7 @@ class Posterior(Pytree):
         return f"Posterior(mean={show(self.mean)}, std={show(self.std)})" if hasattr(self.std, "shape") else "Posterior"
 
 
+@doing("integrating the posterior")
 def posterior(fit: Fit, system: Systems = None, *, prior: GammaPrior | None = None) -> Posterior:
     """The posterior of a system's reliability, for a family closed under minima or maxima.
 

@@ -201,17 +201,26 @@ def check_key(key: Any) -> Array:
 
 
 def over_resamples(
-    statistic: Any, key: Array, fit: Fitted, resamples: int, parametric: bool, shared: Any, width: int
+    statistic: Any,
+    key: Array,
+    fit: Fitted,
+    resamples: int,
+    parametric: bool,
+    shared: Any,
+    width: int,
+    once: bool = False,
 ) -> tuple[Any, Array]:
     """statistic(fit, data, shared) for each resample of one fit, down axis 0, and the design's status.
 
     The statistic takes a chunk of resamples, with the lanes last. A resample's draws depend only on the
-    key and its index.
+    key and its index. `width` and `once` are as for `map_lanes`.
     """
     designs, status = _designs(fit, parametric)
     bare = fit._replace(_samples=(None,) * len(fit._samples))
     indices = np.arange(resamples, dtype=np.uint32)
-    return map_lanes(_kernel, (statistic,), indices, (key, bare, designs, shared), (resamples,), width), status
+    return map_lanes(
+        _kernel, (statistic,), indices, (key, bare, designs, shared), (resamples,), width, once=once
+    ), status
 
 
 @stage(1)

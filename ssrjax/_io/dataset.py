@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ssrjax._core.formatting import printable
+from ssrjax._core.waiting import doing
 from ssrjax._io.excel import is_workbook, sheet_grids
 from ssrjax._io.grids import text_grids
 from ssrjax._io.header import find_layouts
@@ -177,6 +178,7 @@ def read_data(
     return read_files([(Path(path), ROLES[:1]), (Path(stress_path), ROLES[1:])], options)
 
 
+@doing("reading the data")
 def read_files(files: list[tuple[Path, Sequence[str]]], options: Options, name: str | None = None) -> Dataset:
     """Each file with the roles that it holds. `name` stands for a file's own in what is said of it."""
     if options.by and "component" in options.columns:

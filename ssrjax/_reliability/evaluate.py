@@ -15,6 +15,7 @@ from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._execute.batch import map_lanes
@@ -102,6 +103,7 @@ def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None
     return evaluation if name is None else (getattr(evaluation, name), status, result.error)
 
 
+@doing("computing the probability")
 def _run(name: str | None, strength: Laws, stress: Laws, system: Systems, shared: Names) -> Any:
     systems, listed = as_systems(system)
     curve = _curve(strength, stress, systems, shared)

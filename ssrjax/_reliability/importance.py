@@ -9,6 +9,7 @@ from ssrjax._core.arrays import is_concrete, show, spoil
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.waiting import doing
 from ssrjax._distributions.expectation import average
 from ssrjax._distributions.joint import Joint
 from ssrjax._integrate.integrand import Values, tolerance
@@ -80,6 +81,7 @@ def _lane(model: Model, system: System) -> tuple[Array, ...]:
     )
 
 
+@doing("computing the importances")
 def importance(strength: Laws, stress: Laws, system: System | None = None, *, shared: Names = None) -> Importance:
     """Birnbaum and criticality importance of independent components. The arguments are those of `evaluate`.
 

@@ -2,12 +2,16 @@
 
 import collections
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from ssrjax._core.compiling import overlapped
+from ssrjax._core.methods import BOOTSTRAP
 from ssrjax._core.status import Status
+from ssrjax._core.waiting import doing
 from ssrjax._fit.results import Fit
 from ssrjax._intervals.interval import Estimate
 from ssrjax._io.dataset import Dataset
@@ -56,6 +60,7 @@ def whole(data: Dataset) -> Samples:
     return {role: data._sample(role) for role in data._sides}
 
 
+@doing("analysing the data")
 def analyse(data: Dataset, request: Request, thorough: bool) -> Analysis:
     if data.groups:
         return _by_group(data, request)
@@ -65,11 +70,17 @@ def analyse(data: Dataset, request: Request, thorough: bool) -> Analysis:
     choice = choose(request, [samples])
     request = choice.request
     fit = request.fit(samples)
-    found = request.estimate(samples, fit)
-    rows, (checks, warnings) = _rows(request, found), check_one(request, fit, thorough)
+    calls: list[Callable[[], Any]] = [
+        lambda: request.estimate(samples, fit),
+        lambda: check_one(request, fit, thorough),
+        choice.failure_range,
+    ]
+    # A bootstrap is no stage, so JAX's cache alone keeps it, and it must be traced by itself.
+    found, (checks, warnings), ranges = [call() for call in calls] if request.method in BOOTSTRAP else overlapped(calls)
+    rows = _rows(request, found)
     if found.failed is not None and (failed := int(np.max(np.asarray(found.failed)))):
         warnings.append(f"{failed:,} of the {request.resamples:,} resamples could not be fitted, and were left out.")
-    for row, (low, high) in zip(rows, choice.failure_range(), strict=False):
+    for row, (low, high) in zip(rows, ranges, strict=False):
         row["failure_range"] = [low, high]
         if high > 3 * low:
             warnings.append(

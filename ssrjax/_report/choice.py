@@ -1,4 +1,4 @@
-"""Choosing the families by AIC."""
+"""The families that an analysis chooses from, for each side, and what follows from their ranking."""
 
 import dataclasses
 import itertools
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssrjax._diagnostics.compare import PLAUSIBLE
+from ssrjax._diagnostics.ranking import PLAUSIBLE, over_best, pooled, try_each
 from ssrjax._distributions.gamma import Gamma
 from ssrjax._distributions.location import LogNormal, Normal
 from ssrjax._distributions.maxima import Gumbel, InverseWeibull
@@ -24,6 +24,7 @@ class Candidate(NamedTuple):
     family: Any
     aic: float
     """Summed over the data sets that every family in the running could fit. NaN if this one is not in it."""
+    over_best: float
     laws: dict[str, Any]
 
 
@@ -32,19 +33,18 @@ class Choice(NamedTuple):
     """With the best families."""
     candidates: list[Candidate]
 
-    def excess(self, candidate: Candidate) -> float:
-        return candidate.aic - np.nanmin([other.aic for other in self.candidates if other.side == candidate.side])
-
     def failure_range(self) -> list[list[float]]:
         """For one data set: each system's least and greatest failure probability among the plausible families."""
         if not self.candidates:
             return []
-        plausible = [candidate for candidate in self.candidates if self.excess(candidate) <= PLAUSIBLE]
+        plausible = [candidate for candidate in self.candidates if candidate.over_best <= PLAUSIBLE]
         sides = [list(group) for _, group in itertools.groupby(plausible, lambda candidate: candidate.side)]
-        failures = []
-        for combination in itertools.product(*sides):
+
+        def failure(combination: tuple[Candidate, ...]) -> np.ndarray:
             laws = {"stress": self.request.known_stress} | {r: law for c in combination for r, law in c.laws.items()}
-            failures.append(evaluate(laws["strength"], laws["stress"], self.request.systems).failure_probability)
+            return np.asarray(evaluate(laws["strength"], laws["stress"], self.request.systems).failure_probability)
+
+        failures = list(map(failure, itertools.product(*sides)))
         return np.stack([np.min(failures, 0), np.max(failures, 0)], -1).tolist()
 
 
@@ -67,24 +67,14 @@ def choose(request: Request, batches: list[Samples]) -> Choice:
 
 
 def _rank(request: Request, batches: list[Samples], side: str, families: list[Any]) -> list[Candidate]:
-    found, errors = {}, []
-    for i, family in enumerate(families):
-        try:
-            found[i] = [_fit(request, samples, side, family) for samples in batches]
-        except ValueError as error:
-            errors.append(error)
+    tried = try_each(lambda family: [_fit(request, samples, side, family) for samples in batches], families)
+    found = {i: each for i, each in enumerate(tried) if not isinstance(each, ValueError)}
     if not found:  # every family failed, as for bad data
-        raise errors[0]
-    aics = {i: np.concatenate([np.ravel(aic) for aic, _ in each]) for i, each in found.items()}
-    most = max(np.isfinite(aic).sum() for aic in aics.values())
-    running = {i: aic for i, aic in aics.items() if np.isfinite(aic).sum() == most}
-    common = np.isfinite(list(running.values())).all(0)
-    return [
-        Candidate(side, family, float(running[i][common].sum()), found[i][0][1])
-        if i in running
-        else Candidate(side, family, np.nan, {})
-        for i, family in enumerate(families)
-    ]
+        raise next(error for error in tried if isinstance(error, ValueError))
+    aic = np.full(len(families), np.nan)
+    aic[list(found)] = pooled(np.stack([np.concatenate([np.ravel(x) for x, _ in each]) for each in found.values()], 1))
+    rows = enumerate(zip(families, aic.tolist(), over_best(aic).tolist(), strict=True))
+    return [Candidate(side, *row, found[i][0][1] if i in found else {}) for i, row in rows]
 
 
 def _fit(request: Request, samples: Samples, side: str, family: Any) -> tuple[Any, dict[str, Any]]:

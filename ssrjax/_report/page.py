@@ -14,6 +14,7 @@ import numpy as np
 from ssrjax import __version__, plot
 from ssrjax._core.formatting import printable
 from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
+from ssrjax._core.waiting import doing
 from ssrjax._io.observations import Observations
 from ssrjax._report import wording
 from ssrjax._report.analysis import Analysis
@@ -149,6 +150,7 @@ def _model(analysis: Analysis) -> Iterator[str]:
         yield _table(wording.families(analysis))
 
 
+@doing("drawing the report")
 def page(analysis: Analysis, command: str) -> str:
     data = analysis.data
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "numpy"))

@@ -88,7 +88,7 @@ def families(analysis: Analysis) -> Table:
         [
             c.side,
             family(c.family),
-            *(("failed", "") if math.isnan(c.aic) else (f"{c.aic:.2f}", f"{choice.excess(c):.2f}")),
+            *(("failed", "") if math.isnan(c.aic) else (f"{c.aic:.2f}", f"{c.over_best:.2f}")),
         ]
         for c in ranked
     ]

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, is_concrete, is_eager
 from ssrjax._core.checks import check_count
+from ssrjax._core.waiting import doing
 from ssrjax._execute.backends import tracing_for
 from ssrjax._execute.devices import Placement
 from ssrjax._reliability.evaluate import Laws, Systems
@@ -78,7 +79,11 @@ def study(
         raise ValueError("sampler must be a function of (key, strength, stress, n, m), and does its own censoring.")
     drawing = sampler or functools.partial(draw, check_censoring(censoring, grid))
     eager = is_eager((words, grid.laws))
-    with tracing_for(Placement.of(grid.laws).backend if eager else None):  # these become the kernel of a large batch
+    # These become the kernel of a large batch.
+    with (
+        doing("preparing the study", progress is not False),
+        tracing_for(Placement.of(grid.laws).backend if eager else None),
+    ):
         programs = [judge.trace(estimator, drawing, grid, *size, [sampler]) for size in sizes]
     outputs, *others = (judge.outputs(program, truth) for program in programs)
     if any(other != outputs for other in others):

@@ -11,6 +11,7 @@ import pytest
 
 import ssrjax as ssr
 from ssrjax._cli import cache, settings
+from ssrjax._core import compiling
 from tests.support import close
 
 with_modes = pytest.mark.skipif(sys.platform == "win32", reason="Windows keeps permissions elsewhere.")
@@ -20,6 +21,7 @@ with_modes = pytest.mark.skipif(sys.platform == "win32", reason="Windows keeps p
 def _own_settings(monkeypatch, tmp_path):
     kept = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     monkeypatch.setattr(os, "environ", kept | {"XDG_CACHE_HOME": str(tmp_path)})
+    monkeypatch.setattr(compiling, "runner", None)  # so that what `configure` sets is undone
     with warnings.catch_warnings():
         yield
 

@@ -1,0 +1,83 @@
+"""Keeping the traced programs of a command's stages, by `jax.export`.
+
+JAX's own cache knows a program by its text, so a command would still have to trace each one, which takes as long as
+compiling it. These files are known by the package's source and a stage's arguments. They hold no compiled code.
+"""
+
+import contextlib
+import hashlib
+import io
+import os
+import pickle
+import tempfile
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from ssrjax._core.compiling import quick_jit
+
+
+class SavedTraces:
+    """A `StageRunner` whose folder must be as private as one of compiled code, since it holds pickles."""
+
+    def __init__(self, folder: Path) -> None:
+        source = hashlib.sha256(jax.__version__.encode())
+        for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+            source.update(path.read_bytes())
+        self._folder, self._source = folder, source.hexdigest()
+        self._programs: dict[Hashable, Callable[..., Any] | None] = {}
+
+    def __call__(self, fn: Callable[..., Any], static: dict[int, Any], dynamic: list[Any]) -> Callable[..., Any] | None:
+        leaves, structure = jax.tree.flatten(dynamic)
+        key = fn, tuple(static.items()), structure, tuple(map(jax.typeof, leaves))
+        if key not in self._programs:
+            self._programs[key] = self._program(fn, static, structure, leaves)
+        return self._programs[key]
+
+    def _program(
+        self, fn: Callable[..., Any], static: dict[int, Any], structure: Any, leaves: list[Any]
+    ) -> Callable[..., Any] | None:
+        types = [repr(jax.typeof(leaf)) for leaf in leaves]
+        pickler = pickle.Pickler(described := io.BytesIO())
+        pickler.fast = True  # without a memo, equal things have equal bytes
+        try:
+            pickler.dump(
+                (self._source, jax.default_backend(), fn.__module__, fn.__qualname__, static, structure, types)
+            )
+        except (pickle.PicklingError, TypeError, AttributeError, ValueError):  # it has a function that has no name
+            return None
+        path = self._folder / f"trace-{hashlib.sha256(described.getvalue()).hexdigest()}"
+        try:
+            program, results = pickle.loads(path.read_bytes())
+            exported = jax.export.deserialize(program)
+        except Exception:  # it is missing or damaged, and a damaged pickle can raise anything
+            program, results = _export(fn, static, structure, leaves)
+            exported = jax.export.deserialize(program)  # as a later run will, so that its text is the same
+            _write(path, pickle.dumps((program, results)))
+        compiled = quick_jit(exported.call)
+        return lambda *dynamic: results.unflatten(compiled(*jax.tree.leaves(dynamic)))
+
+
+def _export(fn: Callable[..., Any], static: dict[int, Any], structure: Any, leaves: list[Any]) -> tuple[bytearray, Any]:
+    """The program from the arguments' leaves to the result's, and the result's structure."""
+    seen = []
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        arguments = structure.unflatten(leaves)
+        for place, value in static.items():
+            arguments.insert(place, value)
+        results, tree = jax.tree.flatten(fn(*arguments))
+        seen.append(tree)
+        return results
+
+    flat.__name__ = fn.__name__
+    return jax.export.export(jax.jit(flat))(*leaves).serialize(), seen[0]
+
+
+def _write(path: Path, content: bytes) -> None:
+    with contextlib.suppress(OSError):  # a full disk costs only time
+        with tempfile.NamedTemporaryFile(dir=path.parent, prefix="trace-", delete=False) as file:
+            file.write(content)
+        os.replace(file.name, path)

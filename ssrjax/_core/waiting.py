@@ -1,0 +1,84 @@
+"""On a terminal, saying what is going on once a call has taken two seconds. This does not import JAX."""
+
+import contextlib
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.live import Live
+
+PATIENCE = 2.0
+"""In seconds."""
+_NOTE = "A first call also compiles its code."
+
+
+class _Line:
+    """One line of standard error, which names the outermost task and the latest, and goes when they have ended."""
+
+    def __init__(self) -> None:
+        self._tasks: list[str] = []
+        self._lock = threading.Lock()
+        self._timer: threading.Timer | None = None
+        self._live: Live | None = None
+
+    def add(self, task: str) -> None:
+        with self._lock:
+            self._tasks.append(task)
+            if len(self._tasks) == 1:
+                self._timer = threading.Timer(PATIENCE, self._show)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def remove(self, task: str) -> None:
+        with self._lock:
+            self._tasks.remove(task)
+            if not self._tasks and self._timer:
+                self._timer.cancel()
+                if self._live:
+                    self._live.stop()
+                self._timer = self._live = None
+
+    def _show(self) -> None:
+        from rich import console, live, spinner, text
+
+        def render() -> spinner.Spinner:
+            tasks = list(self._tasks)
+            words = ": ".join(dict.fromkeys(tasks[:1] + tasks[-1:]))
+            wheel.update(text=text.Text(f"{words[:1].upper()}{words[1:]}. {_NOTE}"))
+            return wheel
+
+        wheel = spinner.Spinner("line")
+        with self._lock:
+            if self._timer is threading.current_thread():  # and not one whose tasks ended as it woke
+                self._live = live.Live(
+                    console=console.Console(stderr=True),
+                    get_renderable=render,
+                    transient=True,
+                    redirect_stdout=False,
+                    redirect_stderr=False,
+                )
+                self._live.start(refresh=True)
+
+
+_line = _Line()
+
+
+def may_show() -> bool:
+    """Whether standard error is a terminal, and the user has not asked for quiet."""
+    return bool(sys.stderr and sys.stderr.isatty()) and not os.environ.get("SSRJAX_QUIET")
+
+
+@contextlib.contextmanager
+def doing(task: str, wanted: bool = True) -> Iterator[None]:
+    """Name a task, such as "fitting". This can also decorate a function."""
+    if not (wanted and may_show()):
+        yield
+        return
+    _line.add(task)
+    try:
+        yield
+    finally:
+        _line.remove(task)
