@@ -29,15 +29,17 @@ class SavedTraces:
         self._folder, self._source = folder, source.hexdigest()
         self._programs: dict[Hashable, Callable[..., Any] | None] = {}
 
-    def __call__(self, fn: Callable[..., Any], static: dict[int, Any], dynamic: list[Any]) -> Callable[..., Any] | None:
+    def __call__(
+        self, fn: Callable[..., Any], static: dict[int, Any], dynamic: list[Any], busy: bool
+    ) -> Callable[..., Any] | None:
         leaves, structure = jax.tree.flatten(dynamic)
-        key = fn, tuple(static.items()), structure, tuple(map(jax.typeof, leaves))
+        key = fn, busy, tuple(static.items()), structure, tuple(map(jax.typeof, leaves))
         if key not in self._programs:
-            self._programs[key] = self._program(fn, static, structure, leaves)
+            self._programs[key] = self._program(fn, static, structure, leaves, busy)
         return self._programs[key]
 
     def _program(
-        self, fn: Callable[..., Any], static: dict[int, Any], structure: Any, leaves: list[Any]
+        self, fn: Callable[..., Any], static: dict[int, Any], structure: Any, leaves: list[Any], busy: bool
     ) -> Callable[..., Any] | None:
         types = [repr(jax.typeof(leaf)) for leaf in leaves]
         pickler = pickle.Pickler(described := io.BytesIO())
@@ -56,7 +58,12 @@ class SavedTraces:
             program, results = _export(fn, static, structure, leaves)
             exported = jax.export.deserialize(program)  # as a later run will, so that its text is the same
             _write(path, pickle.dumps((program, results)))
-        compiled = quick_jit(exported.call)
+
+        def call(*leaves: jax.Array) -> list[jax.Array]:
+            return exported.call(*leaves)
+
+        call.__name__ = fn.__name__  # by which JAX's cache names its entry
+        compiled = quick_jit(call, (), busy)
         return lambda *dynamic: results.unflatten(compiled(*jax.tree.leaves(dynamic)))
 
 

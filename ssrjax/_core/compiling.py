@@ -39,30 +39,31 @@ def _are_known(*options: tuple[str, bool | int | str]) -> bool:
     return True
 
 
-def quick_jit(fn: Callable[..., Result], static_argnums: tuple[int, ...] = ()) -> Callable[..., Result]:
+def quick_jit(fn: Callable[..., Result], static_argnums: tuple[int, ...], busy: bool) -> Callable[..., Result]:
     """`jax.jit` with the options for a quick start. It cannot be called within another program."""
-    options = known_options(_QUICK_START) if jax.default_backend() == "cpu" else None
-    return jax.jit(fn, static_argnums=static_argnums, compiler_options=options)
+    options = _QUICK_START | ({"xla_backend_optimization_level": 1} if busy else {})
+    chosen = known_options(options) if jax.default_backend() == "cpu" else None
+    return jax.jit(fn, static_argnums=static_argnums, compiler_options=chosen)
 
 
-StageRunner = Callable[[Callable[..., Any], dict[int, Any], list[Any]], Callable[..., Any] | None]
-"""From a stage's function, its static arguments by position and its others, to a function of those others, or None."""
+StageRunner = Callable[[Callable[..., Any], dict[int, Any], list[Any], bool], Callable[..., Any] | None]
+"""From a stage's function, its static arguments by position, its others and `busy`, to a function of those others."""
 runner: StageRunner | None = None
-"""The command line sets this, to keep its stages' programs from one run to the next."""
+"""The command line sets this, to keep its stages' programs from one run to the next. It may decline with None."""
 
 
-def stage(*static_argnums: int) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """`jax.jit`, for a step of the work on one problem. The arguments are the positions of the static ones.
+def stage(
+    *static_argnums: int, busy: bool = False
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """`jax.jit`, for a step of the work on one problem. The numbers are the positions of the static arguments.
 
     Called on a few concrete values, it is compiled for a quick start. On many, or within a larger program, it is an
-    ordinary `jit`.
+    ordinary `jit`. A `busy` stage does so much arithmetic that its machine code is optimised all the same.
     """
 
     def decorate(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        nested, alone = (
-            jax.jit(fn, static_argnums=static_argnums),
-            functools.cache(lambda: quick_jit(fn, static_argnums)),
-        )
+        nested = jax.jit(fn, static_argnums=static_argnums)
+        alone = functools.cache(lambda: quick_jit(fn, static_argnums, busy))
 
         @functools.wraps(fn)
         def call(*args: object) -> Result:
@@ -70,7 +71,7 @@ def stage(*static_argnums: int) -> Callable[[Callable[Arguments, Result]], Calla
             leaves = jax.tree.leaves(dynamic)
             if not is_eager(leaves) or sum(getattr(leaf, "size", 1) for leaf in leaves) > _FEW_VALUES:
                 return nested(*args)
-            saved = runner and runner(fn, {i: args[i] for i in static_argnums}, dynamic)
+            saved = runner and runner(fn, {i: args[i] for i in static_argnums}, dynamic, busy)
             return saved(*dynamic) if saved else alone()(*args)
 
         return cast(Callable[Arguments, Result], call)

@@ -71,6 +71,17 @@ def with_vmap_rule(fn: Callable[..., Any], rule: Callable[..., Any], differentia
     return differentiated(batchable)  # custom_vmap has no reverse mode, so derivatives go around it
 
 
+@jax.custom_jvp
+def recalled(value: Any, compute: Callable[[], Any]) -> Any:
+    """`value`, which is known to equal compute(). That pytree is traced only if a derivative is asked for."""
+    return value
+
+
+@functools.partial(recalled.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    return sparse_jvp(lambda compute: compute(), primals[1:], tangents[1:])
+
+
 def series(fn: Callable[[Array], Array], t: Array, order: int) -> list[Array]:
     """fn(t) and its derivatives up to `order`, for a function that works on each element of t alone."""
     if not order:

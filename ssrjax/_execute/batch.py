@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, cast
 
 import jax
@@ -17,6 +17,7 @@ from ssrjax._execute.devices import Placement, Program
 from ssrjax._execute.transformed import batch_split, within_program
 
 _MOST_VALUES_ONCE = 2**17
+_LEAST_REDONE = 64
 
 
 def map_lanes(
@@ -38,8 +39,8 @@ def map_lanes(
         width: Roughly how many values one lane works on at a time, from which the size of a chunk follows.
         chunk: The lanes in a chunk, if the user chose that.
         staged: Whether the kernel is made of `stage`s, so that Python can run it on one concrete problem.
-        once: Whether the batch is part of one problem that is seldom asked twice. If it is not large, it then starts
-            quickly as that problem would, and runs more slowly.
+        once: Whether the batch is part of one problem that is seldom asked twice. If it is not large, it then takes
+            the plain forms of a small batch, which compile sooner.
     """
     task = Task(kernel, static, width, chunk)
     if not is_eager((lanes, shared)):
@@ -48,7 +49,7 @@ def map_lanes(
     if staged and not shape and not placement.is_spread:
         return _stage_by_stage(task, placement, lanes, shared)
     if once and math.prod(shape) * width <= _MOST_VALUES_ONCE:
-        return _one_problem(Task(kernel, static, 0), shape, False, None, lanes, shared)
+        return _once(Task(kernel, static, 0), shape, False, None, lanes, shared)
     backend = None if task.is_small(shape) else placement.backend
     if not backend:  # one chunk has no use for a width, so a new one should not compile
         task = Task(kernel, static, 0)
@@ -63,6 +64,26 @@ def map_lanes(
 
 
 _one_problem = stage(0, 1, 2, 3)(over_chunks)
+_once = stage(0, 1, 2, 3, busy=True)(over_chunks)
+
+
+def redo_lanes(run: Callable[[Any], Any], lanes: Any, results: Any, chosen: np.ndarray) -> Any:
+    """Concrete results, with those of the `chosen` lanes replaced by run(those lanes)."""
+    if not (count := np.count_nonzero(chosen)):
+        return results
+    size = max(_LEAST_REDONE, 4 ** math.ceil(math.log(count, 4)))  # so that another count seldom compiles again
+    placement = Placement.of(lanes)
+    if size >= chosen.size or placement.is_spread:
+        return run(lanes)
+    places = tuple(np.pad(axis, (0, size - count), mode="edge") for axis in np.nonzero(chosen))
+
+    def replaced(old: jax.Array, new: jax.Array) -> np.ndarray:
+        merged = np.array(old)
+        merged[chosen] = np.asarray(new)[:count]
+        return merged
+
+    redone = run(placement.hand_back(jax.tree.map(lambda leaf: np.asarray(leaf)[places], lanes)))
+    return placement.hand_back(jax.tree.map(replaced, results, redone))
 
 
 def _stage_by_stage(task: Task, placement: Placement, lanes: Any, shared: Any) -> Any:

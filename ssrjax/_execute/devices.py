@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from ssrjax._core.settings import usable_cores
 from ssrjax._execute.backends import Backend, backend_of, batch_options, tracing_for
 
 Collected = TypeVar("Collected")
@@ -55,7 +56,8 @@ class Placement:
 class Program:
     """fn(*static, part, shared), compiled for each worker's device and for parts like `example`.
 
-    It is compiled in the caller's thread, since that is where the caller's JAX settings hold.
+    It is traced in the caller's thread, since that is where the caller's JAX settings hold. It is compiled in another,
+    so that the caller can trace its next program meanwhile.
     """
 
     def __init__(
@@ -66,8 +68,7 @@ class Program:
         for device in set(self._workers):
             with jax.set_mesh(None), jax.disable_jit(False), jax.default_device(device):
                 lowered[device] = jitted.lower(fn, static, placement.backend, example, shared)
-        each = _threads(len(self._workers)).map if len(lowered) > 1 else map
-        self._compiled = dict(zip(lowered, each(lambda program: program.compile(), lowered.values()), strict=True))
+        self._compiled = {device: _compilers().submit(program.compile) for device, program in lowered.items()}
         self.results = lowered[device].out_info
         """Their shapes and types."""
 
@@ -78,10 +79,11 @@ class Program:
         """
 
         count, waiting = len(self._workers), collections.deque[Future[Collected]]()
+        compiled = {device: future.result() for device, future in self._compiled.items()}
 
         def work(index: int, part: Any) -> Collected:
             with jax.enable_x64(self._wide):
-                results = self._compiled[self._workers[index % count]](part, self._shared)
+                results = compiled[self._workers[index % count]](part, self._shared)
             return collect(index, jax.tree.map(np.asarray, results))
 
         for index, part in enumerate(parts):
@@ -95,6 +97,11 @@ class Program:
 @functools.cache
 def _threads(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "ssrjax")
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(usable_cores(), "ssrjax-compile")
 
 
 @functools.cache

@@ -8,30 +8,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import Numeric, added, is_wide, spoil
+from ssrjax._core.derivatives import recalled
 from ssrjax._core.lanes import large_batch, stored
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution, Points
-from ssrjax._fit import kinks, linear_search
+from ssrjax._fit import kinks, linear_search, newton_search
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, generic, leaf
 from ssrjax._fit.likelihood import Linear, Objective, term
 from ssrjax._fit.stacking import stack
 from ssrjax._math import linalg
-from ssrjax._solve import newton
-from ssrjax._solve.driver import loop
-from ssrjax._solve.newton import expand, implicit, jacobian, tolerance_for
+from ssrjax._solve.newton import Local, expand, implicit, jacobian
 
-_TRIALS = (0.0, -0.7, 0.7, -1.5, 1.5, -3.0, 3.0, -6.0, 6.0, -14.0, 14.0)
 _FEW = 4
 """In a large batch, loops over so few parameters are written out."""
-_MAX_STEPS = 300
-_MAX_USER_STEPS = 20_000
 
 
 class Maximum(NamedTuple):
@@ -130,36 +125,6 @@ def _middle(guesses: Array, link: str) -> Array:
     return jnp.sqrt(guesses[0]) * jnp.sqrt(guesses[1]) if len(guesses) == 2 else jnp.exp(jnp.log(guesses).mean(0))
 
 
-def _better_start(objective: Objective, start: Array) -> Array:
-    """Try the user's template, and where a family's start is rough, a wide grid along each coordinate."""
-    layout, given = objective.layout, objective.given
-    parameters = [layout.parameters[i] for i in layout.searched for _ in range(layout.parameters[i].count)]
-    rough = [j for j, p in enumerate(parameters) if not p.edge and not all(given[i]._unimodal for i, _ in p.owners)]
-    templated = [layout.sides[parameter.owners[0][0]].templated for parameter in parameters]
-    moves = [np.eye(len(start))[j] * trial for _ in range(min(len(rough), 2)) for j in rough for trial in _TRIALS]
-    if not moves and not any(templated):
-        return start
-    values, axes = layout.values(given), objective.axes
-    theirs = layout.joined(
-        [jnp.broadcast_to(axes[i].coordinate(values[i]), axes[i].origin.shape) for i in layout.searched]
-    )
-    theirs = jnp.where(np.reshape(templated, (-1, *[1] * (start.ndim - 1))), theirs, start)
-    edges = np.array([bool(p.edge) for p in parameters]).reshape(-1, *[1] * (start.ndim - 1))
-    theirs = jnp.where(edges & (theirs < 0.1), start, theirs)
-
-    def attempt(state: Any, step: Any) -> tuple[Any, None]:
-        (best, least, base), (move, turn) = state, step
-        base = jnp.where(turn == 1, theirs, jnp.where(jnp.any(move != 0), base, best))
-        trial = base + move.reshape(edges.shape)
-        value = objective.value(trial)
-        better = (value < least) & jnp.isfinite(value)
-        return (jnp.where(better, trial, best), jnp.where(better, value, least), base), None
-
-    steps = np.array([np.zeros(len(start))] * 2 + moves, start.dtype)
-    state: Any = start, jnp.full_like(start[0], jnp.inf), start
-    return lax.scan(attempt, state, (steps, jnp.arange(len(steps))))[0][0]
-
-
 def maximize(
     layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any = None
 ) -> Maximum:
@@ -180,12 +145,13 @@ def _maximize(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Da
     found, spread = status == 0, jnp.zeros((0, *point.shape), point.dtype)
     if layout.searched:
         if optimizer is None and linear_search.applies(objective):
-            objective, found = linear_search.search(objective, found)
+            (objective, found), last = linear_search.search(objective, found), None
         else:
-            point, found = _search(lax.stop_gradient(objective), point, found, optimizer)
+            point, found, last = newton_search.search(lax.stop_gradient(objective), point, found, optimizer)
         pins = kinks.pins(objective, data, point)
         point = implicit(Partial(kinks.pinned_gradient, objective, pins), point)
-        local = expand(objective.value, point)
+        again = Partial(_expansion, objective, point)
+        local = again() if last is None else recalled(last, again)
         information = kinks.with_kinks(stored(local.hessian * objective.size), objective, data, pins, point)
         value, (spread, least) = stored(local.value), linalg.inverse_root(information)
         found &= _curved(layout, data, spread, least)
@@ -198,6 +164,10 @@ def _maximize(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Da
     one = stored(spoil(jnp.ones_like(value), found))  # so that all those checks are not made again for each result
     status = first_fault((status != 0, status), (jnp.isnan(one), Status.NO_MAXIMUM))
     return Maximum(values * one, root * one, -value * objective.size * one, status)
+
+
+def _expansion(objective: Objective, point: Array) -> Local:
+    return expand(objective.value, point)
 
 
 def _all_finite(rows: Array) -> Array:
@@ -246,25 +216,3 @@ def _held_valid(layout: Layout, index: int, law: Distribution) -> Array:
         return law._valid()
     held = [domain.holds(value) for name, value, domain in law._entries() if name not in free]
     return jnp.all(jnp.stack(jnp.broadcast_arrays(jnp.array(True), *held)), 0)
-
-
-def _search(objective: Objective, start: Array, active: Array, optimizer: Any) -> tuple[Array, Array]:
-    axes = [objective.axes[i] for i in objective.layout.searched]
-    tolerance, resolution = tolerance_for(start), objective.layout.joined([axis.resolution() for axis in axes])
-    precision = newton.Precision(tolerance, resolution, 1.0, _MAX_STEPS if optimizer is None else _MAX_USER_STEPS)
-
-    def search(start: Array, active: Array, adjust: Any = lambda local: local) -> tuple[Array, Array]:
-        def step(state: newton.Search) -> newton.Search:
-            return newton.advance(
-                state, adjust(expand(objective.value, state.x)), precision, optimizer, objective.value
-            )
-
-        result = loop(step, newton.begin(start, active, None, optimizer))
-        return result.x, result.found
-
-    start = _better_start(objective, start)
-    point, found = (
-        kinks.alternate(objective, search, start, active) if kinks.kinked(objective) else search(start, active)
-    )
-    edges = np.repeat([bool(axis.parameter.edge) for axis in axes], [axis.parameter.count for axis in axes])
-    return jnp.where(edges.reshape(-1, *[1] * (start.ndim - 1)) & (jnp.abs(point) < tolerance), 0, point), found

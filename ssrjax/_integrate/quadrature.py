@@ -33,7 +33,7 @@ Result = TypeVar("Result")
 
 _PANELS = 18
 """The short rule's size. A small problem takes many nodes, so that it seldom has to compile the careful rule."""
-_PANELS_IN_A_LARGE_BATCH = (3, 14)
+_PANELS_IN_A_LARGE_BATCH = (2, 15)
 """Most lanes need only the first of these sizes."""
 
 

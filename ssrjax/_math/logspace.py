@@ -154,9 +154,8 @@ one_minus_exp.defjvps(lambda tangent, _, x: -elementary.exp(x) * tangent)
 @with_slopes(lambda value, x: -elementary.exp(jnp.where(value == -jnp.inf, value, x - value)))
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
-    near = x > LOG_HALF
-    small = elementary.exp(jnp.where(near, -1, x))
-    rest = jnp.where(near, -elementary.expm1(jnp.where(near, x, -1)), 1 - small)
+    near, small = x > LOG_HALF, elementary.exp(x)
+    rest = jnp.where(near, -elementary.expm1(x), 1 - small)
     # One log serves both sides, once what 1 - small rounded away is put back. XLA's log1p is slower and rougher.
     lost = lax.stop_gradient(jnp.where(near, 0, (1 - rest) - small))
     return log(jnp.where(rest < 0, 0, rest)) + lost

@@ -64,27 +64,30 @@ def normal_score(tails: Tails) -> Array:
     return jnp.where(right, z, -z)
 
 
-def _digamma(a: Array) -> Array:
-    """The series at a + 16, and the recurrence down from there. The derivatives of JAX's compile to far more."""
-    below, above = a[..., None] + np.arange(STIRLING_FROM, dtype=a.dtype), a + STIRLING_FROM
-    return elementary.log(above) - 0.5 / above + _stirling_slope(above) - (1 / below).sum(-1)
+def _stirling_error_slope(a: Array) -> Array:
+    """The series at a + 16, and the recurrence down from there. The derivatives of JAX's `gammaln` compile to more."""
+    steps = np.arange(STIRLING_FROM, dtype=a.dtype)
+    coefficients = np.array([-(2 * n + 1) * c for n, c in enumerate(_STIRLING)], a.dtype)
+    large = a >= (STIRLING_FROM if is_wide(a) else 3)
+    small = jnp.where(large, 1, a)
+    series = (
+        coefficients * jnp.exp(jnp.log(jnp.where(large, a, a + STIRLING_FROM))[..., None] * (-2 - 2 * steps[:6]))
+    ).sum(-1)
+    recurrence = elementary.log1p(STIRLING_FROM / small) - 0.5 / (small + STIRLING_FROM) + 0.5 / small
+    return series + jnp.where(large, 0, recurrence - (1 / (small[..., None] + steps)).sum(-1))
 
 
-def _stirling_slope(a: Array) -> Array:
-    square = (1 / a) ** 2
-    return square * polynomial([-(2 * n + 1) * c for n, c in enumerate(_STIRLING)], square)
-
-
-@with_slopes(lambda _, a: _digamma(a))
+@with_slopes(lambda _, a: _stirling_error_slope(a) + elementary.log(a) - 0.5 / a)
 def log_gamma(a: Array) -> Array:
     return gammaln(a)
 
 
+@with_slopes(lambda _, a: _stirling_error_slope(a))
 def stirling_error(a: Array) -> Array:
     """log Γ(a) less Stirling's approximation (a - 1/2) log a - a + log √(2π)."""
     large = a >= (STIRLING_FROM if is_wide(a) else 3)
     big, small = jnp.where(large, a, STIRLING_FROM), jnp.where(large, 1, a)
-    direct = log_gamma(small) - (small - 0.5) * elementary.log(small) + small - LOG_ROOT_2PI
+    direct = gammaln(small) - (small - 0.5) * elementary.log(small) + small - LOG_ROOT_2PI
     return jnp.where(large, polynomial(_STIRLING, (1 / big) ** 2) / big, direct)
 
 

@@ -18,12 +18,12 @@ from ssrjax._core.traced import opaque_jit
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import Joint
-from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.batch import map_lanes, redo_lanes
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score
 from ssrjax._reliability.closed_form import s_of_k
 from ssrjax._reliability.model import Model, as_systems, build_model
-from ssrjax._reliability.probability import Outcome, outcome, width
+from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, width
 from ssrjax._systems.system import System
 
 Laws: TypeAlias = Distribution | Joint | Sequence[Distribution] | Mapping[Any, Distribution]
@@ -54,6 +54,22 @@ class Evaluation(Pytree):
 
 def _lane(model: Model, system: System) -> tuple[Outcome, Array]:
     return outcome(model, system), model.valid()
+
+
+def _short_lane(model: Model, system: System) -> tuple[tuple[Outcome, Array], Array]:
+    """Also whether the lane needs the careful rule."""
+    result, valid = outcome(model, system, short=True), model.valid()
+    return (result, valid), valid & ~result.accurate
+
+
+def _outcomes(strength: Laws, stress: Laws, system: System, shared: Names) -> tuple[Outcome, Array]:
+    """An eager batch compiles the careful rule only if a lane needs it."""
+    model, system = promote(build_model(strength, stress, system, shared))[0], system._unlabelled()
+    values = width(model, system)
+    if not (model.batch_shape and is_eager(model) and has_short_rule(model, system)):
+        return _over(_lane, model, system, values)
+    results, failed = _over(_short_lane, model, system, values)
+    return redo_lanes(lambda some: _over(_lane, some, system, values), model.broadcast(), results, np.asarray(failed))
 
 
 def _kernel(lane: Any, system: Any, models: Model, _: None) -> Any:
@@ -107,7 +123,7 @@ def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None
 def _run(name: str | None, strength: Laws, stress: Laws, system: Systems, shared: Names) -> Any:
     systems, listed = as_systems(system)
     curve = _curve(strength, stress, systems, shared)
-    each = [curve] if curve else [over_models(_lane, strength, stress, item, shared) for item in systems]
+    each = [curve] if curve else [_outcomes(strength, stress, item, shared) for item in systems]
     result = _finish(each, listed and not curve, name)
     if name is None:
         return result

@@ -47,7 +47,7 @@ class Model(Pytree):
 
     def valid(self) -> Array:
         """Whether one lane's parameters are all in range."""
-        return _all_valid(Groups.of([*self.strengths, *self.stresses]))
+        return _all_valid(Groups.of(self.stresses), _all_valid(Groups.of(self.strengths), np.True_))
 
 
 class Groups(Pytree):
@@ -85,8 +85,8 @@ def _stack(*leaves: Any) -> Any:
 
 
 @stage()
-def _all_valid(laws: Groups) -> Array:
-    return jnp.concatenate(laws.each(lambda law, _: law._valid())).all()
+def _all_valid(laws: Groups, others: Array | np.bool_) -> Array:
+    return others & jnp.concatenate(laws.each(lambda law, _: law._valid())).all()
 
 
 def as_systems(system: Any) -> tuple[list[System], bool]:

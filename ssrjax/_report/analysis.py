@@ -71,12 +71,12 @@ def analyse(data: Dataset, request: Request, thorough: bool) -> Analysis:
     request = choice.request
     fit = request.fit(samples)
     calls: list[Callable[[], Any]] = [
-        lambda: request.estimate(samples, fit),
         lambda: check_one(request, fit, thorough),
+        lambda: request.estimate(samples, fit),
         choice.failure_range,
     ]
     # A bootstrap is no stage, so JAX's cache alone keeps it, and it must be traced by itself.
-    found, (checks, warnings), ranges = [call() for call in calls] if request.method in BOOTSTRAP else overlapped(calls)
+    (checks, warnings), found, ranges = [call() for call in calls] if request.method in BOOTSTRAP else overlapped(calls)
     rows = _rows(request, found)
     if found.failed is not None and (failed := int(np.max(np.asarray(found.failed)))):
         warnings.append(f"{failed:,} of the {request.resamples:,} resamples could not be fitted, and were left out.")

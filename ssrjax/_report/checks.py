@@ -1,9 +1,11 @@
 """Checks of a fitted model, and the warnings that follow from them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssrjax._core.compiling import overlapped
 from ssrjax._diagnostics.goodness import goodness_of_fit, shared_test
 from ssrjax._diagnostics.screening import RARER, screen
 from ssrjax._fit.fit import data_width
@@ -39,7 +41,9 @@ def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -
 
     `factors` multiply each system's strengths.
     """
-    distances, beyond = map(np.asarray, screen(fit, request.systems, factors))
+    calls: list[Callable[[], Any]] = [lambda: screen(fit, request.systems, factors), lambda: shared_test(fit)[0]]
+    screened, shared = overlapped(calls)
+    distances, beyond = map(np.asarray, screened)
     checks, warnings, tests = [], [], {}
     complete = np.array([side.kind == "complete" for _, side in _samples(fit)])
     size = data_width(fit._samples)
@@ -62,7 +66,7 @@ def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -
                 f"p {f'= {p_value:.2g}' if tests else '< 0.01'}), so the bounds may mislead. Try another family. "
                 "Coarsely rounded values also look like a misfit: give those as intervals."
             )
-    if shared := shared_test(fit)[0]:
+    if shared:
         statistic, p_value = float(shared.statistic), float(shared.p_value)
         checks.append(Check("shared parameters, likelihood ratio", statistic, p_value, not p_value <= SIGNIFICANT))
         if not checks[-1].passed:

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ssrjax._diagnostics.ranking import PLAUSIBLE, over_best, pooled, try_each
@@ -12,6 +13,7 @@ from ssrjax._distributions.location import LogNormal, Normal
 from ssrjax._distributions.maxima import Gumbel, InverseWeibull
 from ssrjax._distributions.minima import Weibull
 from ssrjax._fit.fit import fit_sample
+from ssrjax._fit.sample import Sample
 from ssrjax._reliability.evaluate import evaluate
 from ssrjax._report.request import Request, Samples
 
@@ -60,10 +62,24 @@ def choose(request: Request, batches: list[Samples]) -> Choice:
             raise ValueError(f"None of the families to choose from has the shared parameters {request.shared}.")
     else:
         sides = {role: list(families) for role, families in zip(roles, options, strict=False)}
+    batches = [_of_one_kind(samples) for samples in batches] if not request.shared else batches
     candidates = [c for side, families in sides.items() for c in _rank(request, batches, side, families)]
     best = {c.side: c.family for c in sorted((c for c in candidates if c.aic == c.aic), key=lambda c: -c.aic)}
     strength = best.get("both") or best["strength"]
     return Choice(dataclasses.replace(request, families=(strength, best.get("stress", strength))), candidates)
+
+
+def _of_one_kind(samples: Samples) -> Samples:
+    """If one sample is right-censored, the complete ones in that form too, so that each family is compiled once."""
+
+    def is_sample(node: object) -> bool:
+        return isinstance(node, Sample)
+
+    if "right" not in [sample._kind for sample in jax.tree.leaves(samples, is_sample)]:
+        return samples
+    return jax.tree.map(
+        lambda s: s._replace(_upper=s._lower, _kind="right") if s._kind == "complete" else s, samples, is_leaf=is_sample
+    )
 
 
 def _rank(request: Request, batches: list[Samples], side: str, families: list[Any]) -> list[Candidate]:

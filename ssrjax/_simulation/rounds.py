@@ -116,11 +116,10 @@ class Runner:
         self._together = _even(job.size, lanes // self._length)
         processes.agree((chunk, devices), "The processes have different kinds or numbers of devices.")
         example = np.zeros((4, self._together), np.uint32)
-        self._compile = functools.partial(Program, placement, _block, (self._length, chunk), example, job)
-
-    @functools.cached_property
-    def _program(self) -> Program:
-        return self._compile()
+        self.program = functools.cache(
+            functools.partial(Program, placement, _block, (self._length, chunk), example, job)
+        )
+        """Gives the program. The first call starts to compile it."""
 
     def advance(self, done: Any, tally: Tally, total: int) -> Iterator[None]:
         """Bring each cell up to `total`, in place. It pauses after each round, with the next already running."""
@@ -128,7 +127,7 @@ class Runner:
         rounds, ahead = itertools.tee(
             _orders(done, total, self._together, self._length, self._local * jax.process_count())
         )
-        blocks = self._program.run((own for *_, orders in ahead for own in orders[mine]), lambda _, tally: tally)
+        blocks = self.program().run((own for *_, orders in ahead for own in orders[mine]), lambda _, tally: tally)
         for group, reached, _ in rounds:
             _add(done, tally, group, reached, list(itertools.islice(blocks, self._local)))
             yield

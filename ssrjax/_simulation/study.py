@@ -151,6 +151,9 @@ def _run(record: Record, runners: list[Runner], identity: Any, path: PathLike | 
         return record
     with progress_bar(progress, int(record.done.sum()), total * record.done.size) as show:
         for size, runner in enumerate(runners):
+            if (at_size(record.done, size) < total).any():
+                runner.program()
+        for size, runner in enumerate(runners):
             if checkpoint:
                 checkpoint.begin(size)
             tally = Tally(*(at_size(x, size) for x in record.tally))

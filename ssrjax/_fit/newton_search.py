@@ -1,0 +1,87 @@
+"""The search for the maximum of any likelihood: a good start, and then Newton steps or a user's optimiser."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._fit import kinks
+from ssrjax._fit.likelihood import Objective
+from ssrjax._math import linalg
+from ssrjax._solve import newton
+from ssrjax._solve.driver import loop
+from ssrjax._solve.newton import Local, Optimizer, expand, tolerance_for
+
+_TRIALS = (0.0, -0.7, 0.7, -1.5, 1.5, -3.0, 3.0, -6.0, 6.0, -14.0, 14.0)
+_MAX_STEPS = 300
+_MAX_USER_STEPS = 20_000
+
+
+class _State(NamedTuple):
+    """It stays active for one step after the search, so that `last` is the expansion at the answer itself."""
+
+    search: newton.Search
+    last: Local
+    active: Array
+
+
+def search(
+    objective: Objective, start: Array, active: Array, optimizer: Optimizer
+) -> tuple[Array, Array, Local | None]:
+    """The coordinates of the maximum, whether it was found, and the expansion there if the search has it."""
+    layout, tolerance = objective.layout, tolerance_for(start)
+    axes = [objective.axes[i] for i in layout.searched]
+    resolution = layout.joined([axis.resolution() for axis in axes])
+    precision = newton.Precision(tolerance, resolution, 1.0, _MAX_STEPS if optimizer is None else _MAX_USER_STEPS)
+
+    def descend(start: Array, active: Array, adjust: Callable[[Local], Local]) -> tuple[Array, Array, Local]:
+        def step(state: _State) -> _State:
+            here = adjust(expand(objective.value, state.search.x))
+            moved = newton.advance(state.search, here, precision, optimizer, objective.value)
+            return _State(moved, here, state.search.active)
+
+        blank = Local(start[0], start, linalg.identity(len(start), start))
+        result = loop(step, _State(newton.begin(start, active, None, optimizer), blank, active))
+        return result.search.x, result.search.found, result.last
+
+    start = _better_start(objective, start)
+    if kinks.kinked(objective):
+        (point, found), last = kinks.alternate(objective, lambda *args: descend(*args)[:2], start, active), None
+    else:
+        point, found, last = descend(start, active, lambda local: local)
+    if not any(axis.parameter.edge for axis in axes):
+        return point, found, last
+    edges = np.array([bool(axis.parameter.edge) for axis in axes]).reshape(-1, *[1] * (start.ndim - 1))
+    return jnp.where(edges & (jnp.abs(point) < tolerance), 0, point), found, None
+
+
+def _better_start(objective: Objective, start: Array) -> Array:
+    """Try the user's template, and where a family's start is rough, a wide grid along each coordinate."""
+    layout, given = objective.layout, objective.given
+    parameters = [layout.parameters[i] for i in layout.searched for _ in range(layout.parameters[i].count)]
+    rough = [j for j, p in enumerate(parameters) if not p.edge and not all(given[i]._unimodal for i, _ in p.owners)]
+    templated = [layout.sides[parameter.owners[0][0]].templated for parameter in parameters]
+    moves = [np.eye(len(start))[j] * trial for _ in range(min(len(rough), 2)) for j in rough for trial in _TRIALS]
+    if not moves and not any(templated):
+        return start
+    values, axes = layout.values(given), objective.axes
+    theirs = layout.joined(
+        [jnp.broadcast_to(axes[i].coordinate(values[i]), axes[i].origin.shape) for i in layout.searched]
+    )
+    theirs = jnp.where(np.reshape(templated, (-1, *[1] * (start.ndim - 1))), theirs, start)
+    edges = np.array([bool(p.edge) for p in parameters]).reshape(-1, *[1] * (start.ndim - 1))
+    theirs = jnp.where(edges & (theirs < 0.1), start, theirs)
+
+    def attempt(state: Any, step: Any) -> tuple[Any, None]:
+        (best, least, base), (move, turn) = state, step
+        base = jnp.where(turn == 1, theirs, jnp.where(jnp.any(move != 0), base, best))
+        trial = base + move.reshape(edges.shape)
+        value = objective.value(trial)
+        better = (value < least) & jnp.isfinite(value)
+        return (jnp.where(better, trial, best), jnp.where(better, value, least), base), None
+
+    steps = np.array([np.zeros(len(start))] * 2 + moves, start.dtype)
+    state: Any = start, jnp.full_like(start[0], jnp.inf), start
+    return lax.scan(attempt, state, (steps, jnp.arange(len(steps))))[0][0]
