@@ -66,7 +66,9 @@ def _better_start(objective: Objective, start: Array) -> Array:
     moves = [np.eye(len(start))[j] * trial for _ in range(min(len(rough), 2)) for j in rough for trial in _TRIALS]
     if not moves and not any(templated):
         return start
-    values, axes = layout.values(given), objective.axes
+    # A template has a shared parameter once for each part, and the first part's value is taken.
+    axes, values = objective.axes, layout.values(given)
+    values = [x[: p.count] if layout.stacked else x for x, p in zip(values, layout.parameters, strict=True)]
     theirs = layout.joined(
         [jnp.broadcast_to(axes[i].coordinate(values[i]), axes[i].origin.shape) for i in layout.searched]
     )
