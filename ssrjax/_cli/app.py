@@ -232,5 +232,5 @@ def study(
     from ssrjax._cli import cluster, settings, studies
 
     settings.configure()
-    with cluster.joined(distributed, cluster.Job(coordinator, processes, process_id)):
+    with cluster.joined(distributed, cluster.Cluster(coordinator, processes, process_id)):
         studies.run_file(file, out, replications)

@@ -19,7 +19,7 @@ _PORTS = range(2**16 - 2**12, 2**16)
 """Those that JAX picks from under the launchers that it knows. Linux does not hand them out by itself."""
 
 
-class Job(NamedTuple):
+class Cluster(NamedTuple):
     """The first arguments of `jax.distributed.initialize`. JAX asks the scheduler for those that are None."""
 
     coordinator: str | None = None
@@ -29,9 +29,9 @@ class Job(NamedTuple):
 
 
 @contextlib.contextmanager
-def joined(detect: bool, given: Job) -> Iterator[None]:
+def joined(detect: bool, given: Cluster) -> Iterator[None]:
     """Be one process of the job, if the flags name one. `detect` asks the launcher for what `given` leaves out."""
-    if not detect and given == Job():
+    if not detect and given == Cluster():
         yield
         return
     job = describe(detect, given)
@@ -53,7 +53,7 @@ def joined(detect: bool, given: Job) -> Iterator[None]:
         os._exit(1)  # an orderly exit would wait for processes that may be gone
 
 
-def describe(detect: bool, given: Job) -> Job:
+def describe(detect: bool, given: Cluster) -> Cluster:
     coordinator, processes, process_id, _ = given
     if not detect or processes is not None or process_id is not None:
         if coordinator is None or processes is None or process_id is None or not 0 <= process_id < processes:
@@ -66,7 +66,7 @@ def describe(detect: bool, given: Job) -> Job:
         int(os.environ.get(f"OMPI_COMM_WORLD_{name}", 0)) for name in ("SIZE", "RANK", "LOCAL_SIZE", "LOCAL_RANK")
     )
     coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS") or _beside_mpirun(rank, local_size == size)
-    return Job(coordinator, size, rank, None if "JAX_LOCAL_DEVICE_IDS" in os.environ else local_rank)
+    return Cluster(coordinator, size, rank, None if "JAX_LOCAL_DEVICE_IDS" in os.environ else local_rank)
 
 
 def _beside_mpirun(rank: int, one_machine: bool) -> str:

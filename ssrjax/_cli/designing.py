@@ -10,7 +10,7 @@ from ssrjax._cli.laws import build, describe, find_family
 from ssrjax._cli.settings import configure
 from ssrjax._cli.syntax import UNKNOWN, Call
 from ssrjax._core.waiting import doing
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._report import wording
 from ssrjax._report.analysis import about, whole
@@ -36,7 +36,7 @@ def _completed(parsed: Any) -> Any:
     """A law that lacks just one parameter, with that as the unknown."""
     if not isinstance(parsed, Call) or parsed.args:
         return parsed
-    for names in ({field.name for field in find_family(parsed.family, "")._fields()}, {"mean", "std"}):
+    for names in ({field.name for field in find_family(parsed.family, "").declared_fields()}, {"mean", "std"}):
         if parsed.options.keys() < names and len(lacking := names - parsed.options.keys()) == 1:
             return parsed._replace(options=parsed.options | {lacking.pop(): UNKNOWN})
     return parsed

@@ -6,7 +6,7 @@ from typing import Any
 
 import ssrjax
 from ssrjax._cli.laws import find_family, parse_law
-from ssrjax._cli.section import NUMBER, Section
+from ssrjax._cli.study_schema import EstimatorTable, PriorTable, checked, needed
 from ssrjax._core.checks import check_choice
 from ssrjax._core.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
 
@@ -21,7 +21,7 @@ _KEYS = {
     "nonparametric": _INTERVAL,
 }
 """What each method takes."""
-_OPTIONS = {"level": NUMBER, "side": (str,), "resamples": (int,), "kind": (str,)}
+_OPTIONS = ("level", "side", "resamples", "kind")
 
 
 def build_estimator(tables: dict[str, Any], place: str, systems: list[Any], laws: dict[str, Any]) -> tuple[Any, Any]:
@@ -29,15 +29,19 @@ def build_estimator(tables: dict[str, Any], place: str, systems: list[Any], laws
     each, truth = {}, {}
     for name, items in tables.items():
         own = f"[estimators.{name}] of {place}"
-        section = Section(items, own, ("method", *{key: 0 for keys in _KEYS.values() for key in keys}))
-        method = section.get("method", str, default="auto")
+        table = checked(items, EstimatorTable, own)
+        method = table.method
         check_choice(method, f"method in {own}", _KEYS)
-        if stray := [key for key in items if key not in ("method", *_KEYS[method])]:
+        if stray := [
+            key
+            for key in table.__struct_fields__
+            if getattr(table, key) is not None and key not in ("method", *_KEYS[method])
+        ]:
             raise ValueError(f"{stray[0]} in {own} does not apply to the method {method!r}.")
-        model = None if method == "nonparametric" else _Model(section)
-        if model and "parameter" in items:
-            truth[name] = model.parameter(section.get("parameter", str), laws, own)
-        each[name] = _estimator(section, method, model, truth.get(name, systems))
+        model = None if method == "nonparametric" else _Recipe(table, own)
+        if model and table.parameter is not None:
+            truth[name] = model.parameter(table.parameter, laws, own)
+        each[name] = _estimator(table, own, model, truth.get(name, systems))
     if not each:
         raise ValueError(f"There is no estimator in {place}. Add a table such as [estimators.mine].")
 
@@ -48,22 +52,21 @@ def build_estimator(tables: dict[str, Any], place: str, systems: list[Any], laws
     return estimator, truth
 
 
-class _Model:
-    def __init__(self, section: Section) -> None:
-        def names(key: str) -> list[str]:
-            given = section.get(key, str, list, default=[], of=(str,))
-            return [given] if isinstance(given, str) else given
+class _Recipe:
+    """How an estimator fits its data."""
 
-        section.get("family", str, list)
-        texts, argument = names("family"), f"family in {section.place}"
+    def __init__(self, table: EstimatorTable, place: str) -> None:
+        def names(given: str | list[str] | None) -> list[str]:
+            return [given] if isinstance(given, str) else given or []
+
+        texts, argument = names(needed(table.family, "family", place)), f"family in {place}"
         families = [(parse_law if "(" in text else find_family)(text, argument) for text in texts]
         self.families = families * 2 if len(families) == 1 else families
-        self.shared, self.plug_in = names("shared"), names("plug_in")
-        valued = isinstance(section.items.get("fixed"), dict)
-        self.fixed: Any = _dotted(section, "fixed") if valued else names("fixed")
+        self.shared, self.plug_in = names(table.shared), names(table.plug_in)
+        self.fixed: Any = _dotted(table.fixed, place) if isinstance(table.fixed, dict) else names(table.fixed)
         self.text = repr((texts, self.shared, self.fixed))
         if self.plug_in and self.fixed and isinstance(self.fixed, list):
-            raise ValueError(f"With plug_in, fixed in {section.place} must give values, as in {{ shape = 2 }}.")
+            raise ValueError(f"With plug_in, fixed in {place} must give values, as in {{ shape = 2 }}.")
 
     def fit(self, x: Any, y: Any, fits: dict[str, Any]) -> ssrjax.Fit:
         """`fits` holds this replication's fits so far, which estimators with one model share."""
@@ -82,7 +85,7 @@ class _Model:
             f"{role}.{entry.name}": _Parameter(side, entry.name, entry.domain.link == "log")
             for side, ((role, law), family) in enumerate(zip(laws.items(), self.families, strict=False))
             if type(law) in (family, type(family))
-            for entry in law._entries()
+            for entry in law.parameter_entries()
         }
         if not known:
             raise ValueError(f"parameter in {place} has a true value only if the fitted family is the true one.")
@@ -97,35 +100,35 @@ class _Parameter:
         self.side, self.name, self.transform = side, name, "log" if positive else "identity"
 
     def __call__(self, *laws: Any) -> Any:
-        return next(entry.value for entry in laws[self.side]._entries() if entry.name == self.name)
+        return next(entry.value for entry in laws[self.side].parameter_entries() if entry.name == self.name)
 
 
-def _dotted(section: Section, key: str) -> dict[str, float]:
+def _dotted(items: dict[str, object], place: str, prefix: str = "") -> dict[str, float]:
     """TOML reads `stress.shape = 2` as a table within a table."""
-
-    def flat(name: str, value: Any) -> dict[str, float]:
+    flat = {}
+    for name, value in items.items():
         if isinstance(value, dict):
-            return {full: x for part, item in value.items() for full, x in flat(f"{name}.{part}", item).items()}
-        return {name[1:]: Section({name[1:]: value}, f"{key} in {section.place}", [name[1:]]).get(name[1:], *NUMBER)}
+            flat |= _dotted(value, place, f"{prefix}{name}.")
+        else:
+            flat[prefix + name] = checked(value, float, f"fixed.{prefix}{name} in {place}")
+    return flat
 
-    return flat("", section.items[key])
 
-
-def _estimator(section: Section, method: str, model: _Model | None, target: Any) -> Callable[..., Any]:
-    options = {key: section.get(key, *kinds) for key, kinds in _OPTIONS.items() if key in section.items}
+def _estimator(table: EstimatorTable, place: str, model: _Recipe | None, target: Any) -> Callable[..., Any]:
+    options, method = {key: value for key in _OPTIONS if (value := getattr(table, key)) is not None}, table.method
     if model is None:
         return lambda key, x, y, fits: ssrjax.nonparametric(x, y, target, **options)
     prior = None
-    if "prior" in section.items:
-        given = Section(section.items["prior"], f"prior in {section.place}", ("shape", "rate"))
-        prior = ssrjax.GammaPrior(**{key: given.get(key, *NUMBER, list, of=NUMBER) for key in ("shape", "rate")})
+    if table.prior is not None:
+        given = checked(table.prior, PriorTable, f"prior in {place}")
+        prior = ssrjax.GammaPrior(shape=given.shape, rate=given.rate)
     if isinstance(target, _Parameter):
         options["transform"] = target.transform
     return functools.partial(_apply, method, model, target, prior, options)
 
 
 def _apply(
-    method: str, model: _Model, target: Any, prior: Any, options: Any, key: Any, x: Any, y: Any, fits: Any
+    method: str, model: _Recipe, target: Any, prior: Any, options: Any, key: Any, x: Any, y: Any, fits: Any
 ) -> Any:
     fit = model.fit(x, y, fits)
     if method == "point":

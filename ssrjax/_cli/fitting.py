@@ -8,7 +8,7 @@ import ssrjax
 from ssrjax._cli import output
 from ssrjax._cli.laws import build, describe, family_name, find_family
 from ssrjax._cli.settings import configure
-from ssrjax._cli.syntax import Model
+from ssrjax._cli.syntax import ModelOptions
 from ssrjax._core.formatting import csv_text, printable
 from ssrjax._report import wording
 from ssrjax._report.analysis import Analysis, analyse
@@ -16,7 +16,9 @@ from ssrjax._report.request import Request
 from ssrjax._simulation.record import write
 
 
-def build_request(model: Model, systems: list[ssrjax.System], prior: list[float] | None, **options: Any) -> Request:
+def build_request(
+    model: ModelOptions, systems: list[ssrjax.System], prior: list[float] | None, **options: Any
+) -> Request:
     configure()
     strength, stress = (
         find_family(f, "--family") if isinstance(f, str) else build(f, "--family") for f in model.families

@@ -49,7 +49,7 @@ def _build(family: Any, args: list[Any], options: dict[str, Any], argument: str)
             else family(*args, **options)
         )
     except TypeError:
-        fields = ", ".join(f"{field.name}=..." for field in family._fields())
+        fields = ", ".join(f"{field.name}=..." for field in family.declared_fields())
         raise ValueError(
             f"{argument}: write {family_name(family)}({fields}){', or give mean and std' * by_moments}."
         ) from None
@@ -63,6 +63,6 @@ def describe(law: Any) -> Any:
         return [describe(item) for item in law]
     if isinstance(law, Parametric):
         return {"family": family_name(type(law))} | {
-            field.name: describe(getattr(law, field.name)) for field in law._fields()
+            field.name: describe(getattr(law, field.name)) for field in law.declared_fields()
         }
     return law.tolist() if hasattr(law, "tolist") else law

@@ -10,13 +10,12 @@ import jax
 import ssrjax
 from ssrjax._cli.estimators import build_estimator
 from ssrjax._cli.laws import parse_law
-from ssrjax._cli.section import NUMBER, Section
+from ssrjax._cli.study_schema import CensoringTable, SchemeTable, StudyTable, checked, needed
 from ssrjax._core.checks import check_choice
 from ssrjax._io.text import read_text
 
 FORMAT_VERSION = 1
 _SIZE_LIMIT = 2**24
-_KEYS = "seed replications strength stress systems loading stresses n m censoring estimators chunk_size".split()  # noqa: SIM905
 _SCHEMES = {
     "type-i": ("limit", "fraction"),
     "type-ii": ("failures", "fraction"),
@@ -32,42 +31,38 @@ def read_studies(path: Path, replications: int | None) -> dict[str, dict[str, An
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
-    if (version := document.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if (version := document.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise ValueError(f"{path} has format_version {version!r}, but this release reads only {FORMAT_VERSION}.")
-    top, found = Section(document, str(path), ("format_version", *_KEYS, "studies")), {}
-    studies = top.get("studies", dict, default={})
+    studies, found = checked(document.pop("studies", {}), dict[str, dict[str, object]], f"studies in {path}"), {}
     if len({name.lower() for name in studies}) < len(studies):
         raise ValueError(f"The studies in {path} become folders, so their names must differ in more than letter case.")
     for name, items in studies.items():
         if not re.fullmatch(r"\w[\w.-]{0,99}", name):
             raise ValueError(f"A study's name becomes a folder's: use letters, digits, - and _, not {name!r}.")
-        own = Section(items, f"[studies.{name}] of {path}", _KEYS)
-        own.items = document | own.items
-        found[name] = _arguments(own, replications)
-    return found or {"": _arguments(top, replications)}
+        found[name] = _arguments(document | items, f"[studies.{name}] of {path}", replications)
+    return found or {"": _arguments(document, str(path), replications)}
 
 
-def _arguments(section: Section, replications: int | None) -> dict[str, Any]:
-    laws = {role: _laws(section.get(role, str, dict, of=(str,)), role) for role in ("strength", "stress")}
-    loading, stresses = section.get("loading", str, default="common"), section.get("stresses", int, default=1)
-    texts = section.get("systems", list, str, default=["1-of-1"], of=(str,))
+def _arguments(items: dict[str, object], place: str, replications: int | None) -> dict[str, Any]:
+    table = checked(items, StudyTable, place)
+    laws = {"strength": _laws(table.strength, "strength"), "stress": _laws(table.stress, "stress")}
     systems = [
-        system.with_loading(loading, stresses=stresses)
-        for text in ([texts] if isinstance(texts, str) else texts)
+        system.with_loading(table.loading, stresses=table.stresses)
+        for text in ([table.systems] if isinstance(table.systems, str) else table.systems)
         for system in _systems(text)
     ]
-    estimator, truth = build_estimator(section.get("estimators", dict), section.place, systems, laws)
-    stated = section.get("replications", *NUMBER, default=10_000)
+    estimator, truth = build_estimator(table.estimators, place, systems, laws)
+    sides = checked(table.censoring, CensoringTable, f"censoring in {place}")
     return laws | {
-        "key": jax.random.key(section.get("seed", int, default=0) % 2**63),
+        "key": jax.random.key(table.seed % 2**63),
         "estimator": estimator,
         "truth": truth,
         "system": systems,
-        "n": section.get("n", int, list, of=(int,)),
-        "m": section.get("m", int, list, default=None, of=(int,)),
-        "replications": stated if replications is None else replications,
-        "censoring": _censoring(section),
-        "chunk_size": section.get("chunk_size", int, default=None),
+        "n": table.n,
+        "m": table.m,
+        "replications": table.replications if replications is None else replications,
+        "censoring": tuple(_censoring(getattr(sides, role), f"censoring.{role} in {place}") for role in laws),
+        "chunk_size": table.chunk_size,
     }
 
 
@@ -83,21 +78,16 @@ def _systems(text: str) -> list[ssrjax.System]:
     return [ssrjax.parse_system(text)]
 
 
-def _censoring(section: Section) -> tuple[Any, ...]:
-    sides = Section(section.get("censoring", dict, default={}), f"censoring in {section.place}", ("strength", "stress"))
-
-    def scheme(role: str) -> ssrjax.Censoring:
-        items, place = sides.get(role, dict), f"censoring.{role} in {section.place}"
-        kind = Section(items, place, ("scheme", *{key: 0 for keys in _SCHEMES.values() for key in keys})).get(
-            "scheme", str
-        )
-        check_choice(kind, f"scheme in {place}", _SCHEMES)
-        own = Section(items, place, ("scheme", *_SCHEMES[kind]))
-        if kind == "progressive":
-            return ssrjax.Censoring.progressive(own.get("removed", list, of=(int,)))
-        if kind == "random":
-            return ssrjax.Censoring.random(parse_law(own.get("law", str), f"law in {place}"))
-        make: Any = ssrjax.Censoring.type_i if kind == "type-i" else ssrjax.Censoring.type_ii
-        return make(**{key: own.get(key, *NUMBER, default=None) for key in _SCHEMES[kind]})
-
-    return tuple(scheme(role) if role in sides.items else None for role in ("strength", "stress"))
+def _censoring(items: dict[str, object] | None, place: str) -> ssrjax.Censoring | None:
+    if items is None:
+        return None
+    table = checked(items, SchemeTable, place)
+    check_choice(table.scheme, f"scheme in {place}", _SCHEMES)
+    if stray := [key for key in items if key not in ("scheme", *_SCHEMES[table.scheme])]:
+        raise ValueError(f"{stray[0]} in {place} does not apply to the scheme {table.scheme!r}.")
+    if table.scheme == "progressive":
+        return ssrjax.Censoring.progressive(needed(table.removed, "removed", place))
+    if table.scheme == "random":
+        return ssrjax.Censoring.random(parse_law(needed(table.law, "law", place), f"law in {place}"))
+    make = ssrjax.Censoring.type_i if table.scheme == "type-i" else ssrjax.Censoring.type_ii
+    return make(**{key: getattr(table, key) for key in _SCHEMES[table.scheme]})

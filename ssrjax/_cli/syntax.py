@@ -115,7 +115,7 @@ def parse_sides(strength: list[str], stress: list[str], unknown: bool = False) -
     return parse_side(strength, "--strength", unknown), parse_side(stress, "--stress", unknown)
 
 
-class Model(NamedTuple):
+class ModelOptions(NamedTuple):
     families: list[Any]
     """For each side: a name, a `Call` for a template, or None for the best by AIC."""
     shared: list[str]
@@ -123,7 +123,7 @@ class Model(NamedTuple):
     known_stress: Any
 
 
-def check_model(given: Any) -> Model:
+def check_model(given: Any) -> ModelOptions:
     """From a command's --family, --shared, --fixed and --known-stress."""
     text, depth, parts = given["family"] or "weibull", 0, [""]
     for character in text:
@@ -142,7 +142,7 @@ def check_model(given: Any) -> Model:
     if None in families and (fixed or (shared and any(families))):
         raise ValueError("With --family auto, there can be no --fixed, and --shared needs auto on both sides.")
     known = given["known_stress"] and parse(given["known_stress"], "--known-stress")
-    return Model(families * (3 - len(families)), shared, fixed, known)
+    return ModelOptions(families * (3 - len(families)), shared, fixed, known)
 
 
 def _assignment(text: str) -> tuple[str, float]:

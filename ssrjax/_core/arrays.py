@@ -117,7 +117,7 @@ def broadcast(leaf: Any, shape: tuple[int, ...]) -> Any:
     return np.broadcast_to(leaf, shape) if is_concrete(leaf) else jnp.broadcast_to(leaf, shape)
 
 
-def spoil(value: Array, valid: Numeric) -> Array:
+def nan_unless(value: Array, valid: Numeric) -> Array:
     """NaN where not `valid`. It multiplies, since `where` would leave a plausible gradient of zero."""
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
 

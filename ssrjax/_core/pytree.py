@@ -21,7 +21,7 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        fields = cls._fields()
+        fields = cls.declared_fields()
         dynamic = [field.name for field in fields if not field.metadata.get("static")]
         fixed = [field.name for field in fields if field.metadata.get("static")]
 
@@ -33,7 +33,7 @@ class Pytree:
             return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
-            return cls._unchecked(**dict(zip(dynamic + fixed, (*children, *structure), strict=True)))
+            return cls.without_checks(**dict(zip(dynamic + fixed, (*children, *structure), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
@@ -42,11 +42,11 @@ class Pytree:
         return True
 
     @classmethod
-    def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
+    def declared_fields(cls) -> tuple[dataclasses.Field[Any], ...]:
         return dataclasses.fields(cls)  # type: ignore[arg-type]
 
     @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
+    def without_checks(cls, **fields: Any) -> Self:
         self = object.__new__(cls)
         self._set(**fields)
         return self
@@ -56,4 +56,4 @@ class Pytree:
         vars(self).update(fields)
 
     def _replace(self, **changes: Any) -> Self:
-        return self._unchecked(**{**vars(self), **changes})
+        return self.without_checks(**{**vars(self), **changes})

@@ -20,7 +20,7 @@ from ssrjax._core.arrays import (
     float_type,
     is_concrete,
     is_eager,
-    spoil,
+    nan_unless,
     without_slopes,
 )
 from ssrjax._core.compiling import stage
@@ -29,7 +29,7 @@ from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
 from ssrjax._core.waiting import doing
-from ssrjax._design.chart import Chart, as_tree, check_start, pair, span, usable
+from ssrjax._design.coordinates import Coordinates, as_tree, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import Evidence, Odds, Risk, Searched, as_target, attainable, check_target, gap, indices
 from ssrjax._execute.batch import map_lanes
@@ -223,11 +223,11 @@ class _Scaled(Pytree):
 
     problem: _Problem
     lane: _Lane
-    chart: Chart
+    coordinates: Coordinates
     scale: Array
 
     def value(self, u: Array) -> Array:
-        return self.chart.value(self.scale * u)
+        return self.coordinates.value(self.scale * u)
 
     def cost(self, u: Array) -> Array:
         return self.problem.cost(_parameters(self, u))
@@ -253,37 +253,38 @@ def _kernel(optimizer: Any, lanes: _Lane, problem: _Problem) -> Any:
 
 def _lane(optimizer: Any, problem: _Problem, lane: _Lane) -> tuple[Design, Any, Array]:
     problem = problem._replace(evidence=problem.evidence and problem.evidence.lane(lane.fit_index))
-    chart, scale, box, valid = _prepare(lane)
-    scaled = _Scaled(problem, lane, chart, scale)
+    coordinates, scale, box, valid = _prepare(lane)
+    scaled = _Scaled(problem, lane, coordinates, scale)
     zeros = np.zeros(lane.target.size, lane.start.dtype)
     blank: Any = zeros, Odds._make([zeros, zeros, zeros.astype(np.int32)])
     return _finish(scaled, box, valid, minimize_within(without_slopes(scaled), box, valid, blank, optimizer))
 
 
 @stage()
-def _prepare(lane: _Lane) -> tuple[Chart, Array, Box, Array]:
+def _prepare(lane: _Lane) -> tuple[Coordinates, Array, Box, Array]:
     """The coordinates, their scale, their box, and whether the lane is valid."""
     one_sign, straddles = (lane.low > 0) | (lane.high < 0), (lane.low < 0) & (lane.high > 0) & jnp.isfinite(lane.low)
     share = jnp.where(one_sign, 1 / span(lane.start), jnp.where(straddles | (lane.start == 0), 1, 0.01))
-    chart = Chart.of(lane.start, lane.low, lane.high, share.astype(lane.start.dtype))
-    low, high = chart.limits()
-    fixed = chart.low == chart.high
+    coordinates = Coordinates.of(lane.start, lane.low, lane.high, share.astype(lane.start.dtype))
+    low, high = coordinates.limits()
+    fixed = coordinates.low == coordinates.high
     scale = jnp.minimum(high - low, 1)
     box = Box(jnp.where(fixed, -1, low / scale), jnp.where(fixed, 1, high / scale))
     valid = usable(lane.start, lane.low, lane.high) & attainable(lane.target).all()
-    return chart, jnp.where(fixed, 0, scale), box, valid
+    return coordinates, jnp.where(fixed, 0, scale), box, valid
 
 
 @stage()
 def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> tuple[Design, Any, Array]:
-    problem, lane, chart, frozen = scaled.problem, scaled.lane, scaled.chart, lax.stop_gradient(scaled)
-    fixed = chart.low == chart.high
+    problem, lane, coordinates, frozen = scaled.problem, scaled.lane, scaled.coordinates, lax.stop_gradient(scaled)
+    fixed = coordinates.low == coordinates.high
     # A bound binds if the gradient holds the point against it.
     reach = 2 * tolerances(box.low)[0]
     at_low = fixed | ((best.x - box.low <= reach) & (best.gradient > best.x - box.low))
     at_high = ~fixed & (box.high - best.x <= reach) & (-best.gradient > box.high - best.x)
     endless = (
-        (at_low & (chart.low > lane.low) & (lane.low != 0)) | (at_high & (chart.high < lane.high) & (lane.high != 0))
+        (at_low & (coordinates.low > lane.low) & (lane.low != 0))
+        | (at_high & (coordinates.high < lane.high) & (lane.high != 0))
     ).any()
     fault = best.extra.status.max()
     status = first_fault(
@@ -299,10 +300,10 @@ def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> tuple[Desig
     u = jnp.where(fixed, 0, jnp.where(touches, face, best.x))
     conditions = Partial(_conditions, free, best._replace(x=u), at_low, at_high)
     unknowns = implicit(conditions, jnp.concatenate([u, jnp.ones_like(best.multipliers), best.extra.logit]))
-    parameters = problem.parameters(spoil(free.value(unknowns[:count]), status == 0))
+    parameters = problem.parameters(nan_unless(free.value(unknowns[:count]), status == 0))
     failure = jax.nn.sigmoid(unknowns[-len(best.multipliers) :]).reshape(problem.shape)
-    stated = spoil(failure, (status == 0) | (status == Status.UNREACHABLE))
-    cost = spoil(problem.cost(parameters), status == 0)
+    stated = nan_unless(failure, (status == 0) | (status == Status.UNREACHABLE))
+    cost = nan_unless(problem.cost(parameters), status == 0)
     return (
         Design(parameters, cost, stated, status, problem.evidence and problem.evidence.method),
         problem.parameters(x),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, is_concrete, show, spoil
+from ssrjax._core.arrays import Numeric, is_concrete, nan_unless, show
 from ssrjax._core.compiling import stage
 from ssrjax._core.formatting import table
 from ssrjax._core.pytree import static
@@ -129,6 +129,6 @@ def _cheapest(each: list[Any], costs: list[Array], sizes: Array) -> Any:
         jnp.take_along_axis(x, index[..., None], -1)[..., 0] for x in (found.nearest, cost, found.failure, status)
     )
     good, stated = code == 0, (code == 0) | (code == Status.UNREACHABLE)
-    candidates = found.value, spoil(cost, status == 0), found.stated, status
-    chosen = spoil(value, good), spoil(least, good), spoil(failure, stated), code
+    candidates = found.value, nan_unless(cost, status == 0), found.stated, status
+    chosen = nan_unless(value, good), nan_unless(least, good), nan_unless(failure, stated), code
     return (*chosen, jnp.where(good, sizes[index], 0), jnp.where(good, index, -1), candidates), (value, failure, index)

@@ -17,8 +17,8 @@ from ssrjax._core.arrays import (
     float_type,
     is_concrete,
     is_eager,
+    nan_unless,
     promote,
-    spoil,
     without_slopes,
 )
 from ssrjax._core.compiling import stage
@@ -64,10 +64,10 @@ class Evidence(Pytree):
             return None
         if not isinstance(fit, Fitted):
             raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
-        method = choose_method("auto" if method is None else method, fit._layout, [Target(fit._layout, "logit")])
+        method = choose_method("auto" if method is None else method, fit.layout, [Target(fit.layout, "logit")])
         fit = fit._replace(
-            _samples=tuple(s._padded() if s and method not in ("wald", "logit") else None for s in fit._samples),
-            _given=tuple(law._broadcast(fit.batch_shape) for law in fit._given),
+            samples=tuple(s.padded() if s and method not in ("wald", "logit") else None for s in fit.samples),
+            given=tuple(law.with_batch_shape(fit.batch_shape) for law in fit.given),
         )
         if method == "wald":
             raise ValueError('A "wald" bound on a small probability is far too low to design on. Use "logit".')
@@ -84,7 +84,7 @@ class Evidence(Pytree):
 @stage()
 def _one_lane(fit: Fitted, index: Array) -> Fitted:
     fit = _pick(fit, fit.batch_shape, index)
-    return jax.tree.map(lambda x: x[..., None], fit._replace(_given=None))._replace(_given=fit._given)
+    return jax.tree.map(lambda x: x[..., None], fit._replace(given=None))._replace(given=fit.given)
 
 
 def _pick(tree: Any, shape: tuple[int, ...], index: Array) -> Any:
@@ -125,7 +125,7 @@ class Risk(Pytree):
         seen: list[Model] = []
 
         def build(parameters: Any, *laws: Distribution) -> Model:
-            sides = model(parameters, *(by_roles(evidence.fit._layout, laws) if evidence else ()))
+            sides = model(parameters, *(by_roles(evidence.fit.layout, laws) if evidence else ()))
             if not isinstance(sides, tuple | list) or len(sides) != 2:
                 raise ValueError(f"model must return a pair (strength, stress), but returned {type(sides).__name__}.")
             if part:
@@ -137,7 +137,7 @@ class Risk(Pytree):
         traced = Traced.of(build, example, *laws, sources=[model])
         return Risk(
             traced,
-            system._unlabelled(),
+            system.unlabelled(),
             seen[0].batch_shape,
             width(seen[0], system),
             float_type(seen[0]),
@@ -152,13 +152,13 @@ class Risk(Pytree):
         """The part of the work that is never differentiated: the search for a likelihood bound, if there is one."""
         if evidence is None or evidence.likelihood is None:
             return None
-        target = _DesignTarget(evidence.fit._layout, "logit", self, parameters, index)
+        target = _DesignTarget(evidence.fit.layout, "logit", self, parameters, index)
         return search_bounds(*without_slopes((evidence.fit, evidence.likelihood, target, evidence.z)))
 
     def odds(self, parameters: Any, index: Array, evidence: Evidence | None, searched: Searched) -> Odds:
         """The rest of it, given what `search` found for these parameters."""
         if evidence is not None:
-            return _bound(_DesignTarget(evidence.fit._layout, "logit", self, parameters, index), evidence, searched)
+            return _bound(_DesignTarget(evidence.fit.layout, "logit", self, parameters, index), evidence, searched)
         if not is_eager((self, parameters)):
             return _known(self, parameters, index, ())
         model, valid = _model(self, parameters, index, ())  # stage by stage, so that models share compiled code
@@ -188,7 +188,7 @@ def _odds(result: Any, valid: Array) -> Odds:
     logit = result.tails.logit
     rough = result.error < 0.01 * jnp.abs(logit)
     status = first_fault((~valid, Status.INVALID_PARAMETER), (~result.accurate, Status.INACCURATE))
-    return Odds(spoil(logit, valid & (result.accurate | rough)), jax.lax.stop_gradient(result.error), status)
+    return Odds(nan_unless(logit, valid & (result.accurate | rough)), jax.lax.stop_gradient(result.error), status)
 
 
 class _DesignTarget(Target):

@@ -19,14 +19,14 @@ from ssrjax._core.arrays import (
     is_concrete,
     is_eager,
     is_wide,
-    spoil,
+    nan_unless,
     without_slopes,
 )
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.waiting import doing
-from ssrjax._design.chart import Chart, check_start, pair, span, usable
+from ssrjax._design.coordinates import Coordinates, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
 from ssrjax._execute.batch import map_lanes
@@ -149,26 +149,26 @@ def _lane(slack: bool, shared: Any, lane: _Lane) -> Solution:
     risk, evidence = shared
     odds = Partial(Risk.__call__, risk, index=lane.model_index, evidence=evidence and evidence.lane(lane.fit_index))
     frozen, target = without_slopes((odds, lane.target))
-    chart, (low, high), valid = _prepare(lane)
+    coordinates, (low, high), valid = _prepare(lane)
 
     def probe(u: Array) -> Probe:
-        return _probe(frozen(_value(chart, u)), target)
+        return _probe(frozen(_value(coordinates, u)), target)
 
     blank: Any = np.zeros((), risk.dtype), np.int32(0)
     search = nearest_zero(probe, low, high, valid, blank)
-    return _finish(slack, None if is_eager((odds, lane)) else odds, lane, chart, search, valid)
+    return _finish(slack, None if is_eager((odds, lane)) else odds, lane, coordinates, search, valid)
 
 
-_value = stage()(Chart.value)
+_value = stage()(Coordinates.value)
 
 
 @stage()
-def _prepare(lane: _Lane) -> tuple[Chart, tuple[Array, Array], Array]:
-    chart = Chart.of(lane.start, lane.low, lane.high, 1 / span(lane.start))
+def _prepare(lane: _Lane) -> tuple[Coordinates, tuple[Array, Array], Array]:
+    coordinates = Coordinates.of(lane.start, lane.low, lane.high, 1 / span(lane.start))
     reach = np.log(span(lane.start)).item() * 3
-    low, high = chart.limits()
+    low, high = coordinates.limits()
     valid = usable(lane.start, lane.low, lane.high) & attainable(lane.target)
-    return chart, (jnp.maximum(low, -reach), jnp.minimum(high, reach)), valid
+    return coordinates, (jnp.maximum(low, -reach), jnp.minimum(high, reach)), valid
 
 
 @stage()
@@ -184,9 +184,9 @@ def _equations(odds: Any, lane: _Lane, nearest: Array, met: Array, unknowns: Arr
 
 
 @stage(0)
-def _finish(slack: bool, odds: Any, lane: _Lane, chart: Chart, search: Nearest, valid: Array) -> Solution:
+def _finish(slack: bool, odds: Any, lane: _Lane, coordinates: Coordinates, search: Nearest, valid: Array) -> Solution:
     """`odds` is None if no derivative can be asked for."""
-    (miss, _, (logit, status)), nearest = search.best, chart.value(search.x)
+    (miss, _, (logit, status)), nearest = search.best, coordinates.value(search.x)
     met = jnp.abs(miss) <= (5e-9 if is_wide(miss) else 1e-3)
     beaten = slack & (miss < 0) & ~search.crossed
     status = first_fault(
@@ -199,5 +199,5 @@ def _finish(slack: bool, odds: Any, lane: _Lane, chart: Chart, search: Nearest, 
     if odds is not None:
         value, logit = implicit(Partial(_equations, odds, lane, nearest, met), jnp.stack([nearest, logit]))
     failure = jax.nn.sigmoid(logit)
-    stated = spoil(failure, (status == 0) | (status == Status.UNREACHABLE))
-    return Solution(spoil(value, status == 0), stated, status, value, failure)
+    stated = nan_unless(failure, (status == 0) | (status == Status.UNREACHABLE))
+    return Solution(nan_unless(value, status == 0), stated, status, value, failure)

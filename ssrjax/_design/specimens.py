@@ -26,7 +26,7 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.waiting import doing
 from ssrjax._design.risk import as_target, attainable, check_target
 from ssrjax._distributions.base import Distribution, draw_scores
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._execute.threefry import fold_in
 from ssrjax._fit.fit import Fixed, fit
 from ssrjax._fit.sample import Sample
@@ -193,8 +193,8 @@ def _each(fn: Callable[[Distribution], Any], side: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _draw(key: Array, law: Distribution, size: int, replications: int, shape: tuple[int, ...]) -> Array:
     """Shaped (replications, *shape, size). Every lane has the same scores, and a larger size adds to them."""
-    scores = draw_scores(key, law._standard, (size, replications, *[1] * len(shape)), jax.tree.leaves(law)[0].dtype)
-    return jnp.moveaxis(law._broadcast(shape)._from_score(scores), 0, -1)
+    scores = draw_scores(key, law.score_law, (size, replications, *[1] * len(shape)), jax.tree.leaves(law)[0].dtype)
+    return jnp.moveaxis(law.with_batch_shape(shape).value_at_score(scores), 0, -1)
 
 
 class _Search(NamedTuple):

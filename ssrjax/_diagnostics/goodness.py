@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import is_concrete, show, spoil, without_slopes
+from ssrjax._core.arrays import is_concrete, nan_unless, show, without_slopes
 from ssrjax._core.checks import check_count
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
@@ -78,7 +78,7 @@ def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> Goodnes
     distances, p_values, failed, status = over_fits(_one, (check_count(resamples, "resamples"),), key, fit, True, None)
     if not fit.batch_shape and is_concrete(status) and (code := int(status)):
         raise ValueError(f"The fit cannot be tested: {Status(code).message}.")
-    names = [side.name or "sample" for side in fit._layout.sides if side.kind]
+    names = [side.name or "sample" for side in fit.layout.sides if side.kind]
     ks, ad = ({name: Test(distances[..., i, j], p_values[..., i, j]) for i, name in enumerate(names)} for j in (0, 1))
     shared, freedom = shared_test(fit)
     return GoodnessOfFit(ks, ad, shared, failed, status, freedom)
@@ -86,18 +86,18 @@ def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> Goodnes
 
 def shared_test(fit: Fitted) -> tuple[Test | None, int]:
     """The likelihood-ratio test of the shared parameters, if there are any, and its degrees of freedom."""
-    layout = unshared(fit._layout, fit._given)
-    freedom, shared = len(layout.parameters) - len(fit._layout.parameters), None
+    layout = unshared(fit.layout, fit.given)
+    freedom, shared = len(layout.parameters) - len(fit.layout.parameters), None
     if freedom:
         freedom += _edge_freedom(fit)
-        free = run_fit(Fitted, layout, fit._given, fit._samples)
+        free = run_fit(Fitted, layout, fit.given, fit.samples)
         shared = _ratio_test(fit.loglik, free.loglik, freedom)
     return shared, freedom
 
 
 def _edge_freedom(fit: Fitted) -> int:
     """An edge of the support counts twice: its likelihood ratio is exponential, not half-normal."""
-    return sum(len(p.owners) - 1 for p in fit._layout.parameters if p.edge and fit._given[p.owners[0][0]]._unimodal)
+    return sum(len(p.owners) - 1 for p in fit.layout.parameters if p.edge and fit.given[p.owners[0][0]].has_one_maximum)
 
 
 @stage()
@@ -114,10 +114,10 @@ def distances(data: Data, law: Distribution) -> Array:
     On the scale u = cdf(x), a censored unit is spread evenly over its interval. The empirical cdf G is
     then piecewise linear, and for complete data these are the usual statistics.
     """
-    weights, knots = data.weights / data.count(), law._tails(data.lower)
+    weights, knots = data.weights / data.count(), law.log_tails_at(data.lower)
     jumps, bends = weights, jnp.zeros_like(weights)
     if data.upper is not None:
-        high = law._tails(data.upper)
+        high = law.log_tails_at(data.upper)
         width = jnp.exp(ls.log_between(knots, high))
         spread = width > jnp.finfo(width.dtype).eps ** 0.5
         slope = jnp.where(spread, weights / jnp.where(spread, width, 1), 0)
@@ -144,25 +144,25 @@ def distances(data: Data, law: Distribution) -> Array:
 
 
 def all_distances(fit: Fitted, data: list[Data | None], values: Array) -> Array:
-    laws = fit._layout.laws(fit._given, values)
+    laws = fit.layout.laws(fit.given, values)
     return jnp.stack([distances(rows.tidied(), law) for rows, law in zip(data, laws, strict=True) if rows])
 
 
 def _refit(fit: Fitted, data: list[Data | None], _: None) -> Array:
-    best = maximize(fit._layout, fit._given, data)
-    return spoil(all_distances(fit, data, best.values), best.status == 0)
+    best = maximize(fit.layout, fit.given, data)
+    return nan_unless(all_distances(fit, data, best.values), best.status == 0)
 
 
 def _one(resamples: int, key: Array, fit: Fitted, _: None) -> Any:
     return _compare(
         fit,
-        *over_resamples(_refit, key, without_slopes(fit), resamples, True, None, data_width(fit._samples), once=True),
+        *over_resamples(_refit, key, without_slopes(fit), resamples, True, None, data_width(fit.samples), once=True),
     )
 
 
 @stage()
 def _compare(fit: Fitted, draws: Array, status: Array) -> Any:
-    observed = all_distances(fit, fit._data(), fit._values)
+    observed = all_distances(fit, fit.kernel_data(), fit.estimates)
     failed = jnp.isnan(draws).any((1, 2)).sum(dtype=jnp.int32)
     status = first_fault(
         (fit.status != 0, fit.status),
@@ -170,4 +170,4 @@ def _compare(fit: Fitted, draws: Array, status: Array) -> Any:
         (failed > MOST_FAILED * len(draws), Status.RESAMPLES_FAILED),
     )
     p_values = (1 + (draws >= observed).sum(0).astype(observed.dtype)) / (1 + len(draws) - failed)
-    return spoil(observed, fit.status == 0), spoil(p_values, status == 0), failed, status
+    return nan_unless(observed, fit.status == 0), nan_unless(p_values, status == 0), failed, status

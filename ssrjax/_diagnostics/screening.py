@@ -37,22 +37,22 @@ class Screen(NamedTuple):
 def screen(fit: Fit, systems: list[Any], factors: Any = None) -> Screen:
     """`factors` multiply each system's strengths."""
     factors = np.asarray(np.ones(len(systems)) if factors is None else factors, fit.loglik.dtype)
-    width = max(data_width(fit._samples), len(_SCORES))
-    return fit._map(_kernel, (), (as_targets(fit, systems, "logit")[0], factors), width, data=True)
+    width = max(data_width(fit.samples), len(_SCORES))
+    return fit.over_batch(_kernel, (), (as_targets(fit, systems, "logit")[0], factors), width, data=True)
 
 
 def _kernel(fit: Fit, _: None, shared: Any) -> Screen:
-    data, laws = fit._data(), fit._layout.laws(fit._given, fit._values)
+    data, laws = fit.kernel_data(), fit.layout.laws(fit.given, fit.estimates)
     reach = []  # the log probability beyond which a side's law has not been seen
-    for side, rows, law in zip(fit._layout.sides, data, laws, strict=True):
+    for side, rows, law in zip(fit.layout.sides, data, laws, strict=True):
         if rows is None:
             reach.append(jnp.full_like(fit.loglik, -jnp.inf))
             continue
         weak = side.role == "strength"
-        seen = law._tails(rows.least(rows.ends[1]) if weak else rows.greatest(rows.lower))[not weak]
+        seen = law.log_tails_at(rows.least(rows.ends[1]) if weak else rows.greatest(rows.lower))[not weak]
         reach.append(jnp.maximum(seen, -jnp.log(rows.count())) - math.log(RARER))
     return Screen(
-        all_distances(fit, data, fit._values)[:, 1],
+        all_distances(fit, data, fit.estimates)[:, 1],
         jnp.stack([_beyond(model, factor, laws, reach) for model, factor in zip(*shared, strict=True)]),
     )
 
@@ -60,11 +60,11 @@ def _kernel(fit: Fit, _: None, shared: Any) -> Screen:
 def _beyond(target: SystemTarget, factor: Array, laws: Any, reach: list[Array]) -> Array:
     system, stress, shape = target.system, laws[target.stresses[0]], (len(_SCORES), len(reach[0]))
     levels = Tails(*(jnp.broadcast_to(x.astype(reach[0].dtype)[:, None], shape) for x in _LEVELS))
-    y = largest(stress, system.stresses)._quantile(levels)
-    parts = jax.tree.map(lambda *x: jnp.stack(x), *(laws[i]._tails(y / factor) for i in target.strengths))
-    fails = log_chance(system._structure, parts, False) if system.loading == "common" else parts.lower.max(0)
+    y = largest(stress, system.stresses).value_at_tails(levels)
+    parts = jax.tree.map(lambda *x: jnp.stack(x), *(laws[i].log_tails_at(y / factor) for i in target.strengths))
+    fails = log_chance(system.structure, parts, False) if system.loading == "common" else parts.lower.max(0)
     logs = fails + _LOG_WEIGHTS.astype(y.dtype)[:, None]
     unseen = (parts.lower < jnp.stack([reach[i] for i in target.strengths])[:, None]).all(0)
-    far = jnp.stack([unseen, stress._tails(y).upper < reach[target.stresses[0]]])
+    far = jnp.stack([unseen, stress.log_tails_at(y).upper < reach[target.stresses[0]]])
     total = ls.logsumexp(logs)
     return jnp.where(total == -jnp.inf, far.all(1), (far * jnp.exp(logs - total)).sum(1))

@@ -21,71 +21,71 @@ class Closed(Distribution):
     the rest are the baseline's.
     """
 
-    _sign: ClassVar[int]
+    hazard_sign: ClassVar[int]
     """1 under minima, where the hazard rises with x, and -1 under maxima."""
-    _carrier: ClassVar[str]
+    power_parameter: ClassVar[str]
     """The parameter that carries the power."""
     _carrier_is_location: ClassVar[bool] = False
-    _linear_in: ClassVar[str | None] = None
+    hazard_linear_in: ClassVar[str | None] = None
     """"x" or "log x", if the log hazard is -_gain() times that, plus a constant."""
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         """The log of the hazard's absolute slope."""
         raise NotImplementedError
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
-        """The inverse of `_log_hazard`."""
+        """The inverse of `log_cumulative_hazard`."""
         raise NotImplementedError
 
-    def _gain(self) -> Numeric:
+    def power_gain(self) -> Numeric:
         """The slope of the log power against the carrier's log, or against the carrier if a location."""
         return 1.0
 
-    def _log_power(self) -> Array:
-        carrier = getattr(self, self._carrier)
-        return self._gain() * (carrier if self._carrier_is_location else in_range.log(carrier))
+    def log_power(self) -> Array:
+        carrier = getattr(self, self.power_parameter)
+        return self.power_gain() * (carrier if self._carrier_is_location else in_range.log(carrier))
 
-    def _raised(self, log_factor: Array) -> Self:
+    def with_power_times(self, log_factor: Array) -> Self:
         """The member whose power is exp(log_factor) times this one's."""
-        old, change = getattr(self, self._carrier), in_range.quotient(log_factor, self._gain())
+        old, change = getattr(self, self.power_parameter), in_range.quotient(log_factor, self.power_gain())
         return self._replace(
-            **{self._carrier: old + change if self._carrier_is_location else old * elementary.exp(change)}
+            **{self.power_parameter: old + change if self._carrier_is_location else old * elementary.exp(change)}
         )
 
-    def _log_power_over(self, other: Self) -> Array:
+    def log_power_over(self, other: Self) -> Array:
         """The log of this member's power over that of another with the same baseline."""
-        mine, theirs = getattr(self, self._carrier), getattr(other, self._carrier)
-        return self._gain() * (mine - theirs if self._carrier_is_location else ls.log_ratio(mine, theirs))
+        mine, theirs = getattr(self, self.power_parameter), getattr(other, self.power_parameter)
+        return self.power_gain() * (mine - theirs if self._carrier_is_location else ls.log_ratio(mine, theirs))
 
-    def _baseline_names(self) -> list[str]:
-        return [entry.name for entry in self._entries() if entry.name != self._carrier]
+    def baseline_names(self) -> list[str]:
+        return [entry.name for entry in self.parameter_entries() if entry.name != self.power_parameter]
 
     def _score(self, x: Array) -> Array:
-        return self._sign * self._log_hazard(x)
+        return self.hazard_sign * self.log_cumulative_hazard(x)
 
     def _unscore(self, t: Array) -> Array:
-        return self._at_log_hazard(self._sign * t)
+        return self._at_log_hazard(self.hazard_sign * t)
 
     def _inner_tails(self, x: Array) -> Tails:
-        return self._standard.tails(stored(self._score(x)))
+        return self.score_law.tails(stored(self._score(x)))
 
     def _logpdf(self, x: Array) -> Array:
-        hazard = ls.exp(self._sign * self._to_score(x))
-        return jnp.where(hazard == jnp.inf, 0, self._log_rate(x)) - hazard
+        hazard = ls.exp(self.hazard_sign * self.score_at(x))
+        return jnp.where(hazard == jnp.inf, 0, self.log_hazard_rate(x)) - hazard
 
 
 class MinClosed(Closed):
     """sf = baseline sf ** power."""
 
-    _sign = 1
-    _standard = GUMBEL_MIN
+    hazard_sign = 1
+    score_law = GUMBEL_MIN
 
 
 class MaxClosed(Closed):
     """cdf = baseline cdf ** power."""
 
-    _sign = -1
-    _standard = GUMBEL_MAX
+    hazard_sign = -1
+    score_law = GUMBEL_MAX

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ssrjax._core.arrays import Numeric, float_type, slack
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.parameters import PROBABILITY, REAL, Domain, Rule, declare
+from ssrjax._distributions.parameters import PROBABILITY, REAL, Condition, Domain, declare
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 
@@ -20,17 +20,17 @@ class Geometric(Distribution):
     """The trial of the first success: sf = (1 - p) ** x, on 1, 2, 3 and so on."""
 
     p: Numeric = declare(Domain("above 0 and at most 1", lambda x: (x > 0) & (x <= 1), "logit"))
-    _continuous = False
-    _discrete = True
+    has_no_atoms = False
+    has_only_atoms = True
 
     def support(self) -> tuple[Numeric, Numeric]:
         return 1.0, math.inf
 
-    def _tails(self, x: Array) -> Tails:
+    def log_tails_at(self, x: Array) -> Tails:
         trials = jnp.where(jnp.isinf(x), 0, jnp.maximum(jnp.floor(x), 0))
         return Tails.from_lower(jnp.where(x == jnp.inf, -jnp.inf, ls.times(trials, ls.log1p(-self.p)))).swapped()
 
-    def _density(self, x: Array) -> Array:
+    def log_density_at(self, x: Array) -> Array:
         on = (x >= 1) & (x == jnp.floor(x)) & (x < jnp.inf)
         failures = lax.stop_gradient(jnp.where(on, x - 1, 0))
         return jnp.where(on, jnp.log(self.p) + ls.times(failures, ls.log1p(-self.p)), -jnp.inf)
@@ -39,13 +39,13 @@ class Geometric(Distribution):
         trials = lax.stop_gradient(Tails.from_logit(t).upper / jnp.log1p(-self.p))
         return jnp.maximum(jnp.ceil(trials * (1 - slack(t))), 1)
 
-    def _lattice(self) -> tuple[Numeric, Numeric]:
+    def atom_lattice(self) -> tuple[Numeric, Numeric]:
         return 1.0, 1.0
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return 1 / self.p
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return jnp.sqrt(1 - self.p) / self.p
 
 
@@ -60,8 +60,8 @@ class Discrete(Distribution):
 
     values: Numeric = declare(REAL.but(vector=True, link=None), kw_only=False)
     probabilities: Numeric = declare(PROBABILITY.but(vector=True, link=None), kw_only=False)
-    _continuous = False
-    _discrete = True
+    has_no_atoms = False
+    has_only_atoms = True
 
     def _convert(self) -> None:
         super()._convert()
@@ -69,9 +69,9 @@ class Discrete(Distribution):
         if sizes[0] != sizes[1]:
             raise ValueError(f"Discrete has {sizes[0]} values but {sizes[1]} probabilities.")
 
-    def _rules(self) -> list[Rule]:
+    def joint_conditions(self) -> list[Condition]:
         total = self.probabilities.sum(-1)
-        return [Rule(abs(total - 1) <= SUM_SLACK, "probabilities that sum to 1", total)]
+        return [Condition(abs(total - 1) <= SUM_SLACK, "probabilities that sum to 1", total)]
 
     def support(self) -> tuple[Numeric, Numeric]:
         values, possible = jnp.asarray(self.values, float_type(self)), self.probabilities > 0
@@ -83,15 +83,15 @@ class Discrete(Distribution):
     def _log_share(self, chosen: Array) -> Array:
         return ls.log(jnp.where(chosen, self._weights(), 0).sum(-1))
 
-    def _tails(self, x: Array) -> Tails:
+    def log_tails_at(self, x: Array) -> Tails:
         reached = self.values <= x[..., None]
         return Tails(self._log_share(reached), self._log_share(~reached)).polished()
 
-    def _density(self, x: Array) -> Array:
+    def log_density_at(self, x: Array) -> Array:
         return self._log_share(self.values == x[..., None])
 
-    def _atoms(self) -> Array:
+    def atom_points(self) -> Array:
         return jnp.broadcast_to(self.values, (*self.batch_shape, self.values.shape[-1]))
 
-    def _masses(self) -> tuple[Array, Array]:
+    def atom_masses(self) -> tuple[Array, Array]:
         return self.values, ls.log(self._weights())

@@ -1,10 +1,8 @@
 """Expectations under one law: a sum over its atoms, or an integral over its score."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +16,8 @@ from ssrjax._core.arrays import (
     is_concrete,
     is_wide,
     margin,
+    nan_unless,
     promote,
-    spoil,
     still_edges,
     without_slopes,
 )
@@ -27,26 +25,24 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import any_lane, stored
 from ssrjax._core.traced import Traced, opaque_jit
 from ssrjax._core.waiting import doing
+from ssrjax._distributions.law import Law
 from ssrjax._integrate.integrand import Integral, Integrand, Values, tolerance
 from ssrjax._integrate.quadrature import Effort, at_points, integrate
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
-
-if TYPE_CHECKING:
-    from ssrjax._distributions.base import Distribution
 
 _NARROW = 0.05
 """A step that spans less of the score than this gets a break at its middle."""
 _LATTICE_BLOCK, _LATTICE_BLOCKS = 1024, 256
 
 
-def rough_points(law: Distribution, edges: bool = True) -> Array:
+def rough_points(law: Law, edges: bool = True) -> Array:
     """The kinks and atoms of one law, and its finite edges."""
     ends = [edge for edge in law.support() if edges and not (isinstance(edge, float) and np.isinf(edge))]
-    return jnp.concatenate([jnp.array([*ends, *law._kinks()], float_type(law)), law._atoms()])
+    return jnp.concatenate([jnp.array([*ends, *law.kink_points()], float_type(law)), law.atom_points()])
 
 
-def representable(law: Distribution, x: Array) -> Array:
+def representable(law: Law, x: Array) -> Array:
     """Keep a continuous variable finite, and off the edges that it reaches only by rounding."""
     info = jnp.finfo(x.dtype)
     xp, *still = still_edges(law.support(), x.dtype)
@@ -54,11 +50,11 @@ def representable(law: Distribution, x: Array) -> Array:
     for edge, here, toward in zip(law.support(), still, still[::-1], strict=True):
         with np.errstate(invalid="ignore"):
             step = xp.sign(toward - here) * xp.maximum(abs(xp.nextafter(here, toward) - here), info.tiny * 4)
-            inner.append(xp.where(xp.isinf(here), xp.sign(here) * info.max / 4, edge + step * law._continuous))
-    return jnp.where((x < inner[0]) | (x > inner[1]), jnp.where(x < inner[0], *inner), x)
+            inner.append(xp.where(xp.isinf(here), xp.sign(here) * info.max / 4, edge + step * law.has_no_atoms))
+    return jnp.where((x < inner[0]) | (x > inner[1]), jnp.where(x < inner[0], inner[0], inner[1]), x)
 
 
-class Outline(NamedTuple):
+class Features(NamedTuple):
     """What is known of a function to be averaged."""
 
     rough: Array | None = None
@@ -72,64 +68,64 @@ class Outline(NamedTuple):
     effort: Effort = Effort.CAREFUL
 
 
-def average(fn: Integrand, law: Distribution, outline: Outline, depth: float = np.inf, tighten: int = 1) -> Integral:
+def average(fn: Integrand, law: Law, features: Features, depth: float = np.inf, tighten: int = 1) -> Integral:
     """E[fn(X)] for one law. The options are those of `integrate`."""
-    if parts := law._mixed():
-        return _blend([average(fn, part, outline, depth, tighten) for _, part in parts], [w for w, _ in parts])
-    if law._discrete and not law._endless():
+    if parts := law.mixture_parts():
+        return _blend([average(fn, part, features, depth, tighten) for _, part in parts], [w for w, _ in parts])
+    if law.has_only_atoms and not law.has_endless_atoms():
         return _over_atoms(fn, law)
-    if (lattice := law._lattice()) is not None:
-        return _over_lattice(fn, law, lattice[0] - lattice[1] / 2, lattice[1], outline.rising)
-    if outline.lattice is not None and law._continuous:
-        return _over_lattice(fn, law, *outline.lattice, outline.rising)
-    features = law, outline.rough, outline.steps  # the short rule's nodes do not move with them
-    breaks = _breaks(*(without_slopes(features) if outline.effort is Effort.SHORT else features))
-    monotone = outline.rising is not None
+    if (lattice := law.atom_lattice()) is not None:
+        return _over_lattice(fn, law, lattice[0] - lattice[1] / 2, lattice[1], features.rising)
+    if features.lattice is not None and law.has_no_atoms:
+        return _over_lattice(fn, law, *features.lattice, features.rising)
+    places = law, features.rough, features.steps  # the short rule's nodes do not move with them
+    breaks = _breaks(*(without_slopes(places) if features.effort is Effort.SHORT else places))
+    monotone = features.rising is not None
     result = integrate(
         Partial(_at_node, fn, law),
-        law._standard,
+        law.score_law,
         breaks,
         monotone=monotone,
-        effort=outline.effort,
+        effort=features.effort,
         depth=depth,
         tighten=tighten,
         logpdf=Partial(_node_density, law),
     )
-    if not law._continuous:
+    if not law.has_no_atoms:
         return result
     points, beyond = landmarks(without_slopes(law))
     return result._replace(error=_with_edge_error(result, without_slopes(fn)(points).log_abs, beyond))
 
 
 @at_points
-def _value_at(law: Distribution, t: Array) -> Array:
-    return stored(representable(law, law._from_node(t)))
+def _value_at(law: Law, t: Array) -> Array:
+    return stored(representable(law, law.value_at_node(t)))
 
 
 @at_points
-def _node_density(law: Distribution, t: Array) -> Array:
-    return law._node_density(t)
+def _node_density(law: Law, t: Array) -> Array:
+    return law.log_node_density(t)
 
 
-def _at_node(fn: Integrand, law: Distribution, t: Array) -> Values:
+def _at_node(fn: Integrand, law: Law, t: Array) -> Values:
     return fn(_value_at(law, t))
 
 
 @stage()
-def _breaks(law: Distribution, rough: Array | None, steps: Array | None) -> Array:
+def _breaks(law: Law, rough: Array | None, steps: Array | None) -> Array:
     points = jnp.concatenate([rough_points(law, edges=False), *([] if rough is None else [rough])])
-    if not law._continuous:  # an atom spans a range of scores
+    if not law.has_no_atoms:  # an atom spans a range of scores
         points = jnp.concatenate([points - margin(points), points + margin(points)])
     if steps is None:
-        return law._to_node(points)
-    scores = law._to_node(jnp.concatenate([points, steps.ravel()]))
+        return law.node_at(points)
+    scores = law.node_at(jnp.concatenate([points, steps.ravel()]))
     before, middle, after = scores[len(points) :].reshape(-1, 3).T
     # Panels must move with a step too narrow for their nodes, or its derivative would be missed.
     return jnp.concatenate([scores[: len(points)], jnp.where(after - before < _NARROW, middle, jnp.inf)])
 
 
 @stage()
-def landmarks(law: Distribution) -> tuple[Array, Array]:
+def landmarks(law: Law) -> tuple[Array, Array]:
     """The two outermost floats of a law, two a little further in, and a typical value.
 
     Also the log probabilities beyond the outermost two.
@@ -137,8 +133,8 @@ def landmarks(law: Distribution) -> tuple[Array, Array]:
     edges = jnp.array(law.support(), float_type(law))
     last = representable(law, edges)
     inner = representable(law, jnp.where(jnp.isinf(edges), last / 2**16, edges + (last - edges) * 2**6))
-    lower, upper = law._tails(last)
-    typical = representable(law, law._roughly(jnp.zeros_like(last[:1])))
+    lower, upper = law.log_tails_at(last)
+    typical = representable(law, law.rough_value_at_score(jnp.zeros_like(last[:1])))
     return jnp.concatenate([last, inner, typical]), jnp.stack([lower[0], upper[1]])
 
 
@@ -159,8 +155,8 @@ def _blend(results: list[Integral], weights: list[Array]) -> Integral:
 
 
 @stage()
-def _over_atoms(fn: Integrand, law: Distribution) -> Integral:
-    atoms, masses = law._masses()
+def _over_atoms(fn: Integrand, law: Law) -> Integral:
+    atoms, masses = law.atom_masses()
     return _total(_partial_sum(fn(atoms), masses))
 
 
@@ -187,7 +183,7 @@ def _total(sums: tuple[Array, ...]) -> Integral:
 
 
 @stage()
-def _over_lattice(fn: Integrand, law: Distribution, first: Array, step: Array, rising: Array | None) -> Integral:
+def _over_lattice(fn: Integrand, law: Law, first: Array, step: Array, rising: Array | None) -> Integral:
     """E[fn(X)] when fn, or the law's cdf, is constant between the cuts first + n step.
 
     Blocks of cells are added until the rest cannot matter, or _LATTICE_BLOCKS are spent.
@@ -198,7 +194,7 @@ def _over_lattice(fn: Integrand, law: Distribution, first: Array, step: Array, r
     def add(sums: tuple[Array, ...], start: Array) -> tuple[tuple[Array, ...], ...]:
         index = start + jnp.arange(_LATTICE_BLOCK + 1, dtype=dtype)
         cuts = first + step * index
-        lower, upper = law._tails(jnp.where(index < 0, -jnp.inf, cuts))
+        lower, upper = law.log_tails_at(jnp.where(index < 0, -jnp.inf, cuts))
         values = fn(cuts[:-1] + step / 2)
         masses = ls.log_between(Tails(lower[:-1], upper[:-1]), Tails(lower[1:], upper[1:]))
         sums = _merge(sums, _partial_sum(values, masses))
@@ -224,10 +220,10 @@ def _over_lattice(fn: Integrand, law: Distribution, first: Array, step: Array, r
     return total._replace(error=total.error + ls.softplus(doubt - jnp.where(doubt == -jnp.inf, 0, total.log_abs)))
 
 
-def numerical(law: Distribution, fn: Callable[[Any, Array], Numeric], extra: Any = ()) -> Array:
+def numerical(law: Law, fn: Callable[[Any, Array], Numeric], extra: Any = ()) -> Array:
     """E[fn(extra, X)] over a batch of laws, NaN where it misses its tolerance. `extra` is batched too."""
 
-    def one(law: Distribution, extra: Any) -> Array:
+    def one(law: Law, extra: Any) -> Array:
         dtype = float_type(law)
         traced = Traced.of(lambda x: jnp.asarray(fn(extra, x), dtype), jnp.zeros((), dtype), sources=[fn])
 
@@ -239,24 +235,24 @@ def numerical(law: Distribution, fn: Callable[[Any, Array], Numeric], extra: Any
             return Values(jnp.log(size), value / size)
 
         depth = 600 if is_wide(jnp.zeros((), dtype)) else 70
-        result = average(Partial(values, traced), law, Outline(), depth)
+        result = average(Partial(values, traced), law, Features(), depth)
         accurate = result.error <= tolerance(jnp.zeros_like(result.log_abs))
-        return spoil(result.ratio * jnp.exp(result.log_abs), accurate).reshape(traced.shapes[0])
+        return nan_unless(result.ratio * jnp.exp(result.log_abs), accurate).reshape(traced.shapes[0])
 
     batch = law.batch_shape
     run: Any = one
     for _ in batch:
         run = jax.vmap(run)
-    return run(law._broadcast(batch), jax.tree.map(lambda x: jnp.broadcast_to(x, batch), extra))
+    return run(law.with_batch_shape(batch), jax.tree.map(lambda x: jnp.broadcast_to(x, batch), extra))
 
 
-def numerical_std(law: Distribution) -> Array:
-    mean = jnp.broadcast_to(law._mean(), law.batch_shape)
+def numerical_std(law: Law, mean: Array) -> Array:
+    mean = jnp.broadcast_to(mean, law.batch_shape)
     unit = lax.stop_gradient(jnp.where(mean == 0, 1, jnp.abs(mean)))  # so that squares stay in range
     return unit * jnp.sqrt(numerical(law, lambda extra, x: ((x - extra[0]) / extra[1]) ** 2, (mean, unit)))
 
 
-def _checked(law: Distribution, value: Array) -> Array:
+def _checked(law: Law, value: Array) -> Array:
     if is_concrete(value) and not law.batch_shape and np.isnan(value).any():
         raise ValueError(
             f"The expectation under {law} could not be computed accurately. It may be infinite, or the "
@@ -266,23 +262,23 @@ def _checked(law: Distribution, value: Array) -> Array:
 
 
 @opaque_jit(static_argnums=(1,))
-def _moment(law: Distribution, method: str) -> Array:
-    return spoil(jnp.broadcast_to(getattr(law, method)(), law.batch_shape), law._valid())
+def _moment(law: Law, method: str) -> Array:
+    return nan_unless(jnp.broadcast_to(getattr(law, method)(), law.batch_shape), law.parameters_in_range())
 
 
 @doing("computing the moment")
-def moment(law: Distribution, method: str) -> Array:
+def moment(law: Law, method: str) -> Array:
     return _checked(law, _moment(promote(law)[0], method))
 
 
 @opaque_jit()
-def _expect(law: Distribution, fn: Traced) -> Array:
-    value, valid = numerical(law, lambda _, x: fn(x)), jnp.broadcast_to(law._valid(), law.batch_shape)
-    return spoil(value, valid.reshape(valid.shape + (1,) * (value.ndim - valid.ndim)))
+def _expect(law: Law, fn: Traced) -> Array:
+    value, valid = numerical(law, lambda _, x: fn(x)), jnp.broadcast_to(law.parameters_in_range(), law.batch_shape)
+    return nan_unless(value, valid.reshape(valid.shape + (1,) * (value.ndim - valid.ndim)))
 
 
 @doing("computing the expectation")
-def expect(law: Distribution, fn: Callable[[Array], Numeric]) -> Array:
+def expect(law: Law, fn: Callable[[Array], Numeric]) -> Array:
     law = promote(law)[0]
     traced = Traced.of(lambda x: jnp.asarray(fn(x)), np.zeros((), float_type(law)), sources=[fn])
     return _checked(law, _expect(law, traced))

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, float_type, promote, spoil
+from ssrjax._core.arrays import Numeric, float_type, nan_unless, promote
 from ssrjax._core.checks import check_count
 from ssrjax._core.pytree import static
 from ssrjax._core.traced import opaque_jit
 from ssrjax._distributions.base import Distribution, as_shape
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.gamma import Gamma
-from ssrjax._distributions.parameters import NONNEGATIVE, POSITIVE, REAL, Domain, Parametric, Rule, declare, nested
+from ssrjax._distributions.parameters import NONNEGATIVE, POSITIVE, REAL, Condition, Domain, Parametric, declare, nested
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_tails
@@ -31,17 +31,17 @@ class Joint(Parametric):
         """Draws of shape `shape + batch_shape + (size,)`."""
         return _sample(key, promote(self)[0], as_shape(shape))
 
-    def _size(self) -> int:
+    def component_count(self) -> int:
         raise NotImplementedError
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw_parts(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws with the component axis first."""
         raise NotImplementedError
 
 
 @opaque_jit(static_argnums=(2,))
 def _sample(key: Array, law: Joint, shape: tuple[int, ...]) -> Array:
-    return jnp.moveaxis(spoil(law._draw(key, shape + law.batch_shape), law._valid()), 0, -1)
+    return jnp.moveaxis(nan_unless(law.draw_parts(key, shape + law.batch_shape), law.parameters_in_range()), 0, -1)
 
 
 class MarshallOlkin(Joint):
@@ -54,14 +54,14 @@ class MarshallOlkin(Joint):
     def size(self) -> int:
         return np.shape(self.rates)[-1]
 
-    def _size(self) -> int:
+    def component_count(self) -> int:
         return self.size
 
-    def _rules(self) -> list[Rule]:
+    def joint_conditions(self) -> list[Condition]:
         least = self.rates.min(-1) + self.shock
-        return [Rule(least > 0, "each rate plus the shock positive", least)]
+        return [Condition(least > 0, "each rate plus the shock positive", least)]
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw_parts(self, key: Array, shape: tuple[int, ...]) -> Array:
         times = jax.random.exponential(key, (*shape, self.size + 1), float_type(self))
         own, common = self.rates / times[..., 1:], self.shock / times[..., 0]
         return jnp.moveaxis(1 / jnp.maximum(own, common[..., None]), -1, 0)
@@ -78,11 +78,11 @@ class Exchangeable(Joint):
         self._set(marginal=marginal, size=check_count(self.size, "size"))
         super()._convert()
 
-    def _size(self) -> int:
+    def component_count(self) -> int:
         return self.size
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.marginal._quantile(self._copula(key, shape, float_type(self)))
+    def draw_parts(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.marginal.value_at_tails(self._copula(key, shape, float_type(self)))
 
     def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         raise NotImplementedError
@@ -101,11 +101,11 @@ class FGM(Exchangeable):
         if not 2 <= self.size <= _FGM_LIMIT:
             raise ValueError(f"FGM needs a size from 2 to the limit of {_FGM_LIMIT}, but has {self.size}.")
 
-    def _rules(self) -> list[Rule]:
+    def joint_conditions(self) -> list[Condition]:
         low, high = -1 / (2.0**self.size - 1 - self.size), 1 / (self.size - 1)
         slack = 1 + 2 * float(jnp.finfo(jnp.promote_types(self.alpha.dtype, jnp.float16)).eps)
         holds = (self.alpha >= low * slack) & (self.alpha <= high * slack)
-        return [Rule(holds, f"alpha from {low:.6g} to {high:.6g} for size {self.size}", self.alpha)]
+        return [Condition(holds, f"alpha from {low:.6g} to {high:.6g} for size {self.size}", self.alpha)]
 
     def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         # Each part is the least or the greatest of two draws. Only the count of the latter is dependent.
@@ -127,8 +127,8 @@ class Clayton(Exchangeable):
     def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
         frailty_key, boost_key, key = jax.random.split(key, 3)
         # Gamma(a) is Gamma(a + 1) times U**(1 / a), which in logs does not underflow for a large theta.
-        boosted = Gamma._unchecked(shape=1 / self.theta + 1, scale=jnp.ones((), dtype))
-        log_frailty = jnp.log(boosted._from_score(jax.random.logistic(frailty_key, shape, dtype)))
+        boosted = Gamma.without_checks(shape=1 / self.theta + 1, scale=jnp.ones((), dtype))
+        log_frailty = jnp.log(boosted.value_at_score(jax.random.logistic(frailty_key, shape, dtype)))
         log_frailty -= self.theta * jax.random.exponential(boost_key, shape, dtype)
         own = -jax.random.gumbel(key, (self.size, *shape), dtype)
         return Tails.from_lower(-ls.softplus(own - log_frailty) / self.theta)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssrjax._core.arrays import Numeric
-from ssrjax._distributions.base import Points
+from ssrjax._distributions.law import Points
 from ssrjax._distributions.moments import TwoParameter, gamma_moments
-from ssrjax._distributions.parameters import LOCATION, POSITIVE, REAL, Rule, declare
+from ssrjax._distributions.parameters import LOCATION, POSITIVE, REAL, Condition, declare
 from ssrjax._math import in_range
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
@@ -21,10 +21,10 @@ _LOGISTIC_STD = math.pi / math.sqrt(3)
 class _Scored(TwoParameter):
     """A family that is defined by its score."""
 
-    _unimodal = True
+    has_one_maximum = True
 
     def _inner_tails(self, x: Array) -> Tails:
-        return self._standard.tails(self._score(x))
+        return self.score_law.tails(self._score(x))
 
 
 class _LocationScale(_Scored):
@@ -39,33 +39,33 @@ class _LocationScale(_Scored):
         return self.loc + self.scale * t
 
     def _logpdf(self, x: Array) -> Array:
-        return self._standard.logpdf(self._score(x)) - in_range.log(self.scale)
+        return self.score_law.logpdf(self._score(x)) - in_range.log(self.scale)
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return self.loc
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return self.scale * self._unit_std
 
     @classmethod
-    def _with_moments(cls, mean: Array, std: Array) -> Self:
-        return cls._unchecked(loc=mean, scale=std / cls._unit_std)
+    def with_unchecked_moments(cls, mean: Array, std: Array) -> Self:
+        return cls.without_checks(loc=mean, scale=std / cls._unit_std)
 
-    def _start(self, data: Points) -> Self:
-        return self._with_moments(*data.moments())
+    def start_near(self, data: Points) -> Self:
+        return self.with_unchecked_moments(*data.moments())
 
 
 class Normal(_LocationScale):
     """The normal law with mean `loc` and standard deviation `scale`."""
 
-    _standard = NORMAL
+    score_law = NORMAL
     _unit_std = 1.0
 
 
 class Logistic(_LocationScale):
     """cdf = 1 / (1 + exp(-(x - loc) / scale))."""
 
-    _standard = LOGISTIC
+    score_law = LOGISTIC
     _unit_std = _LOGISTIC_STD
 
 
@@ -73,11 +73,11 @@ class Laplace(_LocationScale):
     """pdf = exp(-|x - loc| / scale) / (2 scale)."""
 
     loc: Numeric = declare(LOCATION.but(kink=True))
-    _standard = LAPLACE
+    score_law = LAPLACE
     _unit_std = math.sqrt(2)
-    _smooth = False
+    suits_short_rule = False
 
-    def _kinks(self) -> list[Numeric]:
+    def kink_points(self) -> list[Numeric]:
         return [self.loc]
 
 
@@ -86,7 +86,7 @@ class LogNormal(_Scored):
 
     mu: Numeric = declare(REAL)
     sigma: Numeric = declare(POSITIVE)
-    _standard = NORMAL
+    score_law = NORMAL
 
     def support(self) -> tuple[Numeric, Numeric]:
         return 0.0, math.inf
@@ -101,18 +101,18 @@ class LogNormal(_Scored):
         x, zero = jnp.where(x == 0, 1, x), x == 0
         return jnp.where(zero, -jnp.inf, NORMAL.logpdf(self._score(x)) - jnp.log(self.sigma) - in_range.log(x))
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return jnp.exp(self.mu + self.sigma**2 / 2)
 
-    def _std(self) -> Array:
-        return self._mean() * jnp.sqrt(jnp.expm1(self.sigma**2))
+    def unchecked_std(self) -> Array:
+        return self.unchecked_mean() * jnp.sqrt(jnp.expm1(self.sigma**2))
 
     @classmethod
-    def _with_moments(cls, mean: Array, std: Array) -> Self:
+    def with_unchecked_moments(cls, mean: Array, std: Array) -> Self:
         variance = jnp.log1p((std / mean) ** 2)
-        return cls._unchecked(mu=jnp.log(mean) - variance / 2, sigma=jnp.sqrt(variance))
+        return cls.without_checks(mu=jnp.log(mean) - variance / 2, sigma=jnp.sqrt(variance))
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments(data.log)
         return self._replace(mu=mean, sigma=std)
 
@@ -137,13 +137,13 @@ class LogLogistic(_Scored):
         rest = ls.times(self.shape - 1, z) - 2 * ls.softplus(ls.times(self.shape, z))
         return ls.log_ratio(self.shape, self.scale) + rest
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return gamma_moments(self.scale, (1, 1 / self.shape, 1), (1, -1 / self.shape, 1))[0]
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return gamma_moments(self.scale, (1, 1 / self.shape, 1), (1, -1 / self.shape, 1))[1]
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments(data.log)
         return self._replace(shape=_LOGISTIC_STD / std, scale=jnp.exp(mean))
 
@@ -153,11 +153,11 @@ class Uniform(TwoParameter):
 
     low: Numeric = declare(LOCATION)
     high: Numeric = declare(LOCATION)
-    _unimodal = True
-    _smooth = False
+    has_one_maximum = True
+    suits_short_rule = False
 
-    def _rules(self) -> list[Rule]:
-        return [Rule(self.low < self.high, "high - low positive", self.high - self.low)]
+    def joint_conditions(self) -> list[Condition]:
+        return [Condition(self.low < self.high, "high - low positive", self.high - self.low)]
 
     def support(self) -> tuple[Numeric, Numeric]:
         return self.low, self.high
@@ -175,15 +175,15 @@ class Uniform(TwoParameter):
     def _logpdf(self, x: Array) -> Array:
         return jnp.zeros_like(x) - in_range.log(self.high - self.low)
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return (self.low + self.high) / 2
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return (self.high - self.low) / math.sqrt(12)
 
     @classmethod
-    def _with_moments(cls, mean: Array, std: Array) -> Self:
-        return cls._unchecked(low=mean - math.sqrt(3) * std, high=mean + math.sqrt(3) * std)
+    def with_unchecked_moments(cls, mean: Array, std: Array) -> Self:
+        return cls.without_checks(low=mean - math.sqrt(3) * std, high=mean + math.sqrt(3) * std)
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         return self._replace(low=data.x.min(0), high=data.x.max(0))

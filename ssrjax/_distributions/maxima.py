@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssrjax._core.arrays import Numeric
-from ssrjax._distributions.base import Points
 from ssrjax._distributions.closed import MaxClosed
+from ssrjax._distributions.law import Points
 from ssrjax._distributions.minima import EULER, GUMBEL_STD
 from ssrjax._distributions.moments import TwoParameter, gamma_moments
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, declare
@@ -21,32 +21,32 @@ class InverseWeibull(MaxClosed, TwoParameter):
 
     shape: Numeric = declare(POSITIVE)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "scale"
-    _linear_in = "log x"
-    _unimodal = True
+    power_parameter = "scale"
+    hazard_linear_in = "log x"
+    has_one_maximum = True
 
     def support(self) -> tuple[Numeric, Numeric]:
         return 0.0, math.inf
 
-    def _gain(self) -> Numeric:
+    def power_gain(self) -> Numeric:
         return self.shape
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return -self.shape * ls.log_ratio(x, self.scale)
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return ls.log_ratio(self.shape, self.scale) - ls.times(self.shape + 1, ls.log_ratio(x, self.scale))
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, -log_hazard / self.shape)
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return gamma_moments(self.scale, (1, -1 / self.shape, 1))[0]
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return gamma_moments(self.scale, (1, -1 / self.shape, 1))[1]
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments(data.log)
         return self._replace(shape=GUMBEL_STD / std, scale=jnp.exp(mean - EULER * std / GUMBEL_STD))
 
@@ -56,35 +56,35 @@ class Gumbel(MaxClosed, TwoParameter):
 
     loc: Numeric = declare(LOCATION)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "loc"
+    power_parameter = "loc"
     _carrier_is_location = True
-    _linear_in = "x"
-    _unimodal = True
+    hazard_linear_in = "x"
+    has_one_maximum = True
 
-    def _gain(self) -> Numeric:
+    def power_gain(self) -> Numeric:
         return in_range.reciprocal(self.scale)
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return in_range.quotient(self.loc - x, self.scale)
 
-    def _log_rate(self, x: Array) -> Array:
-        return self._log_hazard(x) - in_range.log(self.scale)
+    def log_hazard_rate(self, x: Array) -> Array:
+        return self.log_cumulative_hazard(x) - in_range.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.loc - self.scale * log_hazard
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return self.loc + EULER * self.scale
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return GUMBEL_STD * self.scale
 
     @classmethod
-    def _with_moments(cls, mean: Array, std: Array) -> Self:
-        return cls._unchecked(loc=mean - EULER * std / GUMBEL_STD, scale=std / GUMBEL_STD)
+    def with_unchecked_moments(cls, mean: Array, std: Array) -> Self:
+        return cls.without_checks(loc=mean - EULER * std / GUMBEL_STD, scale=std / GUMBEL_STD)
 
-    def _start(self, data: Points) -> Self:
-        return self._with_moments(*data.moments())
+    def start_near(self, data: Points) -> Self:
+        return self.with_unchecked_moments(*data.moments())
 
 
 class PowerFunction(MaxClosed, TwoParameter):
@@ -92,18 +92,18 @@ class PowerFunction(MaxClosed, TwoParameter):
 
     shape: Numeric = declare(POSITIVE)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "shape"
-    _unimodal = True
+    power_parameter = "shape"
+    has_one_maximum = True
     _log_shapes = (-40.0, 40.0)
-    _smooth = False
+    suits_short_rule = False
 
     def support(self) -> tuple[Numeric, Numeric]:
         return 0.0, self.scale
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return jnp.log(-self.shape * ls.log_ratio(x, self.scale))
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return ls.log_ratio(self.shape, x)
 
     def _logpdf(self, x: Array) -> Array:
@@ -112,13 +112,13 @@ class PowerFunction(MaxClosed, TwoParameter):
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, -ls.scaled_exp(1 / self.shape, log_hazard))
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return self.scale * self.shape / (self.shape + 1)
 
-    def _std(self) -> Array:
-        return self._mean() / jnp.sqrt(self.shape * (self.shape + 2))
+    def unchecked_std(self) -> Array:
+        return self.unchecked_mean() / jnp.sqrt(self.shape * (self.shape + 2))
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         return self._replace(shape=1 / data.moments(data.log)[1], scale=data.x.max(0))
 
 
@@ -127,7 +127,7 @@ class GeneralizedExponential(MaxClosed, TwoParameter):
 
     shape: Numeric = declare(POSITIVE)
     rate: Numeric = declare(POSITIVE)
-    _carrier = "shape"
+    power_parameter = "shape"
     _log_shapes = (-7.0, 700.0)
 
     def support(self) -> tuple[Numeric, Numeric]:
@@ -136,10 +136,10 @@ class GeneralizedExponential(MaxClosed, TwoParameter):
     def _exponential(self, x: Array) -> ls.Tails:
         return ls.Tails(ls.cloglog_inverse(ls.log_ratio(x, in_range.reciprocal(self.rate))), -self.rate * x)
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return jnp.log(self.shape) + ls.cloglog(self._exponential(x).swapped())
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return jnp.log(self.shape) + in_range.log(self.rate) - self._exponential(x).logit
 
     def _logpdf(self, x: Array) -> Array:
@@ -149,6 +149,6 @@ class GeneralizedExponential(MaxClosed, TwoParameter):
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return in_range.quotient(-ls.cloglog_inverse(log_hazard - jnp.log(self.shape)), self.rate)
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments()
         return self._replace(shape=jnp.expm1(mean / std) / (math.e - 1), rate=1 / std)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import Numeric
-from ssrjax._distributions.base import Points
 from ssrjax._distributions.closed import MinClosed
+from ssrjax._distributions.law import Points
 from ssrjax._distributions.moments import TwoParameter, gamma_moments, solve_both
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, declare
 from ssrjax._math import in_range
@@ -28,24 +28,24 @@ class Exponential(_Positive):
     """H = rate x, for x >= 0. The power is `rate`."""
 
     rate: Numeric = declare(POSITIVE)
-    _carrier = "rate"
-    _unimodal = True
+    power_parameter = "rate"
+    has_one_maximum = True
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return ls.log_ratio(x, in_range.reciprocal(self.rate))
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return in_range.log(self.rate) + jnp.zeros_like(x)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return in_range.quotient(ls.exp(log_hazard), self.rate)
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return in_range.reciprocal(self.rate)
 
-    _std = _mean
+    unchecked_std = unchecked_mean
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         return self._replace(rate=1 / data.moments()[0])
 
 
@@ -53,31 +53,31 @@ class Rayleigh(_Positive):
     """H = x² / (2 scale²), for x >= 0. The power is 1 / (2 scale²)."""
 
     scale: Numeric = declare(POSITIVE)
-    _carrier = "scale"
-    _unimodal = True
+    power_parameter = "scale"
+    has_one_maximum = True
 
-    def _gain(self) -> Numeric:
+    def power_gain(self) -> Numeric:
         return -2.0
 
-    def _log_power(self) -> Array:
-        return super()._log_power() + ls.LOG_HALF
+    def log_power(self) -> Array:
+        return super().log_power() + ls.LOG_HALF
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return 2 * ls.log_ratio(x, self.scale) + ls.LOG_HALF
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return ls.log_ratio(x, self.scale) - in_range.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, (log_hazard - ls.LOG_HALF) / 2)
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return self.scale * math.sqrt(math.pi / 2)
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return self.scale * math.sqrt(2 - math.pi / 2)
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         return self._replace(scale=data.moments()[0] / math.sqrt(math.pi / 2))
 
 
@@ -90,29 +90,29 @@ class Weibull(_Positive, TwoParameter):
 
     shape: Numeric = declare(POSITIVE)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "scale"
-    _linear_in = "log x"
-    _unimodal = True
+    power_parameter = "scale"
+    hazard_linear_in = "log x"
+    has_one_maximum = True
 
-    def _gain(self) -> Numeric:
+    def power_gain(self) -> Numeric:
         return -self.shape
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return self.shape * ls.log_ratio(x, self.scale)
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return ls.log_ratio(self.shape, self.scale) + ls.times(self.shape - 1, ls.log_ratio(x, self.scale))
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, log_hazard / self.shape)
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return gamma_moments(self.scale, (1, 1 / self.shape, 1))[0]
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return gamma_moments(self.scale, (1, 1 / self.shape, 1))[1]
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments(data.log)
         return self._replace(shape=GUMBEL_STD / std, scale=jnp.exp(mean + EULER * std / GUMBEL_STD))
 
@@ -122,29 +122,29 @@ class Pareto(MinClosed, TwoParameter):
 
     shape: Numeric = declare(POSITIVE)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "shape"
-    _unimodal = True
-    _smooth = False
+    power_parameter = "shape"
+    has_one_maximum = True
+    suits_short_rule = False
 
     def support(self) -> tuple[Numeric, Numeric]:
         return self.scale, math.inf
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return jnp.log(self.shape * ls.log_ratio(x, self.scale))
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return ls.log_ratio(self.shape, x)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, ls.scaled_exp(1 / self.shape, log_hazard))
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return self.scale + _lomax_mean(self.shape, self.scale)
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return _lomax_std(self.shape, self.scale)
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         return self._replace(shape=1 / data.moments(data.log)[1], scale=data.x.min(0))
 
 
@@ -162,24 +162,24 @@ class Lomax(_Positive, TwoParameter):
 
     shape: Numeric = declare(POSITIVE)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "shape"
+    power_parameter = "shape"
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return jnp.log(self.shape) + ls.log_softplus(ls.log_ratio(x, self.scale))
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return ls.log_ratio(self.shape, self.scale + x)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, ls.log_expm1_exp(log_hazard - jnp.log(self.shape)))
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return _lomax_mean(self.shape, self.scale)
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return _lomax_std(self.shape, self.scale)
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         return self._replace(shape=1.0, scale=jnp.exp(data.moments(data.log)[0]))
 
 
@@ -189,12 +189,12 @@ class BurrXII(_Positive):
     c: Numeric = declare(POSITIVE)
     d: Numeric = declare(POSITIVE)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "d"
+    power_parameter = "d"
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return jnp.log(self.d) + ls.log_softplus(self.c * ls.log_ratio(x, self.scale))
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         z = ls.log_ratio(x, self.scale)
         rising = ls.times(self.c - 1, z) - ls.softplus(ls.times(self.c, z))
         falling = -z - ls.softplus(-self.c * jnp.where(z > 0, z, 0))
@@ -203,13 +203,13 @@ class BurrXII(_Positive):
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return ls.scaled_exp(self.scale, ls.times(1 / self.c, ls.log_expm1_exp(log_hazard - jnp.log(self.d))))
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return gamma_moments(self.scale, (1, 1 / self.c, 1), (self.d, -1 / self.c, 1))[0]
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return gamma_moments(self.scale, (1, 1 / self.c, 1), (self.d, -1 / self.c, 1))[1]
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments(data.log)
         return self._replace(c=math.pi / math.sqrt(3) / std, d=1.0, scale=jnp.exp(mean))
 
@@ -222,15 +222,15 @@ class Kumaraswamy(MinClosed, TwoParameter):
 
     a: Numeric = declare(POSITIVE)
     b: Numeric = declare(POSITIVE)
-    _carrier = "b"
+    power_parameter = "b"
 
     def support(self) -> tuple[Numeric, Numeric]:
         return 0.0, 1.0
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return jnp.log(self.b) + ls.cloglog(ls.Tails.from_lower(self.a * jnp.log(x)))
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         log_x = ls.log(x)
         return jnp.log(self.a) + jnp.log(self.b) + ls.times(self.a - 1, log_x) - ls.log1mexp(ls.times(self.a, log_x))
 
@@ -242,17 +242,17 @@ class Kumaraswamy(MinClosed, TwoParameter):
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return jnp.exp(ls.cloglog_inverse(log_hazard - jnp.log(self.b)) / self.a)
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return gamma_moments(1.0, (1, 1 / self.a, 1), (1 + self.b, 1 / self.a, -1))[0]
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return gamma_moments(1.0, (1, 1 / self.a, 1), (1 + self.b, 1 / self.a, -1))[1]
 
     @classmethod
-    def _with_moments(cls, mean: Array, std: Array) -> Self:
+    def with_unchecked_moments(cls, mean: Array, std: Array) -> Self:
         return solve_both(cls, mean, std)
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments(data.log)
         return self._replace(a=1 / std, b=jnp.exp(-mean / std - 1))
 
@@ -262,21 +262,21 @@ class Gompertz(_Positive, TwoParameter):
 
     shape: Numeric = declare(POSITIVE)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "shape"
+    power_parameter = "shape"
     _tightening = -1
     _log_shapes = (-700.0, 20.0)
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         z = in_range.quotient(x, self.scale)
         return jnp.log(self.shape) + z + ls.cloglog_inverse(ls.log_ratio(x, self.scale))
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         return ls.log_ratio(self.shape, self.scale) + in_range.quotient(x, self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.scale * ls.softplus(log_hazard - jnp.log(self.shape))
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments()
         return self._replace(shape=1 / jnp.expm1(mean / std), scale=std)
 
@@ -289,12 +289,12 @@ class Chen(_Positive, TwoParameter):
 
     shape: Numeric = declare(POSITIVE)
     rate: Numeric = declare(POSITIVE)
-    _carrier = "rate"
+    power_parameter = "rate"
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return in_range.log(self.rate) + ls.log_expm1_exp(self.shape * jnp.log(x))
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         log_x = ls.log(x)
         rising = ls.times(self.shape - 1, log_x) + ls.exp(ls.times(self.shape, log_x))
         return in_range.log(self.rate) + jnp.log(self.shape) + rising
@@ -303,10 +303,10 @@ class Chen(_Positive, TwoParameter):
         return ls.exp(ls.log_softplus(log_hazard - in_range.log(self.rate)) / self.shape)
 
     @classmethod
-    def _with_moments(cls, mean: Array, std: Array) -> Self:
+    def with_unchecked_moments(cls, mean: Array, std: Array) -> Self:
         return solve_both(cls, mean, std)
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         mean, std = data.moments(data.log)
         shape = 1 / (std + jnp.maximum(mean, 0) / 3)
         return self._replace(shape=shape, rate=jnp.exp(-ls.log_expm1_exp(shape * mean)))
@@ -317,32 +317,32 @@ class GumbelMin(MinClosed, TwoParameter):
 
     loc: Numeric = declare(LOCATION)
     scale: Numeric = declare(POSITIVE)
-    _carrier = "loc"
+    power_parameter = "loc"
     _carrier_is_location = True
-    _linear_in = "x"
-    _unimodal = True
+    hazard_linear_in = "x"
+    has_one_maximum = True
 
-    def _gain(self) -> Numeric:
+    def power_gain(self) -> Numeric:
         return -in_range.reciprocal(self.scale)
 
-    def _log_hazard(self, x: Array) -> Array:
+    def log_cumulative_hazard(self, x: Array) -> Array:
         return in_range.quotient(x - self.loc, self.scale)
 
-    def _log_rate(self, x: Array) -> Array:
-        return self._log_hazard(x) - in_range.log(self.scale)
+    def log_hazard_rate(self, x: Array) -> Array:
+        return self.log_cumulative_hazard(x) - in_range.log(self.scale)
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
         return self.loc + self.scale * log_hazard
 
-    def _mean(self) -> Array:
+    def unchecked_mean(self) -> Array:
         return self.loc - EULER * self.scale
 
-    def _std(self) -> Array:
+    def unchecked_std(self) -> Array:
         return GUMBEL_STD * self.scale
 
     @classmethod
-    def _with_moments(cls, mean: Array, std: Array) -> Self:
-        return cls._unchecked(loc=mean + EULER * std / GUMBEL_STD, scale=std / GUMBEL_STD)
+    def with_unchecked_moments(cls, mean: Array, std: Array) -> Self:
+        return cls.without_checks(loc=mean + EULER * std / GUMBEL_STD, scale=std / GUMBEL_STD)
 
-    def _start(self, data: Points) -> Self:
-        return self._with_moments(*data.moments())
+    def start_near(self, data: Points) -> Self:
+        return self.with_unchecked_moments(*data.moments())

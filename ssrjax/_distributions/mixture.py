@@ -1,7 +1,7 @@
 """Finite mixtures."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import Numeric, added, as_real, float_type
-from ssrjax._distributions.base import Distribution, Points
+from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.discrete import SUM_SLACK
-from ssrjax._distributions.parameters import PROBABILITY, Domain, Rule, declare, nested
+from ssrjax._distributions.law import Points
+from ssrjax._distributions.parameters import PROBABILITY, Condition, Domain, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
@@ -26,7 +27,7 @@ class Mixture(Wrapper):
 
     parts: Any = nested()
     weights: Any = declare(PROBABILITY, kw_only=False)
-    _smooth = False
+    suits_short_rule = False
 
     def _convert(self) -> None:
         weights, name = self.weights, "Mixture's weights"
@@ -39,47 +40,47 @@ class Mixture(Wrapper):
         if len(self.weights) != len(self.parts):
             raise ValueError(f"Mixture has {len(self.parts)} parts but {len(self.weights)} weights.")
 
-    def _members(self) -> Iterator[tuple[str, Any, Domain]]:
-        *members, (name, value, domain) = super()._members()
+    def direct_members(self) -> Iterator[tuple[str, Any, Domain]]:
+        *members, (name, value, domain) = super().direct_members()
         yield from members
         yield name, value, domain.but(link=None)  # a fit derives the last weight from the others
 
-    def _completed(self) -> Self:
-        return super()._completed()._replace(weights=(*self.weights[:-1], 1 - sum(self.weights[:-1])))
+    def with_derived_entries(self) -> Self:
+        return super().with_derived_entries()._replace(weights=(*self.weights[:-1], 1 - sum(self.weights[:-1])))
 
-    def _rules(self) -> list[Rule]:
-        return [Rule(abs(sum(self.weights) - 1) <= SUM_SLACK, "weights that sum to 1", sum(self.weights))]
+    def joint_conditions(self) -> list[Condition]:
+        return [Condition(abs(sum(self.weights) - 1) <= SUM_SLACK, "weights that sum to 1", sum(self.weights))]
 
-    def _mixed(self) -> list[tuple[Array, Distribution]]:
+    def mixture_parts(self) -> Sequence[tuple[Array, Distribution]]:
         total = sum(self.weights)
         return [(ls.log(weight / total), part) for weight, part in zip(self.weights, self.parts, strict=True)]
 
     def _blend(self, logs: list[Array]) -> Array:
-        return functools.reduce(ls.logaddexp, [w + x for (w, _), x in zip(self._mixed(), logs, strict=True)])
+        return functools.reduce(ls.logaddexp, [w + x for (w, _), x in zip(self.mixture_parts(), logs, strict=True)])
 
-    def _tails(self, x: Array) -> Tails:
-        lower, upper = zip(*(part._tails(x) for part in self.parts), strict=True)
+    def log_tails_at(self, x: Array) -> Tails:
+        lower, upper = zip(*(part.log_tails_at(x) for part in self.parts), strict=True)
         return Tails(self._blend(list(lower)), self._blend(list(upper))).polished()
 
-    def _density(self, x: Array) -> Array:
-        density = self._blend([part._density(x) for part in self.parts])
-        if self._continuous or self._discrete:
+    def log_density_at(self, x: Array) -> Array:
+        density = self._blend([part.log_density_at(x) for part in self.parts])
+        if self.has_no_atoms or self.has_only_atoms:
             return density
         return jnp.where(self._jump(x) > -jnp.inf, self._jump(x), density)
 
-    def _kinks(self) -> list[Numeric]:
+    def kink_points(self) -> list[Numeric]:
         """Also each part's middle and the gaps between them, where the cdf or its inverse nearly jumps."""
         zero = jnp.zeros(self.batch_shape, float_type(self))
-        middles = jnp.sort(jnp.stack([part._from_score(zero) for part in self.parts]), 0)
-        return [*super()._kinks(), *middles, *((middles[1:] + middles[:-1]) / 2)]
+        middles = jnp.sort(jnp.stack([part.value_at_score(zero) for part in self.parts]), 0)
+        return [*super().kink_points(), *middles, *((middles[1:] + middles[:-1]) / 2)]
 
-    def _mean(self) -> Array:
-        return added(jnp.where(w > -jnp.inf, jnp.exp(w) * part._mean(), 0) for w, part in self._mixed())
+    def unchecked_mean(self) -> Array:
+        return added(jnp.where(w > -jnp.inf, jnp.exp(w) * part.unchecked_mean(), 0) for w, part in self.mixture_parts())
 
-    def _std(self) -> Array:
-        mean = self._mean()
-        spreads = [2 * ls.log(jnp.hypot(part._std(), part._mean() - mean)) for part in self.parts]
+    def unchecked_std(self) -> Array:
+        mean = self.unchecked_mean()
+        spreads = [2 * ls.log(jnp.hypot(part.unchecked_std(), part.unchecked_mean() - mean)) for part in self.parts]
         return jnp.where(jnp.isinf(mean), jnp.inf, jnp.exp(self._blend(spreads) / 2))
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         return self

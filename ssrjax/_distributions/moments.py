@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, as_real, first_where, is_concrete, is_wide, promote, spoil
+from ssrjax._core.arrays import Numeric, as_real, first_where, is_concrete, is_wide, nan_unless, promote
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
@@ -41,36 +41,38 @@ class TwoParameter(Distribution):
         return law
 
     @classmethod
-    def _with_moments(cls, mean: Array, std: Array) -> Self:
+    def with_unchecked_moments(cls, mean: Array, std: Array) -> Self:
         """By default, for a shape and then a scale or a rate: the shape alone sets std / mean."""
-        shape_name, size_name = (field.name for field in cls._fields())
+        shape_name, size_name = (field.name for field in cls.declared_fields())
 
         def unit(log_shape: Array) -> Any:
-            return cls._unchecked(**{shape_name: jnp.exp(log_shape), size_name: jnp.ones_like(log_shape)})
+            return cls.without_checks(**{shape_name: jnp.exp(log_shape), size_name: jnp.ones_like(log_shape)})
 
         def tightness(log_shape: Array) -> Array:
-            mean, std = unit(log_shape)._mean(), unit(log_shape)._std()
+            mean, std = unit(log_shape).unchecked_mean(), unit(log_shape).unchecked_std()
             return cls._tightening * jnp.where(std == jnp.inf, -jnp.inf, jnp.log(mean / std))
 
         log_shape = invert(tightness, cls._tightening * jnp.log(mean / std), *cls._log_shapes, 1.5)
-        size = mean / unit(log_shape)._mean()
+        size = mean / unit(log_shape).unchecked_mean()
         return unit(log_shape)._replace(**{size_name: 1 / size if size_name == "rate" else size})
 
 
 def solve_both(family: type[Any], mean: Array, std: Array) -> Any:
     """For a family without a scale: the second parameter lowers the mean, and the first then the spread."""
-    names = [field.name for field in family._fields()]
+    names = [field.name for field in family.declared_fields()]
     reach = 600.0 if is_wide(mean) else 70.0
 
     def build(*logs: Array) -> Any:
-        return family._unchecked(**dict(zip(names, map(jnp.exp, logs), strict=True)))
+        return family.without_checks(**dict(zip(names, map(jnp.exp, logs), strict=True)))
 
     def with_mean(first: Array) -> Any:
-        guess = -build(first, jnp.zeros_like(first))._log_hazard(mean)
-        return build(first, invert(lambda b: -jnp.log(build(first, b)._mean()), -jnp.log(mean), -reach, reach, guess))
+        guess = -build(first, jnp.zeros_like(first)).log_cumulative_hazard(mean)
+        return build(
+            first, invert(lambda b: -jnp.log(build(first, b).unchecked_mean()), -jnp.log(mean), -reach, reach, guess)
+        )
 
     def tightness(first: Array) -> Array:
-        value = -jnp.log(with_mean(first)._std())
+        value = -jnp.log(with_mean(first).unchecked_std())
         return jnp.where(jnp.isnan(value), jnp.inf, value)  # the second parameter has overflowed
 
     return with_mean(invert(tightness, -jnp.log(std), -5.0, 8.0, 0.0))
@@ -79,11 +81,13 @@ def solve_both(family: type[Any], mean: Array, std: Array) -> Any:
 @opaque_jit(static_argnums=(0,))
 def _from_moments(family: type[TwoParameter], mean: Array, std: Array) -> tuple[Any, Array]:
     mean, std = jnp.broadcast_arrays(mean, std)
-    law = family._with_moments(mean, std)
+    law = family.with_unchecked_moments(mean, std)
     slack = 1e-7 if is_wide(mean) else 1e-3
-    valid = law._valid() & (jnp.abs(law._std() - std) <= slack * std + 8 * jnp.finfo(std.dtype).eps * jnp.abs(mean))
-    valid &= (std > 0) & (jnp.abs(law._mean() - mean) <= slack * (std + jnp.abs(mean)))
-    return jax.tree.map(lambda leaf: spoil(leaf, valid), law), valid
+    valid = law.parameters_in_range() & (
+        jnp.abs(law.unchecked_std() - std) <= slack * std + 8 * jnp.finfo(std.dtype).eps * jnp.abs(mean)
+    )
+    valid &= (std > 0) & (jnp.abs(law.unchecked_mean() - mean) <= slack * (std + jnp.abs(mean)))
+    return jax.tree.map(lambda leaf: nan_unless(leaf, valid), law), valid
 
 
 def gamma_moments(scale: Numeric, *factors: tuple[Numeric, Array, int]) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ class _Ordered(Wrapper):
         if len(self.parts) > 1 or self._rank() not in (1, self.count):
             return None
         wrapper = ProportionalHazard if self._rank() == 1 else ProportionalReversedHazard
-        return wrapper._unchecked(baseline=self.parts[0], power=float(self.count))
+        return wrapper.without_checks(baseline=self.parts[0], power=float(self.count))
 
     def support(self) -> tuple[Numeric, Numeric]:
         lows, highs = self._edges()
@@ -52,7 +52,7 @@ class _Ordered(Wrapper):
 
     def _tally(self, x: Array) -> tuple[Array, Array]:
         """For j = 0, 1, ... down axis 0: log P(j parts <= x), and the log density of one at x with j below."""
-        members = [jnp.broadcast_arrays(*part._tails(x), part._density(x), x)[:3] for part in self.parts]
+        members = [jnp.broadcast_arrays(*part.log_tails_at(x), part.log_density_at(x), x)[:3] for part in self.parts]
         columns = [jnp.stack(jnp.broadcast_arrays(*column)) for column in zip(*members, strict=True)]
         none = jnp.full((self.count + 1, *columns[0].shape[1:]), -jnp.inf, x.dtype)
 
@@ -63,37 +63,37 @@ class _Ordered(Wrapper):
 
         return lax.scan(add, (none.at[0].set(0), none), columns)[0]
 
-    def _tails(self, x: Array) -> Tails:
+    def log_tails_at(self, x: Array) -> Tails:
         if (power := self._as_power()) is not None:
-            return power._tails(x)
+            return power.log_tails_at(x)
         if len(self.parts) == 1:
             few, many = threshold_counts(self._rank(), self.count)
-            below = self.parts[0]._tails(x).swapped()
+            below = self.parts[0].log_tails_at(x).swapped()
             return Tails(log_polynomial(many, below), log_polynomial(few, below)).polished()
         counts = self._tally(x)[0]
         return Tails(ls.logsumexp(counts[self._rank() :]), ls.logsumexp(counts[: self._rank()])).polished()
 
-    def _density(self, x: Array) -> Array:
+    def log_density_at(self, x: Array) -> Array:
         rank = self._rank()
         if (power := self._as_power()) is not None:
-            return power._density(x)
+            return power.log_density_at(x)
         if len(self.parts) == 1:
-            lower, upper = self.parts[0]._tails(x)
+            lower, upper = self.parts[0].log_tails_at(x)
             others = ls.times(rank - 1.0, lower) + ls.times(self.count - rank + 0.0, upper)
             ways = float(log_binomials(self.count)[rank]) + jnp.log(float(rank))
-            density = jnp.where(others == -jnp.inf, -jnp.inf, ways + others + self.parts[0]._density(x))
+            density = jnp.where(others == -jnp.inf, -jnp.inf, ways + others + self.parts[0].log_density_at(x))
         else:
             density = self._tally(x)[1][rank - 1]
-        if self._continuous:
+        if self.has_no_atoms:
             return density
-        return jnp.where((self._jump(x) > -jnp.inf) | self._discrete, self._jump(x), density)
+        return jnp.where((self._jump(x) > -jnp.inf) | self.has_only_atoms, self._jump(x), density)
 
     def _unscore(self, t: Array) -> Array:
         power = self._as_power()
-        return super()._unscore(t) if power is None else power._quantile(Tails.from_logit(t))
+        return super()._unscore(t) if power is None else power.value_at_tails(Tails.from_logit(t))
 
     def _guess(self, t: Array) -> Array:
-        return self.parts[0]._from_score(jnp.zeros_like(t))
+        return self.parts[0].value_at_score(jnp.zeros_like(t))
 
 
 class Minimum(_Ordered):

@@ -68,7 +68,7 @@ class Entry(NamedTuple):
     domain: Domain
 
 
-class Rule(NamedTuple):
+class Condition(NamedTuple):
     """A condition on several parameters. It may use only operators, to work on NumPy and JAX alike."""
 
     holds: Numeric
@@ -86,19 +86,19 @@ class Parametric(Pytree):
         try:
             self.batch_shape  # noqa: B018
         except ValueError:
-            shapes = ", ".join(f"{entry.name} {np.shape(entry.value)}" for entry in self._entries())
+            shapes = ", ".join(f"{entry.name} {np.shape(entry.value)}" for entry in self.parameter_entries())
             raise ValueError(f"The parameters of {family} do not broadcast: {shapes}.") from None
-        for name, value, domain in self._entries():
+        for name, value, domain in self.parameter_entries():
             if is_concrete(value):
                 host = np.asarray(value)
-                self._enforce(Rule(domain.holds(host), f"{name} {domain.text}", host), domain.vector)
+                self._enforce(Condition(domain.holds(host), f"{name} {domain.text}", host), domain.vector)
         if is_concrete(self):
-            for rule in jax.tree.map(np.asarray, self)._rules():
+            for rule in jax.tree.map(np.asarray, self).joint_conditions():
                 self._enforce(rule, False)
 
     def _convert(self) -> None:
         """Turn what the constructor was given into leaves."""
-        for field in self._fields():
+        for field in self.declared_fields():
             value, name = getattr(self, field.name), f"{type(self).__name__}'s {field.name}"
             if field.metadata.get("static") or field.metadata.get("nested") or _has_laws(value):
                 continue
@@ -107,19 +107,19 @@ class Parametric(Pytree):
                 raise ValueError(f"{name} must be a list of one or more numbers, but is {show(value)}.")
             self._set(**{field.name: value.copy() if isinstance(value, np.ndarray) else value})
 
-    def _enforce(self, rule: Rule, vector: bool) -> None:
+    def _enforce(self, rule: Condition, vector: bool) -> None:
         bad = ~np.asarray(rule.holds)
         if bad.ndim > vector:  # in a batch, NaN marks a lane that has already failed
             bad = bad & ~np.isnan(np.asarray(rule.shown, float))
         if bad.any():
             raise ValueError(f"{type(self).__name__} needs {rule.text}, but has {first_where(rule.shown, bad)}.")
 
-    def _rules(self) -> list[Rule]:
+    def joint_conditions(self) -> list[Condition]:
         return []
 
-    def _members(self) -> Iterator[tuple[str, Any, Domain]]:
+    def direct_members(self) -> Iterator[tuple[str, Any, Domain]]:
         """Each leaf or nested law that this one holds directly, in the pytree's order."""
-        for field in self._fields():
+        for field in self.declared_fields():
             if not field.metadata.get("static"):
                 value, domain = getattr(self, field.name), field.metadata.get("domain", REAL)
                 if isinstance(value, tuple):
@@ -127,49 +127,51 @@ class Parametric(Pytree):
                 else:
                     yield field.name, value, domain
 
-    def _entries(self) -> list[Entry]:
+    def parameter_entries(self) -> list[Entry]:
         """Every leaf, in the pytree's order."""
         entries = []
-        for name, value, domain in self._members():
+        for name, value, domain in self.direct_members():
             if isinstance(value, Parametric):
-                entries += [entry._replace(name=f"{name}.{entry.name}") for entry in value._entries()]
+                entries += [entry._replace(name=f"{name}.{entry.name}") for entry in value.parameter_entries()]
             else:
                 entries.append(Entry(name, value, domain))
         return entries
 
-    def _with(self, values: Mapping[str, Numeric]) -> Self:
+    def with_entries(self, values: Mapping[str, Numeric]) -> Self:
         """A copy with some leaves replaced, by dotted name and without checks."""
-        return jax.tree.unflatten(jax.tree.structure(self), [values.get(name, old) for name, old, _ in self._entries()])
+        return jax.tree.unflatten(
+            jax.tree.structure(self), [values.get(name, old) for name, old, _ in self.parameter_entries()]
+        )
 
-    def _matching(self, name: str) -> list[str]:
+    def entries_matching(self, name: str) -> list[str]:
         """The leaves that `name` stands for: "shape" finds "baseline.shape", and "baseline" all under it."""
-        names = [entry.name for entry in self._entries()]
+        names = [entry.name for entry in self.parameter_entries()]
         exact = [full for full in names if f"{full}.".startswith(f"{name}.")]
         return exact or [full for full in names if f".{name}." in f".{full}."]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape to which the parameters broadcast."""
-        shapes = [np.shape(value)[: np.ndim(value) - domain.vector] for _, value, domain in self._entries()]
+        shapes = [np.shape(value)[: np.ndim(value) - domain.vector] for _, value, domain in self.parameter_entries()]
         return np.broadcast_shapes(*shapes)
 
-    def _broadcast(self, shape: tuple[int, ...]) -> Self:
-        return self._with(
+    def with_batch_shape(self, shape: tuple[int, ...]) -> Self:
+        return self.with_entries(
             {
                 name: broadcast(value, shape + (np.shape(value)[-1:] if domain.vector else ()))
-                for name, value, domain in self._entries()
+                for name, value, domain in self.parameter_entries()
             }
         )
 
-    def _valid(self) -> Array:
+    def parameters_in_range(self) -> Array:
         """Which lanes have parameters in range: the check for values that the constructor could not see."""
         valid = jnp.array(True)
-        for _, value, domain in self._members():
+        for _, value, domain in self.direct_members():
             if isinstance(value, Parametric):
-                valid &= value._valid()
+                valid &= value.parameters_in_range()
             else:
                 valid &= jnp.all(domain.holds(value), -1) if domain.vector else domain.holds(value)
-        for rule in self._rules():
+        for rule in self.joint_conditions():
             valid &= rule.holds
         return valid
 
@@ -177,7 +179,7 @@ class Parametric(Pytree):
         def text(value: Any) -> str:
             return f"[{', '.join(map(show, value))}]" if isinstance(value, tuple) else show(value)
 
-        fields = ", ".join(f"{field.name}={text(getattr(self, field.name))}" for field in self._fields())
+        fields = ", ".join(f"{field.name}={text(getattr(self, field.name))}" for field in self.declared_fields())
         return f"{type(self).__name__}({fields})"
 
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssrjax._core.arrays import Numeric
-from ssrjax._distributions.base import Distribution, Points
+from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed, MaxClosed, MinClosed
+from ssrjax._distributions.law import Points
 from ssrjax._distributions.parameters import POSITIVE, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
 from ssrjax._math import logspace as ls
@@ -17,47 +18,51 @@ from ssrjax._math.logspace import Tails
 class _Proportional(Wrapper, Closed):
     baseline: Distribution = nested()
     power: Numeric = declare(POSITIVE, kw_only=False)
-    _carrier = "power"
+    power_parameter = "power"
 
     def _like_baseline(self) -> bool:
         """Whether the baseline's score is already a log hazard of this kind."""
-        return self.baseline._standard is self._standard
+        return self.baseline.score_law is self.score_law
 
-    def _log_hazard(self, x: Array) -> Array:
-        score = self.baseline._to_score(x) if self._like_baseline() else self._standard.score(self.baseline._tails(x))
-        return jnp.log(self.power) + self._sign * score
+    def log_cumulative_hazard(self, x: Array) -> Array:
+        score = (
+            self.baseline.score_at(x) if self._like_baseline() else self.score_law.score(self.baseline.log_tails_at(x))
+        )
+        return jnp.log(self.power) + self.hazard_sign * score
 
-    def _log_rate(self, x: Array) -> Array:
+    def log_hazard_rate(self, x: Array) -> Array:
         if isinstance(self.baseline, Closed) and self._like_baseline():
-            return jnp.log(self.power) + self.baseline._log_rate(x)
-        return jnp.log(self.power) + self.baseline._density(x) - self.baseline._tails(x)[self._sign > 0]
+            return jnp.log(self.power) + self.baseline.log_hazard_rate(x)
+        return (
+            jnp.log(self.power) + self.baseline.log_density_at(x) - self.baseline.log_tails_at(x)[self.hazard_sign > 0]
+        )
 
     def _at_log_hazard(self, log_hazard: Array) -> Array:
-        t = self._sign * (log_hazard - jnp.log(self.power))
+        t = self.hazard_sign * (log_hazard - jnp.log(self.power))
         if self._like_baseline():
-            return self.baseline._from_score(t)
-        return self.baseline._quantile(self._standard.tails(t))
+            return self.baseline.value_at_score(t)
+        return self.baseline.value_at_tails(self.score_law.tails(t))
 
-    def _to_score(self, x: Array) -> Array:
+    def score_at(self, x: Array) -> Array:
         return self._score(x)
 
-    def _tails(self, x: Array) -> Tails:
+    def log_tails_at(self, x: Array) -> Tails:
         return self._inner_tails(x)
 
     def _logpdf(self, x: Array) -> Array:
         if isinstance(self.baseline, Closed) and self._like_baseline():
             return super()._logpdf(x)  # which does not cancel for a tiny power
-        rest = ls.times(self.power - 1, self.baseline._tails(x)[self._sign > 0])
-        density = self.baseline._density(x)
+        rest = ls.times(self.power - 1, self.baseline.log_tails_at(x)[self.hazard_sign > 0])
+        density = self.baseline.log_density_at(x)
         return jnp.log(self.power) + density + jnp.where(density == -jnp.inf, 0, rest)
 
-    def _density(self, x: Array) -> Array:
-        if self._continuous:
-            return super()._density(x)
-        return jnp.where((self._jump(x) > -jnp.inf) | self._discrete, self._jump(x), self._logpdf(x))
+    def log_density_at(self, x: Array) -> Array:
+        if self.has_no_atoms:
+            return super().log_density_at(x)
+        return jnp.where((self._jump(x) > -jnp.inf) | self.has_only_atoms, self._jump(x), self._logpdf(x))
 
-    def _start(self, data: Points) -> Self:
-        return super()._start(data)._replace(power=1.0)
+    def start_near(self, data: Points) -> Self:
+        return super().start_near(data)._replace(power=1.0)
 
 
 class ProportionalHazard(_Proportional, MinClosed):

@@ -10,8 +10,9 @@ from jax import Array
 
 from ssrjax._core.arrays import Numeric, float_type, is_concrete, margin, promote
 from ssrjax._core.compiling import stage
-from ssrjax._distributions.base import Distribution, Points
-from ssrjax._distributions.parameters import LIMIT, LOCATION, POSITIVE, Rule, declare, nested
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.law import Points
+from ssrjax._distributions.parameters import LIMIT, LOCATION, POSITIVE, Condition, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
 from ssrjax._math import in_range
 from ssrjax._math import logspace as ls
@@ -34,72 +35,72 @@ class _Affine(Wrapper):
     def _inward(self, x: Array) -> Array:
         """The base's value. An atom must come back as itself, which rounding would not ensure."""
         inner = self._inverse(x)
-        if self._continuous:
+        if self.has_no_atoms:
             return inner
-        if (lattice := self.base._lattice()) is not None:
+        if (lattice := self.base.atom_lattice()) is not None:
             first, step = lattice
             nearest = first + step * jnp.round((inner - first) / step)
             return jnp.where(jnp.abs(self._outward(nearest) - x) <= margin(x) / 2, nearest, inner)
-        hit = jnp.abs(self._atoms() - x[..., None]) <= margin(x)[..., None] / 2
-        return jnp.where(hit.any(-1), jnp.where(hit, self.base._atoms(), -jnp.inf).max(-1), inner)
+        hit = jnp.abs(self.atom_points() - x[..., None]) <= margin(x)[..., None] / 2
+        return jnp.where(hit.any(-1), jnp.where(hit, self.base.atom_points(), -jnp.inf).max(-1), inner)
 
     @property
-    def _standard(self) -> Standard:
-        return self.base._standard
+    def score_law(self) -> Standard:
+        return self.base.score_law
 
     def support(self) -> tuple[Numeric, Numeric]:
         low, high = (x if isinstance(x, float) and math.isinf(x) else self._outward(x) for x in self.base.support())
         return low, high
 
-    def _tails(self, x: Array) -> Tails:
-        return self.base._tails(self._inward(x))
+    def log_tails_at(self, x: Array) -> Tails:
+        return self.base.log_tails_at(self._inward(x))
 
-    def _density(self, x: Array) -> Array:
-        density = self.base._density(self._inward(x))
-        if self._continuous:
+    def log_density_at(self, x: Array) -> Array:
+        density = self.base.log_density_at(self._inward(x))
+        if self.has_no_atoms:
             return density - in_range.log(self._stretch())
         return density - jnp.where(self._jump(x) > -jnp.inf, 0, in_range.log(self._stretch()))
 
-    def _to_score(self, x: Array) -> Array:
-        return self.base._to_score(self._inward(x))
+    def score_at(self, x: Array) -> Array:
+        return self.base.score_at(self._inward(x))
 
     def _unscore(self, t: Array) -> Array:
-        return self._outward(self.base._from_score(t))
+        return self._outward(self.base.value_at_score(t))
 
-    def _roughly(self, t: Array) -> Array:
-        return self._outward(self.base._roughly(t))
+    def rough_value_at_score(self, t: Array) -> Array:
+        return self._outward(self.base.rough_value_at_score(t))
 
-    def _from_node(self, t: Array) -> Array:
-        return self._outward(self.base._from_node(t))
+    def value_at_node(self, t: Array) -> Array:
+        return self._outward(self.base.value_at_node(t))
 
-    def _to_node(self, x: Array) -> Array:
-        return self.base._to_node(self._inward(x))
+    def node_at(self, x: Array) -> Array:
+        return self.base.node_at(self._inward(x))
 
-    def _node_density(self, t: Array) -> Array:
-        return self.base._node_density(t)
+    def log_node_density(self, t: Array) -> Array:
+        return self.base.log_node_density(t)
 
-    def _kinks(self) -> list[Numeric]:
-        return [self._outward(x) for x in self.base._kinks()]
+    def kink_points(self) -> list[Numeric]:
+        return [self._outward(x) for x in self.base.kink_points()]
 
-    def _atoms(self) -> Array:
-        return jnp.moveaxis(self._outward(jnp.moveaxis(super()._atoms(), -1, 0)), 0, -1)
+    def atom_points(self) -> Array:
+        return jnp.moveaxis(self._outward(jnp.moveaxis(super().atom_points(), -1, 0)), 0, -1)
 
-    def _lattice(self) -> tuple[Numeric, Numeric] | None:
-        lattice = self.base._lattice()
+    def atom_lattice(self) -> tuple[Numeric, Numeric] | None:
+        lattice = self.base.atom_lattice()
         return lattice and (self._outward(lattice[0]), self._stretch() * lattice[1])
 
-    def _mean(self) -> Array:
-        return self._outward(self.base._mean())
+    def unchecked_mean(self) -> Array:
+        return self._outward(self.base.unchecked_mean())
 
-    def _std(self) -> Array:
-        return self._stretch() * self.base._std()
+    def unchecked_std(self) -> Array:
+        return self._stretch() * self.base.unchecked_std()
 
 
 class Shifted(_Affine):
     """loc + X, for X from `base`: a threshold model such as the three-parameter Weibull."""
 
     loc: Numeric = declare(LOCATION, kw_only=False)
-    _smooth = False
+    suits_short_rule = False
 
     def _outward(self, x: Numeric) -> Numeric:
         return x + self.loc
@@ -107,11 +108,11 @@ class Shifted(_Affine):
     def _inverse(self, x: Array) -> Array:
         return x - self.loc
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         low = self.base.support()[0]
         bounded = isinstance(low, float) and low == 0
         loc = data.x.min(0) - data.moments()[1] / 2 if bounded else self.loc
-        return self._replace(loc=loc, base=self.base._start(data._replace(x=data.x - loc)))
+        return self._replace(loc=loc, base=self.base.start_near(data._replace(x=data.x - loc)))
 
 
 class Scaled(_Affine):
@@ -131,11 +132,11 @@ class Scaled(_Affine):
     def _stretch(self) -> Numeric:
         return self.factor
 
-    def _start(self, data: Points) -> Self:
+    def start_near(self, data: Points) -> Self:
         high = self.base.support()[1]
         bounded = isinstance(high, float) and high == 1
         factor = data.x.max(0) + data.moments()[1] / 2 if bounded else self.factor
-        return self._replace(factor=factor, base=self.base._start(data._replace(x=data.x / factor)))
+        return self._replace(factor=factor, base=self.base.start_near(data._replace(x=data.x / factor)))
 
 
 class Truncated(Wrapper):
@@ -147,48 +148,50 @@ class Truncated(Wrapper):
     base: Distribution = nested()
     low: Numeric = declare(LIMIT, kw_only=False, default=-math.inf)
     high: Numeric = declare(LIMIT, kw_only=False, default=math.inf)
-    _smooth = False
+    suits_short_rule = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if is_concrete(self) and is_concrete(kept := _log_kept(*promote(self))):
-            self._enforce(Rule(np.asarray(kept) > -np.inf, "some probability from low to high", np.exp(kept)), False)
+            self._enforce(
+                Condition(np.asarray(kept) > -np.inf, "some probability from low to high", np.exp(kept)), False
+            )
 
-    def _rules(self) -> list[Rule]:
-        return [Rule(self.low < self.high, "low below high", self.low)]
+    def joint_conditions(self) -> list[Condition]:
+        return [Condition(self.low < self.high, "low below high", self.low)]
 
-    def _valid(self) -> Array:
-        return super()._valid() & (self._window()[2] > -jnp.inf)
+    def parameters_in_range(self) -> Array:
+        return super().parameters_in_range() & (self.window_tails()[2] > -jnp.inf)
 
-    def _window(self) -> tuple[Tails, Tails, Array]:
+    def window_tails(self) -> tuple[Tails, Tails, Array]:
         """The base's tails at both limits, and the log probability between them."""
         shape, dtype = self.batch_shape, float_type(self)
-        low, high = (self.base._tails(jnp.broadcast_to(x, shape).astype(dtype)) for x in (self.low, self.high))
+        low, high = (self.base.log_tails_at(jnp.broadcast_to(x, shape).astype(dtype)) for x in (self.low, self.high))
         return low, high, ls.log_between(low, high)
 
     def support(self) -> tuple[Numeric, Numeric]:
         low, high = self.base.support()
         return jnp.where(self.low > low, self.low, low), jnp.where(self.high < high, self.high, high)
 
-    def _tails(self, x: Array) -> Tails:
-        low, high, kept = self._window()
-        here = self.base._tails(x)
+    def log_tails_at(self, x: Array) -> Tails:
+        low, high, kept = self.window_tails()
+        here = self.base.log_tails_at(x)
         inner = Tails(ls.log_between(low, here) - kept, ls.log_between(here, high) - kept).polished()
         never, sure = jnp.full_like(kept, -jnp.inf), jnp.zeros_like(kept)
         return ls.select(x <= self.low, Tails(never, sure), ls.select(x >= self.high, Tails(sure, never), inner))
 
-    def _density(self, x: Array) -> Array:
-        outside = (x > self.high) | (x <= self.low if self._discrete else x < self.low)
-        return jnp.where(outside, -jnp.inf, self.base._density(x) - self._window()[2])
+    def log_density_at(self, x: Array) -> Array:
+        outside = (x > self.high) | (x <= self.low if self.has_only_atoms else x < self.low)
+        return jnp.where(outside, -jnp.inf, self.base.log_density_at(x) - self.window_tails()[2])
 
     def _unscore(self, t: Array) -> Array:
-        if not self._continuous:
+        if not self.has_no_atoms:
             return super()._unscore(t)
-        (low, high, kept), share = self._window(), Tails.from_logit(t)
+        (low, high, kept), share = self.window_tails(), Tails.from_logit(t)
         tails = Tails(ls.logaddexp(low.lower, kept + share.lower), ls.logaddexp(high.upper, kept + share.upper))
-        return self.base._quantile(tails.polished())
+        return self.base.value_at_tails(tails.polished())
 
 
 @stage()
 def _log_kept(law: Truncated) -> Array:
-    return law._window()[2]
+    return law.window_tails()[2]

@@ -8,17 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssrjax._core.arrays import Numeric
-from ssrjax._distributions.base import Distribution, Points
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.conversion import as_distribution
+from ssrjax._distributions.law import Points
 
 
 class Wrapper(Distribution):
     """By default it has the atoms, the kinks and the overall support of its parts."""
 
     def _convert(self) -> None:
-        # Imported here because SciPy's laws become wrappers themselves.
-        from ssrjax._distributions.frozen import as_distribution
-
-        for field in self._fields():
+        for field in self.declared_fields():
             if field.metadata.get("nested"):
                 value, name = getattr(self, field.name), f"{type(self).__name__}'s {field.name}"
                 if field.name != "parts":
@@ -28,8 +27,8 @@ class Wrapper(Distribution):
                 self._set(**{field.name: value})
         super()._convert()
 
-    def _laws(self) -> list[Distribution]:
-        return [value for _, value, _ in self._members() if isinstance(value, Distribution)]
+    def parts_held(self) -> list[Distribution]:
+        return [value for _, value, _ in self.direct_members() if isinstance(value, Distribution)]
 
     def _map_laws(self, fn: Callable[[Distribution], Distribution]) -> Self:
         def is_part(node: Any) -> bool:
@@ -38,16 +37,16 @@ class Wrapper(Distribution):
         return jax.tree.map(lambda node: fn(node) if is_part(node) else node, self, is_leaf=is_part)
 
     @property
-    def _continuous(self) -> bool:
-        return all(law._continuous for law in self._laws())
+    def has_no_atoms(self) -> bool:
+        return all(law.has_no_atoms for law in self.parts_held())
 
     @property
-    def _discrete(self) -> bool:
-        return all(law._discrete for law in self._laws())
+    def has_only_atoms(self) -> bool:
+        return all(law.has_only_atoms for law in self.parts_held())
 
     @property
-    def _smooth(self) -> bool:
-        return all(law._smooth for law in self._laws())
+    def suits_short_rule(self) -> bool:
+        return all(law.suits_short_rule for law in self.parts_held())
 
     def support(self) -> tuple[Numeric, Numeric]:
         edges = self._edges()
@@ -55,28 +54,28 @@ class Wrapper(Distribution):
 
     def _edges(self) -> tuple[Any, Any]:
         """The parts' lower edges and their upper edges, each sorted."""
-        lows, highs = zip(*(law.support() for law in self._laws()), strict=True)
+        lows, highs = zip(*(law.support() for law in self.parts_held()), strict=True)
         return _sorted(lows), _sorted(highs)
 
-    def _kinks(self) -> list[Numeric]:
-        laws = self._laws()
-        return [point for law in laws for point in (*law._kinks(), *(law.support() if len(laws) > 1 else ()))]
+    def kink_points(self) -> list[Numeric]:
+        laws = self.parts_held()
+        return [point for law in laws for point in (*law.kink_points(), *(law.support() if len(laws) > 1 else ()))]
 
-    def _atoms(self) -> Array:
-        atoms = [law._atoms() for law in self._laws()]
+    def atom_points(self) -> Array:
+        atoms = [law.atom_points() for law in self.parts_held()]
         return jnp.concatenate([jnp.broadcast_to(a, self.batch_shape + a.shape[-1:]) for a in atoms], -1)
 
-    def _lattice(self) -> tuple[Numeric, Numeric] | None:
-        return common_lattice(self._laws())
+    def atom_lattice(self) -> tuple[Numeric, Numeric] | None:
+        return common_lattice(self.parts_held())
 
-    def _endless(self) -> bool:
-        return any(law._endless() for law in self._laws())
+    def has_endless_atoms(self) -> bool:
+        return any(law.has_endless_atoms() for law in self.parts_held())
 
-    def _start(self, data: Points) -> Self:
-        return self._map_laws(lambda law: law._start(data))
+    def start_near(self, data: Points) -> Self:
+        return self._map_laws(lambda law: law.start_near(data))
 
-    def _completed(self) -> Self:
-        return self._map_laws(lambda law: law._completed())
+    def with_derived_entries(self) -> Self:
+        return self._map_laws(lambda law: law.with_derived_entries())
 
 
 def _listed(parts: Any) -> Any:
@@ -91,6 +90,6 @@ def _sorted(edges: tuple[Numeric, ...]) -> Any:
 
 def common_lattice(laws: list[Distribution]) -> tuple[Numeric, Numeric] | None:
     """The lattice on which all the laws are known to lie, if there is one."""
-    lattices = [law._lattice() for law in laws]
+    lattices = [law.atom_lattice() for law in laws]
     known = all(lattice and all(isinstance(x, float) for x in lattice) for lattice in lattices)
     return lattices[0] if len(laws) == 1 or (known and len(set(lattices)) == 1) else None

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, cast
 
+import chex
 import jax
 import numpy as np
 
@@ -14,7 +15,7 @@ from ssrjax._core.compiling import stage
 from ssrjax._execute.backends import Backend
 from ssrjax._execute.chunks import Kernel, Task, even_parts, over_chunks
 from ssrjax._execute.devices import Placement, Program
-from ssrjax._execute.transformed import batch_split, within_program
+from ssrjax._execute.under_trace import batch_split, within_program
 
 _MOST_VALUES_ONCE = 2**17
 _LEAST_REDONE = 64
@@ -42,6 +43,8 @@ def map_lanes(
         once: Whether the batch is part of one problem that is seldom asked twice. If it is not large, it then takes
             the plain forms of a small batch, which compile sooner.
     """
+    if shape:
+        chex.assert_tree_shape_prefix(lanes, shape)
     task = Task(kernel, static, width, chunk)
     if not is_eager((lanes, shared)):
         return within_program(task, shape, lanes, shared)
@@ -69,7 +72,7 @@ _once = stage(0, 1, 2, 3, busy=True)(over_chunks)
 
 def redo_lanes(run: Callable[[Any], Any], lanes: Any, results: Any, chosen: np.ndarray) -> Any:
     """Concrete results, with those of the `chosen` lanes replaced by run(those lanes)."""
-    if not (count := np.count_nonzero(chosen)):
+    if not (count := int(np.count_nonzero(chosen))):
         return results
     size = max(_LEAST_REDONE, 4 ** math.ceil(math.log(count, 4)))  # so that another count seldom compiles again
     placement = Placement.of(lanes)

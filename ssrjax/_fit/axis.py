@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssrjax._core.pytree import Pytree, static
-from ssrjax._distributions.base import Points
+from ssrjax._distributions.law import Points
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, Parameter
 from ssrjax._math import elementary

@@ -7,7 +7,8 @@ from jax import Array, lax
 from ssrjax._core.arrays import Numeric
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
-from ssrjax._distributions.base import Distribution, Points
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.law import Points
 from ssrjax._execute.rows import max_rows, sum_rows
 from ssrjax._math import logspace as ls
 
@@ -123,11 +124,11 @@ class Data(Pytree):
     def pointwise(self, law: Distribution) -> Array:
         """Each row's log-likelihood, for one unit."""
         if self.upper is None:
-            return law._density(self.lower)
-        density = law._density(jnp.where(self.exact, self.lower, jnp.inf))
-        below = law._tails(jnp.where(self.exact, -jnp.inf, self.lower))
+            return law.log_density_at(self.lower)
+        density = law.log_density_at(jnp.where(self.exact, self.lower, jnp.inf))
+        below = law.log_tails_at(jnp.where(self.exact, -jnp.inf, self.lower))
         if self.kind != "interval":
             return jnp.where(self.exact, density, below.upper)
         return jnp.where(
-            self.exact, density, ls.log_between(below, law._tails(jnp.where(self.exact, jnp.inf, self.upper)))
+            self.exact, density, ls.log_between(below, law.log_tails_at(jnp.where(self.exact, jnp.inf, self.upper)))
         )

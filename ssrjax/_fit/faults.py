@@ -9,16 +9,18 @@ from ssrjax._fit.results import Fitted
 
 
 def explain(fit: Fitted, own_optimizer: bool) -> str:
-    for index, sample in enumerate(fit._samples):
-        if sample is not None and (status := int(data_status(fit._layout, index, fit._given[index], sample._data()))):
+    for index, sample in enumerate(fit.samples):
+        if sample is not None and (
+            status := int(data_status(fit.layout, index, fit.given[index], sample.kernel_data()))
+        ):
             return _bad_data(fit, index, Status(status))
     dtype = fit.loglik.dtype
     if int(fit.status) == Status.INVALID_PARAMETER:
         return f"A known or fixed parameter is outside its range in {dtype}."
     families = " and ".join(
-        dict.fromkeys(type(law).__name__ for law, s in zip(fit._given, fit._samples, strict=True) if s)
+        dict.fromkeys(type(law).__name__ for law, s in zip(fit.given, fit.samples, strict=True) if s)
     )
-    if not fit._layout.regular:
+    if not fit.layout.regular:
         reason = (
             "has no interior maximum in its threshold: it keeps rising as the support's edge nears the data, or "
             "as it recedes without end. Give the threshold with fixed=, or use a family without one."
@@ -35,9 +37,9 @@ def explain(fit: Fitted, own_optimizer: bool) -> str:
 
 
 def _bad_data(fit: Fitted, index: int, status: Status) -> str:
-    layout, law, sample = fit._layout, fit._given[index], fit._samples[index]
+    layout, law, sample = fit.layout, fit.given[index], fit.samples[index]
     assert sample is not None
-    name, family, data = layout.sides[index].name or "sample", type(law).__name__, sample._data()
+    name, family, data = layout.sides[index].name or "sample", type(law).__name__, sample.kernel_data()
     (lower, upper), present = map(np.asarray, data.ends), np.asarray(data.present)
     if status == Status.EMPTY:
         return f"{name} is empty: all its counts are 0."

@@ -10,11 +10,11 @@ from ssrjax._core.arrays import Numeric, cast, float_type, is_concrete, snapshot
 from ssrjax._core.lanes import each_lane, lanes_first
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.frozen import as_distribution, is_scipy
+from ssrjax._distributions.conversion import as_distribution, is_scipy
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.faults import explain
 from ssrjax._fit.layout import Layout, Side
-from ssrjax._fit.maximum import Maximum, maximize
+from ssrjax._fit.maximum import Peak, maximize
 from ssrjax._fit.planning import plan, template
 from ssrjax._fit.results import Fit, Fitted, SampleFit, joined_given, split_given
 from ssrjax._fit.sample import Sample, as_sample
@@ -88,14 +88,14 @@ def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed,
     for role, label, data, family in entries:
         name = Side(role, label, None).name or "sample"
         sample = None if _is_law(data) else as_sample(data, name)
-        if sample and not np.shape(sample._lower)[-1]:
+        if sample and not np.shape(sample.lower)[-1]:
             raise ValueError(f"{name} is empty: there is nothing to fit.")
         law, templated = template(family) if sample else (as_distribution(data, name), False)
-        sides.append(Side(role, label, sample and sample._kind, templated))
+        sides.append(Side(role, label, sample and sample.kind, templated))
         laws.append(law)
         samples.append(sample)
     layout, given = plan(sides, laws, shared, fixed)
-    dtype = float_type(given, [(sample._lower, sample._upper) for sample in samples if sample])
+    dtype = float_type(given, [(sample.lower, sample.upper) for sample in samples if sample])
     # A fit keeps its data, so it needs its own copy of any that the caller could change.
     with doing(
         "fitting "
@@ -126,19 +126,19 @@ def run_fit(result: type[_Result], layout: Layout, given: Any, samples: Any, opt
         raise ValueError(
             f"Known or fixed parameters have shapes {known}, which do not match the data's {shape}."
         ) from None
-    samples = tuple(sample and sample._broadcast(shape) for sample in samples)
+    samples = tuple(sample and sample.with_batch_shape(shape) for sample in samples)
     lanes, common = split_given(given, shape)
-    padded = tuple(sample and sample._padded() for sample in samples)
+    padded = tuple(sample and sample.padded() for sample in samples)
     maximum = map_lanes(_kernel, (layout, optimizer), (padded, lanes), common, shape, data_width(padded))
     return result(maximum.values, maximum.root, maximum.loglik, maximum.status, given, samples, layout)
 
 
 def data_width(samples: Any) -> int:
-    return max(sample._lower.shape[-1] for sample in samples if sample)
+    return max(sample.lower.shape[-1] for sample in samples if sample)
 
 
-def _kernel(layout: Layout, optimizer: Any, lanes: Any, common: Any) -> Maximum:
-    def run(samples: tuple[Sample | None, ...], given: Any) -> Maximum:
-        return maximize(layout, joined_given(given, common), [s and s._data() for s in samples], optimizer)
+def _kernel(layout: Layout, optimizer: Any, lanes: Any, common: Any) -> Peak:
+    def run(samples: tuple[Sample | None, ...], given: Any) -> Peak:
+        return maximize(layout, joined_given(given, common), [s and s.kernel_data() for s in samples], optimizer)
 
     return run(lanes[0], lanes_first(lanes[1])) if optimizer is None else each_lane(run)(*lanes)

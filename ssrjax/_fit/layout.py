@@ -64,7 +64,10 @@ class Layout:
         for i, parameter in enumerate(self.parameters):
             for side, name in parameter.owners:
                 changes[side][name] = values[i]
-        return tuple(law._with(new)._completed() if new else law for law, new in zip(given, changes, strict=True))
+        return tuple(
+            law.with_entries(new).with_derived_entries() if new else law
+            for law, new in zip(given, changes, strict=True)
+        )
 
     def values(self, laws: Sequence[Distribution], owner: int = 0) -> list[Array]:
         """The inverse of `laws`."""
@@ -121,10 +124,12 @@ class Layout:
 
 
 def leaf(law: Distribution, name: str) -> Numeric:
-    return next(entry.value for entry in law._entries() if entry.name == name)
+    return next(entry.value for entry in law.parameter_entries() if entry.name == name)
 
 
 def generic(law: Distribution, names: Sequence[str], variant: int = 0) -> Distribution:
     """The law with unremarkable values for some parameters: no special case holds at them."""
-    order = [entry.name for entry in law._entries()]
-    return law._with({name: 0.3 + 0.1 * (order.index(name) + 1) / len(order) + 0.017 * variant for name in names})
+    order = [entry.name for entry in law.parameter_entries()]
+    return law.with_entries(
+        {name: 0.3 + 0.1 * (order.index(name) + 1) / len(order) + 0.017 * variant for name in names}
+    )

@@ -62,8 +62,8 @@ class Profiled(_Profiled):
 
     def sums(self, law: Closed) -> Sums:
         data, x = self.data, self.data.lower
-        logs = law._sign * law._to_score(x) + (0 if data.counts is None else ls.log(data.counts))
-        rates = data.total(law._log_rate(jnp.where(data.exact, x, law._interior(x))), data.exact)
+        logs = law.hazard_sign * law.score_at(x) + (0 if data.counts is None else ls.log(data.counts))
+        rates = data.total(law.log_hazard_rate(jnp.where(data.exact, x, law.interior_point(x))), data.exact)
         low, high = law.support()
         rates = jnp.where((data.least(data.ends[1]) < low) | (data.greatest(x) > high), -jnp.inf, rates)
         return Sums(data.count(data.exact), rates, ls.logsumexp(logs))
@@ -92,8 +92,8 @@ class Linear(_Profiled):
     @staticmethod
     def of(data: Data, law: Closed) -> "Linear":
         x = data.lower
-        centre = data.extent()[law._sign > 0]
-        failures, counts, logged = data.count(data.exact), data.counts, law._linear_in == "log x"
+        centre = data.extent()[law.hazard_sign > 0]
+        failures, counts, logged = data.count(data.exact), data.counts, law.hazard_linear_in == "log x"
         if logged and data.upper is not None:  # a unit censored at 0 says nothing
             x, counts = jnp.where(x > 0, x, centre), jnp.where(x > 0, data.weights, 0)
         z = ls.positive_log_ratio(x, centre) if logged else x - centre
@@ -119,13 +119,13 @@ class Linear(_Profiled):
     def start(self, law: Any) -> Closed:
         spread = jnp.where(self.spread > 0, self.spread, 1) / GUMBEL_STD
         baseline = 1 / spread if self.reach is None else spread * self.reach
-        return law._with({law._carrier: self.centre, law._baseline_names()[0]: baseline})
+        return law.with_entries({law.power_parameter: self.centre, law.baseline_names()[0]: baseline})
 
     def without_units(self, law: Closed) -> tuple["Linear", Array]:
         """This term, less a constant, and the law's slope, with z as the unit."""
         if self.reach is None:
-            return self, -law._gain()
-        return self._replace(reach=None, z_total=self.z_total / self.reach), -law._gain() * self.reach
+            return self, -law.power_gain()
+        return self._replace(reach=None, z_total=self.z_total / self.reach), -law.power_gain() * self.reach
 
     def total_hazard(self, slope: Array) -> Array:
         return _total_hazard((self.z, self.counts), slope if self.reach is None else slope * self.reach, self.known)
@@ -141,7 +141,7 @@ class Linear(_Profiled):
         return Sums(self.failures, rates, in_range.log(self.total_hazard(slope)))
 
     def sums(self, law: Closed) -> Sums:
-        return self.at_slope(-law._gain())
+        return self.at_slope(-law.power_gain())
 
 
 def _hazards(z: Array, counts: Array | None, slope: Array) -> Array:
@@ -158,7 +158,7 @@ def term(side: Side, law: Distribution, data: Data | None) -> Any:
     if not side.profiled:
         return Plain(data)
     assert isinstance(law, Closed)
-    return Linear.of(data, law) if law._linear_in else Profiled(data)
+    return Linear.of(data, law) if law.hazard_linear_in else Profiled(data)
 
 
 class Objective(Pytree):
@@ -188,7 +188,7 @@ class Objective(Pytree):
         laws, extra = list(self.laws(coordinates)), iter(self.layout.split(excess, counts))
         for i, term in enumerate(self.terms):
             if isinstance(term, _Profiled):
-                laws[i] = laws[i]._raised(term.sums(laws[i]).log_factor + next(extra))
+                laws[i] = laws[i].with_power_times(term.sums(laws[i]).log_factor + next(extra))
         return self.layout.joined(
             [
                 jnp.broadcast_to(x, axis.origin.shape)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, added, is_wide, spoil
+from ssrjax._core.arrays import Numeric, added, is_wide, nan_unless
 from ssrjax._core.derivatives import recalled
 from ssrjax._core.lanes import large_batch, stored
 from ssrjax._core.status import Status, first_fault
-from ssrjax._distributions.base import Distribution, Points
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.law import Points
 from ssrjax._fit import kinks, linear_search, newton_search
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
@@ -29,7 +30,7 @@ _FEW = 4
 """In a large batch, loops over so few parameters are written out."""
 
 
-class Maximum(NamedTuple):
+class Peak(NamedTuple):
     """Each field has its lanes last."""
 
     values: Array
@@ -56,7 +57,7 @@ def outside(layout: Layout, index: int, law: Distribution, lower: Array, upper: 
         if isinstance(edge, float) and math.isinf(edge):
             return jnp.zeros(x.shape, bool)
         finite = jnp.isfinite(
-            jax.tree.map(lambda v: jnp.asarray(v, x.dtype), typical)._density(jnp.asarray(edge, x.dtype))
+            jax.tree.map(lambda v: jnp.asarray(v, x.dtype), typical).log_density_at(jnp.asarray(edge, x.dtype))
         )
         return (sign * x > sign * edge) | ((x == edge) & ~(finite & (lower == upper)))
 
@@ -95,7 +96,7 @@ def build_objective(
     points: list[Any] = all_points(layout, given, data)
     frozen = lax.stop_gradient(given)
     starts = [
-        law if each is None else each.start(law) if isinstance(each, Linear) else law._start(summary)
+        law if each is None else each.start(law) if isinstance(each, Linear) else law.start_near(summary)
         for law, each, summary in zip(frozen, terms, points, strict=True)
     ]
     size = lax.stop_gradient(added(layout.over_parts(sample.informative()) for sample in data if sample))
@@ -110,7 +111,7 @@ def build_objective(
         axes.append(Axis.around(layout, parameter, value, data, points))
         if i in layout.searched:
             # The bound is always a stationary point, so start there only if it is surely the maximum.
-            sure = all(given[j]._unimodal and layout.sides[j].kind == "complete" for j, _ in parameter.owners)
+            sure = all(given[j].has_one_maximum and layout.sides[j].kind == "complete" for j, _ in parameter.owners)
             at = (
                 jnp.maximum(axes[-1].coordinate(value), 0 if sure else 0.3) if parameter.edge else jnp.zeros_like(value)
             )
@@ -127,14 +128,14 @@ def _middle(guesses: Array, link: str) -> Array:
 
 def maximize(
     layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any = None
-) -> Maximum:
+) -> Peak:
     """With an `optimizer`, for one lane only."""
     stacked = stack(layout, given, data)
     best = _maximize(stacked.layout, stacked.given, stacked.data, optimizer)
-    return Maximum(*stacked.restored(layout, best.values, best.root), best.loglik, best.status)
+    return Peak(*stacked.restored(layout, best.values, best.root), best.loglik, best.status)
 
 
-def _maximize(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any) -> Maximum:
+def _maximize(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any) -> Peak:
     checks = [layout.over_parts(data_status(layout, i, given[i], rows), jnp.max) for i, rows in enumerate(data) if rows]
     valid = [layout.over_parts(_held_valid(layout, i, law), jnp.all) for i, law in enumerate(given)]
     status = first_fault(
@@ -160,10 +161,10 @@ def _maximize(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Da
     values, root = _natural(objective, data, point, spread)
     found &= jnp.isfinite(value) & _all_finite(values) & _all_finite(root.reshape(-1, *value.shape))
     for law in layout.laws(given, layout.split(values, layout.counts(range(len(layout.parameters))))):
-        found &= layout.over_parts(law._valid(), jnp.all)
-    one = stored(spoil(jnp.ones_like(value), found))  # so that all those checks are not made again for each result
+        found &= layout.over_parts(law.parameters_in_range(), jnp.all)
+    one = stored(nan_unless(jnp.ones_like(value), found))  # so that all those checks are not made again for each result
     status = first_fault((status != 0, status), (jnp.isnan(one), Status.NO_MAXIMUM))
-    return Maximum(values * one, root * one, -value * objective.size * one, status)
+    return Peak(values * one, root * one, -value * objective.size * one, status)
 
 
 def _expansion(objective: Objective, point: Array) -> Local:
@@ -213,6 +214,6 @@ def _natural(objective: Objective, data: Sequence[Data | None], point: Array, sp
 def _held_valid(layout: Layout, index: int, law: Distribution) -> Array:
     free = {dict(layout.parameters[i].owners)[index] for i in layout.owned(index)}
     if not free:
-        return law._valid()
-    held = [domain.holds(value) for name, value, domain in law._entries() if name not in free]
+        return law.parameters_in_range()
+    held = [domain.holds(value) for name, value, domain in law.parameter_entries() if name not in free]
     return jnp.all(jnp.stack(jnp.broadcast_arrays(jnp.array(True), *held)), 0)

@@ -61,7 +61,9 @@ def _better_start(objective: Objective, start: Array) -> Array:
     """Try the user's template, and where a family's start is rough, a wide grid along each coordinate."""
     layout, given = objective.layout, objective.given
     parameters = [layout.parameters[i] for i in layout.searched for _ in range(layout.parameters[i].count)]
-    rough = [j for j, p in enumerate(parameters) if not p.edge and not all(given[i]._unimodal for i, _ in p.owners)]
+    rough = [
+        j for j, p in enumerate(parameters) if not p.edge and not all(given[i].has_one_maximum for i, _ in p.owners)
+    ]
     templated = [layout.sides[parameter.owners[0][0]].templated for parameter in parameters]
     moves = [np.eye(len(start))[j] * trial for _ in range(min(len(rough), 2)) for j in rough for trial in _TRIALS]
     if not moves and not any(templated):

@@ -12,7 +12,7 @@ import numpy as np
 from ssrjax._core.arrays import Numeric, as_real, first_where, is_concrete
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.parameters import LIMIT
 from ssrjax._fit.layout import Layout, Parameter, Side, generic, leaf
 from ssrjax._reliability.model import as_names, equal_values, same_baseline
@@ -27,10 +27,12 @@ def template(family: Any) -> tuple[Distribution, bool]:
         if isinstance(family, Distribution) or hasattr(family, "dist"):
             return as_distribution(family, "family"), True
     elif issubclass(family, Distribution) and family is not Distribution:
-        if any(field.metadata.get("nested") or field.metadata.get("static") for field in family._fields()):
+        if any(field.metadata.get("nested") or field.metadata.get("static") for field in family.declared_fields()):
             raise ValueError(f"{family.__name__} is built from other laws, so give an instance of it as a template.")
-        law = family._unchecked(**{field.name: 1.0 for field in family._fields()})
-        return law._with({name: 0.5 for name, _, domain in law._entries() if domain.link == "logit"}), False
+        law = family.without_checks(**{field.name: 1.0 for field in family.declared_fields()})
+        return law.with_entries(
+            {name: 0.5 for name, _, domain in law.parameter_entries() if domain.link == "logit"}
+        ), False
     raise ValueError(
         f"family must be a family such as ssrjax.Weibull, or a distribution as a template, not {family!r}."
     )
@@ -39,7 +41,7 @@ def template(family: Any) -> tuple[Distribution, bool]:
 def plan(sides: list[Side], laws: list[Distribution], shared: Any, fixed: Any) -> tuple[Layout, list[Distribution]]:
     """The layout, and the laws with the fixed values in place."""
     for side, law in zip(sides, laws, strict=True):
-        if side.kind and not law._continuous:
+        if side.kind and not law.has_no_atoms:
             raise ValueError(f"Only continuous families can be fitted, and {type(law).__name__} is not one.")
     planner = _Planner(sides, laws)
     for name in sorted(as_names(fixed, "fixed"), key=len):  # a longer name is more specific, so it overrides
@@ -52,7 +54,7 @@ def plan(sides: list[Side], laws: list[Distribution], shared: Any, fixed: Any) -
 class _Planner:
     def __init__(self, sides: list[Side], laws: list[Distribution]) -> None:
         self.sides, self.laws = sides, list(laws)
-        self.domains = {(i, name): domain for i, law in enumerate(laws) for name, _, domain in law._entries()}
+        self.domains = {(i, name): domain for i, law in enumerate(laws) for name, _, domain in law.parameter_entries()}
         self.held = {place for place, domain in self.domains.items() if not (sides[place[0]].kind and domain.link)}
         self.ties: dict[Place, tuple[Place, ...]] = {}
         """The places that are declared to have one value, whether free or held."""
@@ -62,7 +64,9 @@ class _Planner:
         found = []
         for i, (side, law) in enumerate(zip(self.sides, self.laws, strict=True)):
             prefixes = ("", f"{side.name}.", f"{side.role}.", f"{side.label}.")
-            matches = (law._matching(name.removeprefix(prefix)) for prefix in prefixes if name.startswith(prefix))
+            matches = (
+                law.entries_matching(name.removeprefix(prefix)) for prefix in prefixes if name.startswith(prefix)
+            )
             found += [(i, full) for full in next(filter(None, matches), [])]
         if not found:
             names = ", ".join(dict.fromkeys(name for _, name in self.domains))
@@ -74,7 +78,7 @@ class _Planner:
 
     def hold(self, places: Sequence[Place], value: Numeric) -> None:
         for i, name in places:
-            self.laws[i] = self.laws[i]._with({name: value})
+            self.laws[i] = self.laws[i].with_entries({name: value})
         self.held.update(places)
         self.ties.update(dict.fromkeys(places, tuple(places)))
 
@@ -133,7 +137,7 @@ class _Planner:
         law = self.laws[i]
         if not isinstance(law, Closed):
             return False
-        names = law._baseline_names()
+        names = law.baseline_names()
         tied = [name for name in names if (i, name) in self.ties and self.ties[i, name] == self.ties.get((j, name))]
         settled = all(name in tied or {(i, name), (j, name)} <= self.held for name in names)
         return settled and same_baseline(law, self.laws[j], tied)
@@ -154,9 +158,9 @@ def unshared(layout: Layout, laws: Sequence[Distribution]) -> Layout:
 
 
 def _profiled(side: Side, law: Distribution, index: int, owners: Any) -> str | None:
-    if not isinstance(law, Closed) or ((index, law._carrier),) not in owners:
+    if not isinstance(law, Closed) or ((index, law.power_parameter),) not in owners:
         return None
-    return law._carrier if side.kind == "complete" or (side.kind != "interval" and law._sign > 0) else None
+    return law.power_parameter if side.kind == "complete" or (side.kind != "interval" and law.hazard_sign > 0) else None
 
 
 def edge_roles(law: Distribution, free: tuple[str, ...]) -> tuple[tuple[bool, bool], dict[str, int]]:
@@ -168,8 +172,10 @@ def edge_roles(law: Distribution, free: tuple[str, ...]) -> tuple[tuple[bool, bo
 def _edge_roles(structure: Any, free: tuple[str, ...]) -> tuple[tuple[bool, bool], dict[str, int]]:
     """Found by trying values, so that it holds for wrappers and for a user's family alike."""
     law = structure.unflatten([1.0] * structure.num_leaves)
-    limits = {name: math.inf if name.endswith("high") else -math.inf for name, _, d in law._entries() if d is LIMIT}
-    law = generic(law, [entry.name for entry in law._entries()])._with(limits)
+    limits = {
+        name: math.inf if name.endswith("high") else -math.inf for name, _, d in law.parameter_entries() if d is LIMIT
+    }
+    law = generic(law, [entry.name for entry in law.parameter_entries()]).with_entries(limits)
     moving, edges = [False, False], {}
     with jax.ensure_compile_time_eval():
         before = np.array(law.support(), float)

@@ -22,13 +22,13 @@ from ssrjax._fit.sample import Sample
 class Fitted(Pytree):
     """What a fit of one sample and a fit of several have in common. Every array leads with the batch's axes."""
 
-    _values: Array
-    _root: Array
+    estimates: Array
+    covariance_root: Array
     loglik: Array
     status: Array
-    _given: tuple[Distribution, ...]
-    _samples: tuple[Sample | None, ...]
-    _layout: Layout = static()
+    given: tuple[Distribution, ...]
+    samples: tuple[Sample | None, ...]
+    layout: Layout = static()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -42,35 +42,35 @@ class Fitted(Pytree):
     @property
     def parameters(self) -> dict[str, Array]:
         """The free parameters: shared ones first, as "shape", then the others, as "strength.scale"."""
-        return self._named(self._values)
+        return self._named(self.estimates)
 
     @property
     def standard_errors(self) -> dict[str, Array]:
-        return self._named(lengths(self._root, -1))
+        return self._named(lengths(self.covariance_root, -1))
 
     @property
     def covariance(self) -> Array:
         """The inverse of the observed information, in the order of `parameters`."""
-        return (self._root[..., :, None, :] * self._root[..., None, :, :]).sum(-1)
+        return (self.covariance_root[..., :, None, :] * self.covariance_root[..., None, :, :]).sum(-1)
 
     @property
     def aic(self) -> Array:
-        return _aic(self.loglik, float(len(self._layout.parameters)))
+        return _aic(self.loglik, float(len(self.layout.parameters)))
 
     @property
     def bic(self) -> Array:
         """With all units as the sample size, censored ones too."""
-        samples = [sample for sample in self._samples if sample is not None]
-        units = sum(s._lower.shape[-1] if s._counts is None else s._counts.sum(-1) for s in samples)
-        return len(self._layout.parameters) * jnp.log(jnp.asarray(units, self.loglik.dtype)) - 2 * self.loglik
+        samples = [sample for sample in self.samples if sample is not None]
+        units = sum(s.lower.shape[-1] if s.counts is None else s.counts.sum(-1) for s in samples)
+        return len(self.layout.parameters) * jnp.log(jnp.asarray(units, self.loglik.dtype)) - 2 * self.loglik
 
     def _named(self, columns: Array) -> dict[str, Array]:
-        return dict(zip((parameter.name for parameter in self._layout.parameters), _unstack(columns), strict=True))
+        return dict(zip((parameter.name for parameter in self.layout.parameters), _unstack(columns), strict=True))
 
-    def _laws(self) -> tuple[Distribution, ...]:
-        return self._layout.laws(self._given, _unstack(self._values))
+    def laws(self) -> tuple[Distribution, ...]:
+        return self.layout.laws(self.given, _unstack(self.estimates))
 
-    def _map(
+    def over_batch(
         self,
         kernel: Any,
         static: tuple[Any, ...],
@@ -82,26 +82,26 @@ class Fitted(Pytree):
         staged: bool = False,
     ) -> Any:
         """Run kernel(*static, fit, extra, shared) over the batch. The fit and `extra` have their lanes last."""
-        lanes, common = split_given(self._given, self.batch_shape)
-        samples = tuple(sample._padded() if sample and data else None for sample in self._samples)
-        fit = self._replace(_given=lanes, _samples=samples)
+        lanes, common = split_given(self.given, self.batch_shape)
+        samples = tuple(sample.padded() if sample and data else None for sample in self.samples)
+        fit = self._replace(given=lanes, samples=samples)
         return map_lanes(
             _with_fit, (kernel, static), (fit, extra), (common, shared), self.batch_shape, width, staged=staged
         )
 
-    def _data(self) -> list[Data | None]:
-        return [sample and sample._data().tidied() for sample in self._samples]
+    def kernel_data(self) -> list[Data | None]:
+        return [sample and sample.kernel_data().tidied() for sample in self.samples]
 
     def __repr__(self) -> str:
         name = type(self).__name__
         if not is_concrete(self) or not hasattr(self.loglik, "shape"):
-            return f"{name}({', '.join(parameter.name for parameter in self._layout.parameters)})"
+            return f"{name}({', '.join(parameter.name for parameter in self.layout.parameters)})"
         if self.batch_shape:
             head = f"{name} of {self.loglik.size:,} data sets, {int(np.sum(self.converged)):,} converged"
             return "\n".join([head, *(f"  {key} = {show(value)}" for key, value in self.parameters.items())])
         if not self.converged:
             return f"{name} failed: {Status(int(self.status)).message}"
-        sides = zip(self._layout.sides, self._laws(), self._samples, strict=True)
+        sides = zip(self.layout.sides, self.laws(), self.samples, strict=True)
         lines = [
             f"{side.name or 'law'}: {law}, {f'from {sample}' if sample else 'known'}" for side, law, sample in sides
         ]
@@ -117,22 +117,22 @@ class Fit(Fitted):
     @property
     def strength(self) -> Any:
         """A distribution, or a dict of them by component."""
-        return self._layout.by_role("strength", self._laws())
+        return self.layout.by_role("strength", self.laws())
 
     @property
     def stress(self) -> Any:
         """A distribution, or a dict of them by component."""
-        return self._layout.by_role("stress", self._laws())
+        return self.layout.by_role("stress", self.laws())
 
     @property
     def delta(self) -> Array:
         """The stress's power over the strength's, if the two share a baseline."""
-        if len(self._layout.sides) > 2 or not self._layout.closed:
+        if len(self.layout.sides) > 2 or not self.layout.closed:
             raise ValueError(
                 "delta exists only for one strength and one stress with the same baseline: a family closed "
                 'under minima or maxima, with its other parameters shared or fixed, as in shared="shape".'
             )
-        return _delta(*self._laws())
+        return _delta(*self.laws())
 
 
 class SampleFit(Fitted):
@@ -140,12 +140,12 @@ class SampleFit(Fitted):
 
     @property
     def distribution(self) -> Any:
-        return self._laws()[0]
+        return self.laws()[0]
 
 
 def _with_fit(kernel: Any, static: tuple[Any, ...], lanes: Any, shared: Any) -> Any:
     fit, extra = lanes
-    return kernel(*static, fit._replace(_given=joined_given(lanes_first(fit._given), shared[0])), extra, shared[1])
+    return kernel(*static, fit._replace(given=joined_given(lanes_first(fit.given), shared[0])), extra, shared[1])
 
 
 @stage()
@@ -160,7 +160,7 @@ def _unstack(columns: Array) -> tuple[Array, ...]:
 
 @stage()
 def _delta(strength: Any, stress: Any) -> Array:
-    return jnp.exp(stress._log_power_over(strength))
+    return jnp.exp(stress.log_power_over(strength))
 
 
 @stage(1)
@@ -176,7 +176,7 @@ def split_given(given: tuple[Distribution, ...], shape: tuple[int, ...]) -> tupl
     # For one data set, a traced law may vary over a caller's vmap.
     varies = [bool(law.batch_shape) or not (shape or is_concrete(law)) for law in given]
     return (
-        tuple(law._broadcast(shape) if own else None for law, own in zip(given, varies, strict=True)),
+        tuple(law.with_batch_shape(shape) if own else None for law, own in zip(given, varies, strict=True)),
         tuple(None if own else law for law, own in zip(given, varies, strict=True)),
     )
 

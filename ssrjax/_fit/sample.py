@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, as_real, broadcast, first_where, is_concrete, promote, spoil
+from ssrjax._core.arrays import Numeric, as_real, broadcast, first_where, is_concrete, nan_unless, promote
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._fit.data import Data
 
 
@@ -28,10 +28,10 @@ class Sample(Pytree):
     Sample(80 units, 70 censored)
     """
 
-    _lower: Numeric
-    _upper: Numeric
-    _counts: Numeric
-    _kind: str = static()
+    lower: Numeric
+    upper: Numeric
+    counts: Numeric
+    kind: str = static()
     """"complete", "right", "progressive" or "interval"."""
 
     def __init__(self, values: Numeric, *, censored: Numeric = None, counts: Numeric = None) -> None:
@@ -50,7 +50,7 @@ class Sample(Pytree):
         counts = None if counts is None else _alongside(counts, lower, "counts")
         shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves((lower, upper, counts))))
         lower, upper, counts = jax.tree.map(lambda x: broadcast(x, shape), (lower, upper, counts))
-        self._set(_lower=lower, _upper=upper, _counts=counts, _kind=kind)
+        self._set(lower=lower, upper=upper, counts=counts, kind=kind)
         if len(shape) == 1 and is_concrete(self):
             weights = np.ones(shape) if counts is None else np.asarray(counts)
             if (bad := ~((weights >= 0) & (weights < np.inf))).any():
@@ -67,7 +67,7 @@ class Sample(Pytree):
         """Units that failed above `lower` and by `upper`. An open end is ±inf; equal ends are an exact value."""
         lower, counts = _unmasked(lower, counts, "lower")
         upper, counts = _unmasked(upper, counts, "upper")
-        sample = cls._unchecked()
+        sample = cls.without_checks()
         sample._fill(lower, _alongside(upper, lower, "upper"), counts, "interval")
         return sample
 
@@ -91,7 +91,7 @@ class Sample(Pytree):
                 )
         counts = xp.concatenate([xp.ones_like(removed), xp.where(whole, removed, -1)], -1)
         upper = xp.concatenate([xp.where(falls, -np.inf, values), values + np.inf], -1)
-        sample = cls._unchecked()
+        sample = cls.without_checks()
         sample._fill(xp.concatenate([values, values], -1), upper, counts, "progressive")
         return sample
 
@@ -106,7 +106,7 @@ class Sample(Pytree):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self._lower)[:-1]
+        return np.shape(self.lower)[:-1]
 
     def log_likelihood(self, distribution: Distribution) -> Array:
         """The log-likelihood of each data set, as a sampler or an optimiser of your own needs it."""
@@ -114,42 +114,40 @@ class Sample(Pytree):
 
     def _promoted(self, *others: Any) -> Any:
         """This and other pytrees in one float type, which the counts have no say in."""
-        lower, upper, *rest = promote(self._lower, self._upper, *others)
-        counts = None if self._counts is None else self._counts.astype(lower.dtype)
-        return self._replace(_lower=lower, _upper=upper, _counts=counts), *rest
+        lower, upper, *rest = promote(self.lower, self.upper, *others)
+        counts = None if self.counts is None else self.counts.astype(lower.dtype)
+        return self._replace(lower=lower, upper=upper, counts=counts), *rest
 
-    def _broadcast(self, shape: tuple[int, ...]) -> "Sample":
+    def with_batch_shape(self, shape: tuple[int, ...]) -> "Sample":
         return jax.tree.map(lambda x: broadcast(x, (*shape, x.shape[-1])), self)
 
-    def _padded(self) -> "Sample":
+    def padded(self) -> "Sample":
         """One concrete data set, padded to a power of 2 so that a new size seldom compiles a new program."""
-        size = self._lower.shape[-1]
+        size = self.lower.shape[-1]
         if self.batch_shape or size > 2**14 or not is_concrete(self):
             return self
         spare = (0, max(128, 1 << (size - 1).bit_length()) - size)
-        counts = np.pad(np.ones(size, self._lower.dtype) if self._counts is None else self._counts, spare)
-        return jax.tree.map(lambda x: np.pad(x, spare, mode="edge"), self)._replace(_counts=counts)
+        counts = np.pad(np.ones(size, self.lower.dtype) if self.counts is None else self.counts, spare)
+        return jax.tree.map(lambda x: np.pad(x, spare, mode="edge"), self)._replace(counts=counts)
 
-    def _data(self) -> Data:
+    def kernel_data(self) -> Data:
         """The form for computing, for one data set or within a kernel: the observations must be first."""
-        return Data(self._lower, self._upper, self._counts, self._kind)
+        return Data(self.lower, self.upper, self.counts, self.kind)
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or not hasattr(self._lower, "shape") or self.batch_shape:
-            return f"Sample(shape={np.shape(self._lower)})"
-        counts = np.ones(self._lower.shape) if self._counts is None else np.asarray(self._counts)
-        censored = (
-            "" if self._upper is None else f", {counts[np.asarray(self._lower != self._upper)].sum():.10g} censored"
-        )
+        if not is_concrete(self) or not hasattr(self.lower, "shape") or self.batch_shape:
+            return f"Sample(shape={np.shape(self.lower)})"
+        counts = np.ones(self.lower.shape) if self.counts is None else np.asarray(self.counts)
+        censored = "" if self.upper is None else f", {counts[np.asarray(self.lower != self.upper)].sum():.10g} censored"
         return f"Sample({counts.sum():.10g} units{censored})"
 
 
 @jax.jit
 def _log_likelihood(sample: Sample, law: Distribution) -> Array:
-    sample = sample._broadcast(np.broadcast_shapes(sample.batch_shape, law.batch_shape))
-    data = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sample._data())
+    sample = sample.with_batch_shape(np.broadcast_shapes(sample.batch_shape, law.batch_shape))
+    data = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sample.kernel_data())
     tidy = data.tidied()
-    return spoil(tidy.total(tidy.pointwise(law)), law._valid() & (data.malformed() == 0))
+    return nan_unless(tidy.total(tidy.pointwise(law)), law.parameters_in_range() & (data.malformed() == 0))
 
 
 def _module(*arrays: Any) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, spoil
+from ssrjax._core.arrays import Numeric, nan_unless
 from ssrjax._core.checks import check_choice, check_count
 from ssrjax._core.methods import BOOTSTRAP
 from ssrjax._core.status import Status, first_fault
@@ -70,32 +70,30 @@ class _Centre(NamedTuple):
 
 @opaque_jit(as_stage=True)
 def _centre(fit: Fitted, target: Target) -> _Centre:
-    psi, accurate, se, slopes = target.linearised(fit._given, fit._values, fit._root)
-    return _Centre(psi, se, accurate, linalg.apply(fit._root, slopes / se))
+    psi, accurate, se, slopes = target.linearised(fit.given, fit.estimates, fit.covariance_root)
+    return _Centre(psi, se, accurate, linalg.apply(fit.covariance_root, slopes / se))
 
 
 def _scores(fit: Fitted, data: list[Data | None], direction: Array) -> list[tuple[Data, Array]]:
     """Each row's score at the estimate, along `direction`."""
 
     def rows(values: Array) -> list[Array]:
-        return [
-            each.pointwise(law) for each, law in zip(data, fit._layout.laws(fit._given, values), strict=True) if each
-        ]
+        return [each.pointwise(law) for each, law in zip(data, fit.layout.laws(fit.given, values), strict=True) if each]
 
-    return list(zip(filter(None, data), jax.jvp(rows, (fit._values,), (direction,))[1], strict=True))
+    return list(zip(filter(None, data), jax.jvp(rows, (fit.estimates,), (direction,))[1], strict=True))
 
 
 def _refit(fit: Fitted, data: list[Data | None], shared: Any) -> list[tuple[Array, Array | None]]:
     """For each target, ψ and what the interval needs beside it: a standard error or a score."""
     targets, directions, studentize = shared
-    best, results = maximize(fit._layout, fit._given, data), []
+    best, results = maximize(fit.layout, fit.given, data), []
     for i, target in enumerate(targets):
         if studentize is not None:
-            psi, accurate, extra, _ = target.linearised(fit._given, best.values, best.root)
+            psi, accurate, extra, _ = target.linearised(fit.given, best.values, best.root)
         else:
-            psi, accurate = target(fit._layout.laws(fit._given, best.values))
+            psi, accurate = target(fit.layout.laws(fit.given, best.values))
             extra = directions and sum(each.total(score) for each, score in _scores(fit, data, directions[i]))
-        results.append((spoil(psi, accurate & (best.status == 0)), extra))
+        results.append((nan_unless(psi, accurate & (best.status == 0)), extra))
     return results
 
 
@@ -106,11 +104,11 @@ def resampled(key: Array, fit: Fitted, system: Any, resamples: int, kind: str) -
     parametric, targets = kind == "parametric", as_targets(fit, system, "logit")[0]
     static = check_count(resamples, "resamples", 2), parametric
     draws, status = over_fits(_draws, static, check_key(key), fit, parametric, (targets, None, None))
-    return spoil(draws[0][0], status == 0)
+    return nan_unless(draws[0][0], status == 0)
 
 
 def _draws(resamples: int, parametric: bool, key: Array, fit: Fitted, needs: Any) -> Any:
-    width = max(data_width(fit._samples), *(target.width(fit._given) for target in needs[0]))
+    width = max(data_width(fit.samples), *(target.width(fit.given) for target in needs[0]))
     return over_resamples(_refit, key, fit, resamples, parametric, needs, width)
 
 
@@ -133,7 +131,7 @@ def _acceleration(fit: Fitted, centre: _Centre, scores: Array | None) -> Array:
     if scores is not None:
         parts = [(Data(scores, None, jnp.isfinite(scores) / len(scores), "complete"), scores)]
     else:
-        parts = _scores(fit, fit._data(), centre.direction)
+        parts = _scores(fit, fit.kernel_data(), centre.direction)
     centred = [(data, score - data.total(score) / data.count()) for data, score in parts]
     second, third = (sum(data.total(score**power) for data, score in centred) for power in (2, 3))
     return third / second**1.5 / 6
@@ -145,7 +143,7 @@ def _order_statistic(values: Array, shares: Array) -> Array:
     place = jnp.clip(shares * (count + 1) - 1, 0, count - 1)
     below, above = jnp.sort(values)[jnp.stack([jnp.floor(place), jnp.ceil(place)]).astype(int)]
     found = jnp.where(jnp.isinf(below) | (below == above), below, below + (place % 1) * (above - below))
-    return spoil(found, jnp.minimum(shares, 1 - shares) * count > 0.1)
+    return nan_unless(found, jnp.minimum(shares, 1 - shares) * count > 0.1)
 
 
 @opaque_jit(static_argnums=(0, 1, 2))
@@ -162,7 +160,7 @@ def _summarise(
 ) -> Estimate:
     wanted, psi = levels(miss, side), centre.psi
     if interval == "studentized":
-        draws = spoil(draws, jnp.isfinite(draws / extra))
+        draws = nan_unless(draws, jnp.isfinite(draws / extra))
     good = ~jnp.isnan(draws)
     count, failed = good.sum().astype(psi.dtype), (~good).sum(dtype=jnp.int32)
     if interval == "studentized":
@@ -173,7 +171,7 @@ def _summarise(
             bias = normal_score(Tails(jnp.log(below), jnp.log1p(-below)))
             z = bias + normal_score(wanted)
             stretch = 1 - _acceleration(fit, centre, extra) * z
-            wanted = normal_tails(bias + z / spoil(stretch, stretch > 0))
+            wanted = normal_tails(bias + z / nan_unless(stretch, stretch > 0))
         ends = _order_statistic(draws, jnp.exp(wanted.lower))
 
     # The spread is taken on the side of the smaller probability, which does not round to 1.
@@ -189,5 +187,5 @@ def _summarise(
         (failed > MOST_FAILED * len(draws), Status.RESAMPLES_FAILED),
         (~(se > 0) | ~jnp.isfinite(psi), Status.NO_BOUND),
     )
-    bounds = Bounds(spoil(psi, centre.accurate), centre.se, ends, status)
-    return assemble(bounds, miss, interval, side, transform, spoil(se, status == 0))._replace(failed=failed)
+    bounds = Bounds(nan_unless(psi, centre.accurate), centre.se, ends, status)
+    return assemble(bounds, miss, interval, side, transform, nan_unless(se, status == 0))._replace(failed=failed)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, is_eager, spoil
+from ssrjax._core.arrays import Numeric, is_eager, nan_unless
 from ssrjax._core.checks import check_choice
 from ssrjax._core.compiling import stage
 from ssrjax._core.methods import LIKELIHOOD
@@ -56,22 +56,22 @@ def estimate(
     0.8000 (0.7346, 0.8653)
     """
     targets, listed = as_targets(fit, system, transform)
-    method = choose_method(method, fit._layout, targets)
+    method = choose_method(method, fit.layout, targets)
     miss = check_level(level, side, fit.loglik.dtype)
 
     def run(kernel: Any, target: Target, *, data: bool, extra: Any = None) -> Any:
-        width = target.width(fit._given)
+        width = target.width(fit.given)
         if data:  # a chunk waits for its slowest search, so one through the integral is kept small
-            width = max(4 * data_width(fit._samples), 0 if isinstance(target, PowerTarget) else 16 * width)
+            width = max(4 * data_width(fit.samples), 0 if isinstance(target, PowerTarget) else 16 * width)
         shared, staged = (target, miss, normal_scores(miss, side)), data and method != "exact"
-        return fit._map(kernel, (method, side), shared, width, data=data, extra=extra, staged=staged)
+        return fit.over_batch(kernel, (method, side), shared, width, data=data, extra=extra, staged=staged)
 
     data, powers = method not in ("wald", "logit"), None
-    if data and PowerTarget.serves(fit._layout, targets):
-        data, powers = False, run(_power_kernel, PowerTarget(fit._layout, "identity"), data=True)
+    if data and PowerTarget.serves(fit.layout, targets):
+        data, powers = False, run(_power_kernel, PowerTarget(fit.layout, "identity"), data=True)
 
     def bounds(target: Target) -> Estimate:
-        shortened = target.shortened(fit._given) if not fit.batch_shape and is_eager((fit, miss)) else None
+        shortened = target.shortened(fit.given) if not fit.batch_shape and is_eager((fit, miss)) else None
         return short_first(
             lambda short: run(_kernel, shortened if short and shortened else target, data=data, extra=powers),
             lambda found: bool(np.asarray(found.status)),
@@ -110,14 +110,14 @@ def find_bounds(
 
 def search_bounds(fit: Fitted, likelihood: Likelihood, target: Target, z: Array) -> tuple[Linearised, Found]:
     # On concrete values the search's own stage serves for the estimate too. Within a program, it would be a copy.
-    reuse = fit._layout.regular and is_eager((likelihood, target))
+    reuse = fit.layout.regular and is_eager((likelihood, target))
     estimate = linearised_on(likelihood, target, len(z)) if reuse else _linearised(target, fit)
     return estimate, search(likelihood, target, estimate, z, fit.status)
 
 
 @stage()
 def _linearised(target: Target, fit: Fitted) -> Linearised:
-    return target.linearised(fit._given, fit._values, fit._root)
+    return target.linearised(fit.given, fit.estimates, fit.covariance_root)
 
 
 @stage()
@@ -132,17 +132,17 @@ def _direct_bounds(
     method: str, side: str, fit: Fitted, powers: Array | None, target: Target, miss: Array, z: Array
 ) -> Bounds:
     """Those that need no general search."""
-    estimate = target.linearised(fit._given, fit._values, fit._root)
+    estimate = target.linearised(fit.given, fit.estimates, fit.covariance_root)
     psi, se, accurate = estimate.psi, estimate.se, jnp.array(True)
     if powers is not None:
-        ends, each = target.at_power(fit._given[0]._sign, powers)  # type: ignore[attr-defined]
+        ends, each = target.at_power(fit.given[0].hazard_sign, powers)  # type: ignore[attr-defined]
         accurate = each.all(0) | jnp.isnan(powers).any(0)
     elif method == "exact":
         ends, accurate = exact_ends(fit, target, psi, levels(miss, side))
     elif method in ("profile", "rstar"):
         ends = linear_ends(fit, psi, se, z, method == "rstar")
     else:
-        ends = spoil(psi + z[:, None] * se, jnp.isfinite(psi))
+        ends = nan_unless(psi + z[:, None] * se, jnp.isfinite(psi))
     return _checked(fit, estimate, ends, accurate, z)
 
 
@@ -152,7 +152,7 @@ def _checked(fit: Fitted, estimate: Linearised, ends: Array, accurate: Array | b
         (jnp.isnan(z[0]), Status.INVALID_PARAMETER),
         (~(estimate.accurate & accurate), Status.INACCURATE),
     )
-    return Bounds(spoil(estimate.psi, estimate.accurate), spoil(estimate.se, estimate.accurate), ends, status)
+    return Bounds(nan_unless(estimate.psi, estimate.accurate), nan_unless(estimate.se, estimate.accurate), ends, status)
 
 
 def _power_kernel(method: str, side: str, fit: Fitted, _: None, shared: tuple[Target, Array, Array]) -> Array:

@@ -28,17 +28,17 @@ def why_not_exact(layout: Layout, targets: Sequence[Target]) -> str | None:
 
 def exact_ends(fit: Fitted, target: Target, psi: Array, levels: Tails) -> tuple[Array, Array]:
     """ψ at each level, and whether it is accurate."""
-    laws: list[Any] = list(fit._layout.laws(fit._given, fit._values))
-    failures = {i: data.count(data.exact) for i, data in enumerate(fit._data()) if data}
+    laws: list[Any] = list(fit.layout.laws(fit.given, fit.estimates))
+    failures = {i: data.count(data.exact) for i, data in enumerate(fit.kernel_data()) if data}
     # Moving the last fitted side's power alone moves δ. Its true power is the estimate times F(2m, 2n).
     last = max(failures)
     other = failures[0] if len(failures) > 1 else jnp.full_like(failures[last], gamma_ratio.CERTAIN)
-    rising = (laws[last]._sign > 0) == (fit._layout.sides[last].role == "stress")
+    rising = (laws[last].hazard_sign > 0) == (fit.layout.sides[last].role == "stress")
     change = gamma_ratio.quantile(
         failures[last], other, Tails(levels.lower[:, None], levels.upper[:, None]).swapped(not rising)
     )
     if isinstance(target, PowerTarget):
         return psi + (change if rising else -change), jnp.array(True)
-    laws[last] = laws[last]._raised(change)
+    laws[last] = laws[last].with_power_times(change)
     ends, accurate = target(laws)
     return ends, accurate.all(0)

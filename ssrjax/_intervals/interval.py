@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, as_real, cast, is_concrete, is_wide, show, spoil
+from ssrjax._core.arrays import Numeric, as_real, cast, is_concrete, is_wide, nan_unless, show
 from ssrjax._core.checks import check_choice
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
@@ -35,10 +35,10 @@ class Estimate(Pytree):
     status: Array
     failed: Array | None
     """For a bootstrap, how many resamples could not be fitted and were left out."""
-    _complement: tuple[Array, Array, Array] | None
+    complement: tuple[Array, Array, Array] | None
     method: str = static()
     side: str = static()
-    _of_failure: bool = static(default=False)
+    of_failure: bool = static(default=False)
 
     @property
     def converged(self) -> Array:
@@ -47,18 +47,18 @@ class Estimate(Pytree):
     @property
     def failure(self) -> "Estimate":
         """The same for 1 - R, at full relative accuracy: `failure.upper` is 1 - `lower`."""
-        if self._complement is None:
+        if self.complement is None:
             raise AttributeError("Only a probability has a failure estimate, and this one has another transform.")
-        value, lower, upper = self._complement
+        value, lower, upper = self.complement
         mine, side = (self.value, self.lower, self.upper), _OPPOSITE[self.side]
         return self._replace(
-            value=value, lower=lower, upper=upper, _complement=mine, side=side, _of_failure=not self._of_failure
+            value=value, lower=lower, upper=upper, complement=mine, side=side, of_failure=not self.of_failure
         )
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not hasattr(self.value, "shape"):
             return f"Estimate({self.method}, {self.side})"
-        rows = [("estimate", self)] + ([] if self._complement is None else [("1 - estimate", self.failure)])
+        rows = [("estimate", self)] + ([] if self.complement is None else [("1 - estimate", self.failure)])
         kind = "interval" if self.side == "two-sided" else f"{self.side} bound"
         lines = [f"{100 * float(np.ravel(self.level)[0]):.6g}% {kind} by {self.method}, standard error {show(self.se)}"]
         lines += [f"{name:12}  {show(row.value)}, from {show(row.lower)} to {show(row.upper)}" for name, row in rows]
@@ -92,7 +92,7 @@ def check_level(level: Numeric, side: str, dtype: Any) -> Array:
 
 def levels(miss: Array, side: str) -> Tails:
     """Where the wanted bounds lie in a distribution of ψ, down a new axis 0."""
-    miss = spoil(miss, (miss > 0) & (miss < (0.5 if side == "two-sided" else 1)))
+    miss = nan_unless(miss, (miss > 0) & (miss < (0.5 if side == "two-sided" else 1)))
     return Tails(jnp.log(miss), jnp.log1p(-miss)).swapped(np.array(_IS_UPPER[side]))
 
 
@@ -126,7 +126,7 @@ def assemble(
         found = value + slope * sign * (ends - psi) if method == "wald" else inverse(sign * ends)
         first = jnp.full_like(psi, inverse(-sign * np.inf)) if side == "upper" else found[0]
         last = jnp.full_like(psi, inverse(sign * np.inf)) if side == "lower" else found[-1]
-        lower, upper = (spoil(end, status == 0) for end in select(sign > 0, (first, last), (last, first)))
+        lower, upper = (nan_unless(end, status == 0) for end in select(sign > 0, (first, last), (last, first)))
         return value, lower, upper
 
     value, lower, upper = row(1)

@@ -31,12 +31,12 @@ _MAX_STEPS = 200
 
 def applies(fit: Fitted, corrected: bool) -> bool:
     """For a `PowerTarget`. A large sample needs the general path, whose deviance is summed row by row."""
-    sides, samples = fit._layout.sides, fit._samples
+    sides, samples = fit.layout.sides, fit.samples
     kinds = ("complete", "progressive") + ("right",) * (not corrected)
-    if not all(side.profiled and side.kind in kinds for side in sides) or len(fit._layout.searched) != 1:
+    if not all(side.profiled and side.kind in kinds for side in sides) or len(fit.layout.searched) != 1:
         return False
-    largest = max(len(sample._lower) for sample in samples if sample)
-    return bool(fit._given[0]._linear_in) and largest <= (2**12 if is_wide(fit.loglik) else 2**7)  # type: ignore[attr-defined]
+    largest = max(len(sample.lower) for sample in samples if sample)
+    return bool(fit.given[0].hazard_linear_in) and largest <= (2**12 if is_wide(fit.loglik) else 2**7)  # type: ignore[attr-defined]
 
 
 class _Local(NamedTuple):
@@ -102,12 +102,12 @@ class _Pair(Pytree):
 
 
 def _pose(fit: Fitted, se: Array) -> _Pair:
-    laws: Any = fit._layout.laws(fit._given, fit._values)
-    data: Any = jax.tree.map(lambda x: x[:, None], fit._data())
+    laws: Any = fit.layout.laws(fit.given, fit.estimates)
+    data: Any = jax.tree.map(lambda x: x[:, None], fit.kernel_data())
     first, second = (Linear.of(rows, law) for rows, law in zip(data, laws, strict=True))
-    logged = laws[0]._linear_in == "log x"
+    logged = laws[0].hazard_linear_in == "log x"
     offset = ls.log_ratio(second.centre, first.centre) if logged else second.centre - first.centre
-    pair, one = _Pair([first, second], -laws[0]._gain(), offset), jnp.ones_like(offset)
+    pair, one = _Pair([first, second], -laws[0].power_gain(), offset), jnp.ones_like(offset)
     hazards = pair.hazards(one)
     pair = pair._replace(anchors=[each[0] for each in hazards])
     local = pair.local(0 * one, one, hazards)
@@ -187,7 +187,7 @@ def _conditions(corrected: Any, pair: _Pair, z: Array, answer: Array) -> Array:
 
 def linear_ends(fit: Fitted, psi: Array, se: Array, z: Array, corrected: bool) -> Array:
     """The `PowerTarget` where r, or r* if `corrected`, equals each z. It is NaN where there is no such point."""
-    sign = fit._given[0]._sign  # type: ignore[attr-defined]
+    sign = fit.given[0].hazard_sign  # type: ignore[attr-defined]
     pair, z = _pose(fit, se), sign * z[:, None]
     active = (fit.status == 0) & jnp.isfinite(psi) & (se > 0) & jnp.isfinite(z)
     answer = _search(*lax.stop_gradient((pair, z, se)), corrected, active)

@@ -77,14 +77,14 @@ class Powers(Pytree):
 
 def marginal(fit: Fitted, shapes: Array, rates: Array) -> tuple[Powers, Array, Array]:
     """The posterior for a chunk of fits, whether it is proper, and whether the grid resolves it."""
-    layout, data = fit._layout, fit._data()
-    laws: Any = layout.laws(fit._given, fit._values)
+    layout, data = fit.layout, fit.kernel_data()
+    laws: Any = layout.laws(fit.given, fit.estimates)
     terms = [
         term(side, law, rows and jax.tree.map(lambda x: x[:, None], rows))
         for side, law, rows in zip(layout.sides, laws, data, strict=True)
     ]
     laws = [
-        law._with({law._carrier: each.centre}) if isinstance(each, Linear) else law
+        law.with_entries({law.power_parameter: each.centre}) if isinstance(each, Linear) else law
         for law, each in zip(laws, terms, strict=True)
     ]
     counts = [
@@ -94,24 +94,28 @@ def marginal(fit: Fitted, shapes: Array, rates: Array) -> tuple[Powers, Array, A
 
     def given(changes: dict[str, Array]) -> tuple[Array, Array]:
         """The log marginal posterior at these baselines, and the centre of the power there."""
-        here, log_density = [law._with(changes) for law in laws], 0
-        centre = here[1]._log_power_over(here[0])
+        here, log_density = [law.with_entries(changes) for law in laws], 0
+        centre = here[1].log_power_over(here[0])
         for i, (law, each) in enumerate(zip(here, terms, strict=True)):
             if each is not None:  # the power is law's own times c, and c has a gamma posterior
-                sums, own = each.sums(law), law._log_power()
+                sums, own = each.sums(law), law.log_power()
                 log_rate = ls.logaddexp(sums.log_hazard, own + ls.log(rates[i]))
                 log_density += sums.rates + shapes[i] * own - counts[i] * log_rate
                 centre += (2 * i - 1) * (jnp.log(counts[i]) - log_rate)
-        return jnp.broadcast_arrays(log_density, laws[0]._sign * centre)  # type: ignore[return-value]
+        return jnp.broadcast_arrays(log_density, laws[0].hazard_sign * centre)  # type: ignore[return-value]
 
-    up, down = counts[:: -laws[0]._sign]
+    up, down = counts[:: -laws[0].hazard_sign]
     if not layout.searched:
         centres = given({})[1]
-        return (Powers(centres, jnp.zeros_like(centres), up, down, laws[0]._sign), jnp.array(True), jnp.array(True))
+        return (
+            Powers(centres, jnp.zeros_like(centres), up, down, laws[0].hazard_sign),
+            jnp.array(True),
+            jnp.array(True),
+        )
 
     index = layout.searched[0]
     parameter = layout.parameters[index]
-    axis = Axis.around(parameter, fit._values[index], data, all_points(layout, fit._given, data))
+    axis = Axis.around(fit.layout, parameter, fit.estimates[index], data, all_points(layout, fit.given, data))
 
     def at(t: Array) -> tuple[Array, Array]:
         # An edge's distance from the data is taken on the log scale, where its density is smooth.
@@ -144,4 +148,4 @@ def marginal(fit: Fitted, shapes: Array, rates: Array) -> tuple[Powers, Array, A
     gaps = jnp.abs(jnp.diff(centres, axis=0)) / jnp.sqrt(1 / up + 1 / down)
     ripple = jnp.minimum(log_weights[1:], log_weights[:-1]) - 2 * (np.pi / gaps) ** 2
     resolved = (ls.logsumexp(ripple) < np.log(1e-5)) & (log_weights.max(0) < np.log(0.3))
-    return Powers(centres, log_weights, up, down, laws[0]._sign), ~open_ends[0], resolved
+    return Powers(centres, log_weights, up, down, laws[0].hazard_sign), ~open_ends[0], resolved

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, cast, first_where, float_type, is_concrete, spoil
+from ssrjax._core.arrays import Numeric, cast, first_where, float_type, is_concrete, nan_unless
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.waiting import doing
@@ -52,39 +52,39 @@ def nonparametric(
     if isinstance(strength, Mapping) or isinstance(stress, Mapping):
         raise ValueError("nonparametric is for like components: give one sample of strengths and one of stresses.")
     named = {"strength": as_sample(strength, "strength"), "stress": as_sample(stress, "stress")}
-    shape, dtype = common_batch(named), float_type([sample._lower for sample in named.values()])
+    shape, dtype = common_batch(named), float_type([sample.lower for sample in named.values()])
     for name, sample in named.items():
         _check(name, sample, max(_needed(item)[name == "stress"] for item in systems))
     samples, miss = (
-        [sample._padded() for sample in cast(list(named.values()), dtype)],
+        [sample.padded() for sample in cast(list(named.values()), dtype)],
         check_level(level, side, dtype),
     )
     estimates = [
-        map_lanes(_kernel, (item._unlabelled(), side), samples, miss, shape, data_width(samples)) for item in systems
+        map_lanes(_kernel, (item.unlabelled(), side), samples, miss, shape, data_width(samples)) for item in systems
     ]
     return gather(estimates, listed, "")
 
 
 def _needed(system: System) -> tuple[int, int]:
-    return system._structure.size if system.loading == "common" else 1, system.stresses
+    return system.structure.size if system.loading == "common" else 1, system.stresses
 
 
 def _check(name: str, sample: Sample, needed: int) -> None:
-    if sample._upper is not None and not (
-        is_concrete(sample) and np.array_equal(sample._lower, sample._upper, equal_nan=True)
+    if sample.upper is not None and not (
+        is_concrete(sample) and np.array_equal(sample.lower, sample.upper, equal_nan=True)
     ):
         raise ValueError(
             f"nonparametric needs complete data, but {name} is censored. Use ssrjax.fit and ssrjax.estimate."
         )
-    units = np.shape(sample._lower)[-1]
+    units = np.shape(sample.lower)[-1]
     if not sample.batch_shape and is_concrete(sample):
-        counts = np.ones(units) if sample._counts is None else np.asarray(sample._counts)
-        if (bad := ~np.isfinite(np.asarray(sample._lower)) & (counts > 0)).any():
-            raise ValueError(f"{name} has a NaN or infinite value ({first_where(sample._lower, bad)}).")
+        counts = np.ones(units) if sample.counts is None else np.asarray(sample.counts)
+        if (bad := ~np.isfinite(np.asarray(sample.lower)) & (counts > 0)).any():
+            raise ValueError(f"{name} has a NaN or infinite value ({first_where(sample.lower, bad)}).")
         if (bad := counts % 1 != 0).any():
             raise ValueError(f"nonparametric needs whole counts, but {name} has {first_where(counts, bad)}.")
         units = int(counts.sum())
-    elif sample._counts is not None and units:
+    elif sample.counts is not None and units:
         return
     if units < needed:
         raise ValueError(
@@ -170,10 +170,10 @@ def _guaranteed(
 
 
 def _lane(system: System, side: str, samples: list[Sample], miss: Array) -> Estimate:
-    x, y = (Data(sample._lower, None, sample._counts, "complete") for sample in samples)
+    x, y = (Data(sample.lower, None, sample.counts, "complete") for sample in samples)
     faults = [data.malformed() for data in (x, y)]
     x, y = jax.lax.stop_gradient((x.tidied(), y.tidied()))
-    structure, r = system._structure if system.loading == "common" else series(1)._structure, system.stresses
+    structure, r = system.structure if system.loading == "common" else series(1).structure, system.stresses
     tails, se, (top, bottom) = _u_statistic(structure, r, x, y)
     psi, n, m = -tails.logit, x.count(), y.count()
     ends = []
@@ -183,12 +183,12 @@ def _lane(system: System, side: str, samples: list[Sample], miss: Array) -> Esti
         certain = psi == -sign * jnp.inf  # an estimate of 1 for the lower bound, or of 0 for the upper
         cap = _guaranteed(structure, r, n, m, jnp.where(certain, n - bottom if upper else top, 0), miss, upper)
         end = jnp.where(jnp.isinf(psi), psi, psi + z * se / jnp.exp(tails.lower + tails.upper))
-        ends.append(spoil(sign * jnp.maximum(sign * end, sign * cap), ~jnp.isnan(z)))
+        ends.append(nan_unless(sign * jnp.maximum(sign * end, sign * cap), ~jnp.isnan(z)))
     points = jnp.stack([psi, *ends])
     if system.loading == "separate":  # R is a rising function of one part's
 
         def lift(logit: Array) -> Array:
-            return -chances(system._structure, Tails.from_logit(-logit[None])).logit
+            return -chances(system.structure, Tails.from_logit(-logit[None])).logit
 
         points, slopes = jax.vmap(lambda logit: jax.jvp(lift, (logit,), (jnp.ones_like(logit),)))(points)
         se = jnp.where(se > 0, se * slopes[0] * jnp.exp(sum(Tails.from_logit(points[0])) - sum(tails)), 0)
@@ -197,7 +197,7 @@ def _lane(system: System, side: str, samples: list[Sample], miss: Array) -> Esti
         ((x.weights % 1 != 0).any() | (y.weights % 1 != 0).any(), Status.BAD_COUNT),
         ((n < structure.size) | (m < r), Status.TOO_FEW),
     )
-    points, se = spoil(points, status == 0), spoil(se, status == 0)
+    points, se = nan_unless(points, status == 0), nan_unless(se, status == 0)
     return assemble(Bounds(points[0], se, points[1:], status), miss, "nonparametric", side, se=se)
 
 

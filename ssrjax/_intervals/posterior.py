@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, cast, is_concrete, is_wide, show, spoil
+from ssrjax._core.arrays import Numeric, cast, is_concrete, is_wide, nan_unless, show
 from ssrjax._core.checks import check_choice, check_count
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.methods import POSTERIOR
@@ -60,13 +60,13 @@ class GammaPrior(Parametric):
 class Posterior(Pytree):
     """The posterior of a system's reliability. See `posterior`."""
 
-    _powers: Powers
+    powers: Powers
     _logit: Array
     """Of the mean."""
     std: Array
     status: Array
-    _targets: list[SystemTarget]
-    _listed: bool = static()
+    targets: list[SystemTarget]
+    listed: bool = static()
 
     @property
     def mean(self) -> Array:
@@ -88,13 +88,13 @@ class Posterior(Pytree):
         if kind == "hpd" and side != "two-sided":
             raise ValueError('An hpd interval has two sides. For a one-sided bound, use kind="equal-tailed".')
         estimates = []
-        for i, target in enumerate(self._targets):
-            summary = [x[..., i] if self._listed else x for x in (self._logit, self.std, self.status)]
-            width = 48 * self._powers.centres.shape[-1]
+        for i, target in enumerate(self.targets):
+            summary = [x[..., i] if self.listed else x for x in (self._logit, self.std, self.status)]
+            width = 48 * self.powers.centres.shape[-1]
             estimates.append(
-                map_lanes(_interval, (kind, side), (self._powers, summary), (target, miss), summary[0].shape, width)
+                map_lanes(_interval, (kind, side), (self.powers, summary), (target, miss), summary[0].shape, width)
             )
-        return gather(estimates, self._listed, "")
+        return gather(estimates, self.listed, "")
 
     @doing("drawing from the posterior")
     def sample(self, key: Array, n: int) -> Array:
@@ -102,11 +102,11 @@ class Posterior(Pytree):
         return _sample(check_key(key), self, check_count(n, "n"))
 
     @jax.jit
-    def _curve(self) -> tuple[Array, Array]:
+    def density_curve(self) -> tuple[Array, Array]:
         """For one system and one data set: a grid of logit R, and the log density there."""
         u = jnp.linspace(-10, 10, 801, dtype=self.std.dtype)
-        logit, slope = jax.jvp(functools.partial(_logit_at, self._targets[0], self._powers), (u,), (jnp.ones_like(u),))
-        return logit, self._powers.logpdf(u) - jnp.log(slope)
+        logit, slope = jax.jvp(functools.partial(_logit_at, self.targets[0], self.powers), (u,), (jnp.ones_like(u),))
+        return logit, self.powers.logpdf(u) - jnp.log(slope)
 
     def __repr__(self) -> str:
         return f"Posterior(mean={show(self.mean)}, std={show(self.std)})" if hasattr(self.std, "shape") else "Posterior"
@@ -129,8 +129,8 @@ def posterior(fit: Fit, system: Systems = None, *, prior: GammaPrior | None = No
     if prior is not None and not isinstance(prior, GammaPrior):
         raise ValueError(f"prior must be a GammaPrior, or None for the default, but is {prior!r}.")
     prior = cast(prior or GammaPrior(shape=0.0, rate=0.0), fit.loglik.dtype)
-    width = data_width(fit._samples) * NODES if fit._layout.searched else max(48, data_width(fit._samples))
-    powers, *summary = fit._map(_kernel, (), (targets, prior), width, data=True)
+    width = data_width(fit.samples) * NODES if fit.layout.searched else max(48, data_width(fit.samples))
+    powers, *summary = fit.over_batch(_kernel, (), (targets, prior), width, data=True)
     logit, std, status = (x if listed else x[..., 0] for x in summary)
     if not fit.batch_shape and is_concrete(status) and (code := int(np.max(status))):
         hint = " Fix the baseline, whose likelihood levels off." if code == Status.IMPROPER else ""
@@ -139,7 +139,7 @@ def posterior(fit: Fit, system: Systems = None, *, prior: GammaPrior | None = No
 
 
 def _check(fit: Fitted, targets: Sequence[Any]) -> None:
-    layout = fit._layout
+    layout = fit.layout
     if not PowerTarget.serves(layout, targets):
         reason = (
             'a system, and one strength and one stress from a closed family with the same baseline (shared="shape")'
@@ -160,11 +160,11 @@ def _kernel(fit: Fitted, _: None, shared: Any) -> Any:
     logit, std, accurate = jax.tree.map(lambda *x: jnp.stack(x), *each)
     status = first_fault(
         (fit.status != 0, fit.status),
-        (~prior._valid().all(), Status.INVALID_PARAMETER),
+        (~prior.parameters_in_range().all(), Status.INVALID_PARAMETER),
         (~proper, Status.IMPROPER),
         (~resolved | ~accurate, Status.INACCURATE),
     )
-    return powers, spoil(logit, status == 0), spoil(std, status == 0), status
+    return powers, nan_unless(logit, status == 0), nan_unless(std, status == 0), status
 
 
 def _logit_at(target: SystemTarget, powers: Powers, u: Array) -> Array:
@@ -234,6 +234,6 @@ def _interval(kind: str, side: str, lanes: Any, shared: Any) -> Estimate:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(key: Array, result: Posterior, count: int) -> Array:
-    power = result._powers.sample(key, count)
-    draws = [jax.nn.sigmoid(target.at_power(result._powers.sign, power)[0]) for target in result._targets]
-    return spoil(jnp.stack(draws, -1) if result._listed else draws[0], result.converged)
+    power = result.powers.sample(key, count)
+    draws = [jax.nn.sigmoid(target.at_power(result.powers.sign, power)[0]) for target in result.targets]
+    return nan_unless(jnp.stack(draws, -1) if result.listed else draws[0], result.converged)

@@ -25,7 +25,7 @@ MOST_FAILED = 0.1
 """The share of resamples that may fail. Beyond it, the rest no longer speak for the whole."""
 
 
-class Design(Pytree):
+class Scheme(Pytree):
     """How one sample arose, so far as a resample must copy it."""
 
     data: Data
@@ -46,7 +46,7 @@ class Design(Pytree):
         return law.sample(key, self.data.lower.shape)
 
 
-class _Empirical(Design):
+class _Empirical(Scheme):
     """Units drawn with replacement, each with its own censoring."""
 
     def draw_each(self, keys: Array, law: Distribution) -> Data:
@@ -74,7 +74,7 @@ class _Empirical(Design):
         )
 
 
-class _Complete(Design):
+class _Complete(Scheme):
     def draw(self, key: Array, law: Distribution) -> Data:
         return self.data._replace(lower=self._complete(key, law))
 
@@ -83,10 +83,10 @@ def progressive_failures(key: Array, law: Distribution, leaving: Array) -> Array
     """Failures in rising order, if `leaving` units go at each. Each spacing of the cumulative hazard is exponential."""
     at_risk = jnp.cumsum(leaving[::-1])[::-1]
     hazard = jnp.cumsum(jax.random.exponential(key, at_risk.shape, at_risk.dtype) / at_risk)
-    return law._quantile(Tails.from_lower(-hazard).swapped())
+    return law.value_at_tails(Tails.from_lower(-hazard).swapped())
 
 
-class _Progressive(Design):
+class _Progressive(Scheme):
     """The same removals at the same ranks."""
 
     def draw(self, key: Array, law: Distribution) -> Data:
@@ -126,7 +126,7 @@ class _Limit(Pytree):
         )
 
 
-class _Censored(Design):
+class _Censored(Scheme):
     """Censored on the right, and for interval data also on the left or into bins."""
 
     right: _Limit
@@ -166,7 +166,7 @@ class _Censored(Design):
         return first_fault((unknown, Status.NO_RESAMPLING), (True, super().status()))
 
 
-def design(data: Data, parametric: bool) -> Design:
+def design(data: Data, parametric: bool) -> Scheme:
     if not parametric:
         return _Empirical(data)
     if data.kind in ("complete", "progressive"):
@@ -176,9 +176,9 @@ def design(data: Data, parametric: bool) -> Design:
 
 def one_row_a_unit(sample: Sample | None) -> Sample | None:
     """Spell out concrete counts, since a model gives each unit a value of its own."""
-    if sample is None or sample._counts is None or sample._kind == "progressive" or not is_concrete(sample._counts):
+    if sample is None or sample.counts is None or sample.kind == "progressive" or not is_concrete(sample.counts):
         return sample
-    counts = np.asarray(sample._counts)
+    counts = np.asarray(sample.counts)
     usable = ((counts >= 0) & (counts < np.inf) & (counts == np.round(counts))).all(-1, keepdims=True)
     if not sample.batch_shape and not usable:
         raise ValueError(f"Resampling needs whole counts, but counts has {first_where(counts, counts % 1 != 0)}.")
@@ -188,7 +188,7 @@ def one_row_a_unit(sample: Sample | None) -> Sample | None:
     rows = np.apply_along_axis(lambda row: np.searchsorted(row, np.arange(size), side="right"), -1, ends)
     spelt = jax.tree.map(lambda x: jnp.take_along_axis(x, np.minimum(rows, counts.shape[-1] - 1), -1), sample)
     present = np.where(usable, rows < counts.shape[-1], 0.5).astype(counts.dtype)
-    return spelt._replace(_counts=None if (present == 1).all() else present)
+    return spelt._replace(counts=None if (present == 1).all() else present)
 
 
 def check_key(key: Any) -> Array:
@@ -216,7 +216,7 @@ def over_resamples(
     key and its index. `width` and `once` are as for `map_lanes`.
     """
     designs, status = _designs(fit, parametric)
-    bare = fit._replace(_samples=(None,) * len(fit._samples))
+    bare = fit._replace(samples=(None,) * len(fit.samples))
     indices = np.arange(resamples, dtype=np.uint32)
     return map_lanes(
         _kernel, (statistic,), indices, (key, bare, designs, shared), (resamples,), width, once=once
@@ -224,14 +224,14 @@ def over_resamples(
 
 
 @stage(1)
-def _designs(fit: Fitted, parametric: bool) -> tuple[list[Design | None], Array]:
-    designs = [data and design(data, parametric) for data in fit._data()]
+def _designs(fit: Fitted, parametric: bool) -> tuple[list[Scheme | None], Array]:
+    designs = [data and design(data, parametric) for data in fit.kernel_data()]
     return designs, jnp.stack([each.status() for each in designs if each]).max()
 
 
 def _kernel(statistic: Any, indices: Array, common: Any) -> Any:
     key, fit, designs, shared = common
-    laws = fit._layout.laws(fit._given, fit._values)
+    laws = fit.layout.laws(fit.given, fit.estimates)
     keys = jax.vmap(fold_in, (None, 0))(key, indices)
     data = [each and each.draw_each(jax.vmap(fold_in, (0, None))(keys, i), laws[i]) for i, each in enumerate(designs)]
     return statistic(fit, data, shared)
@@ -240,14 +240,14 @@ def _kernel(statistic: Any, indices: Array, common: Any) -> Any:
 def over_fits(one: Any, static: tuple[Any, ...], key: Array, fit: Fitted, parametric: bool, shared: Any) -> Any:
     """one(*static, key, fit, shared) for each data set of a fit, one after another."""
     if parametric:
-        fit = fit._replace(_samples=tuple(map(one_row_a_unit, fit._samples)))
+        fit = fit._replace(samples=tuple(map(one_row_a_unit, fit.samples)))
     if not fit.batch_shape:
         return one(*static, key, fit, shared)
     indices = np.arange(np.prod(fit.batch_shape), dtype=np.uint32).reshape(fit.batch_shape)
-    return fit._map(_one_fit, (one, static), (key, shared), 2**30, data=True, extra=indices)
+    return fit.over_batch(_one_fit, (one, static), (key, shared), 2**30, data=True, extra=indices)
 
 
 def _one_fit(one: Any, static: tuple[Any, ...], fit: Fitted, index: Array, shared: Any) -> Any:
-    given = tuple(jax.tree.map(lambda x: x[0], law) if law.batch_shape else law for law in fit._given)
-    fit = jax.tree.map(lambda x: x[..., 0], fit._replace(_given=None))._replace(_given=given)
+    given = tuple(jax.tree.map(lambda x: x[0], law) if law.batch_shape else law for law in fit.given)
+    fit = jax.tree.map(lambda x: x[..., 0], fit._replace(given=None))._replace(given=given)
     return jax.tree.map(lambda x: x[..., None], one(*static, jax.random.fold_in(shared[0], index[0]), fit, shared[1]))

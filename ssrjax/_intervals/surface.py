@@ -41,20 +41,20 @@ class Whitening(Pytree):
     """These three follow the stacked layout, and `order` leads back from it."""
     order: tuple[int, ...] = static()
 
-    def _values(self, w: Array) -> list[Array]:
+    def _moved(self, w: Array) -> list[Array]:
         coordinates = self.stacked_layout.split(
             self.centre + linalg.apply(self.root, w), [axis.parameter.count for axis in self.axes]
         )
         return [axis.value(x) for axis, x in zip(self.axes, coordinates, strict=True)]
 
     def stacked_laws(self, w: Array) -> tuple[Distribution, ...]:
-        return self.stacked_layout.laws(self.stacked_given, self._values(w))
+        return self.stacked_layout.laws(self.stacked_given, self._moved(w))
 
     def laws(self, w: Array) -> tuple[Distribution, ...]:
         """One for each of the fit's own sides."""
         if not self.stacked_layout.stacked:
             return self.stacked_laws(w)
-        values = jnp.unstack(self.stacked_layout.joined(self._values(w)))
+        values = jnp.unstack(self.stacked_layout.joined(self._moved(w)))
         return self.layout.laws(self.given, [values[i] for i in np.argsort(self.order)])
 
     def resolution(self) -> Array:
@@ -88,9 +88,11 @@ class Surface(Pytree):
 
 @stage()
 def surface_of(fit: Fitted) -> Surface:
-    layout, given, data, order = stack(fit._layout, fit._given, fit._data())
+    layout, given, data, order = stack(fit.layout, fit.given, fit.kernel_data())
     counts, points = [parameter.count for parameter in layout.parameters], all_points(layout, given, data)
-    values, rows = (layout.split(x[np.array(order)] if layout.stacked else x, counts) for x in (fit._values, fit._root))
+    values, rows = (
+        layout.split(x[np.array(order)] if layout.stacked else x, counts) for x in (fit.estimates, fit.covariance_root)
+    )
     axes = tuple(
         Axis.around(layout, p, value, data, points) for p, value in zip(layout.parameters, values, strict=True)
     )
@@ -98,7 +100,7 @@ def surface_of(fit: Fitted) -> Surface:
     centre, root = (layout.joined(items)[..., None, None, :] for items in zip(*located, strict=True))
     data = jax.tree.map(lambda x: x[:, None, None], data)
     best = [rows and rows.pointwise(law) for rows, law in zip(data, layout.laws(given, values), strict=True)]
-    return Surface(Whitening(fit._layout, fit._given, layout, given, axes, centre, root, order), data, best)
+    return Surface(Whitening(fit.layout, fit.given, layout, given, axes, centre, root, order), data, best)
 
 
 @stage()
@@ -134,8 +136,8 @@ def _moves(whitening: Whitening, side: int, data: Data) -> Moves:
     zero = jnp.zeros_like(whitening.centre)
 
     def at_fixed_cdf(x: Array) -> Array:
-        along_w = jacobian(lambda w: whitening.stacked_laws(w)[side]._to_score(x), zero)[1]
-        along_x = jax.jvp(whitening.stacked_laws(zero)[side]._to_score, (x,), (jnp.ones_like(x),))[1]
+        along_w = jacobian(lambda w: whitening.stacked_laws(w)[side].score_at(x), zero)[1]
+        along_x = jax.jvp(whitening.stacked_laws(zero)[side].score_at, (x,), (jnp.ones_like(x),))[1]
         return jnp.where(along_x > 0, -along_w / jnp.where(along_x > 0, along_x, 1), 0)
 
     if data.kind in ("complete", "progressive"):

@@ -62,7 +62,7 @@ class Target(Pytree):
         # The lanes become one axis, or none if there is one lane, since each `vmap` traces the whole target again.
         flat = () if math.prod(shape) == 1 else (math.prod(shape),)
         laws = jax.tree.map(
-            lambda x: jnp.reshape(x, flat + np.shape(x)[len(shape) :]), [law._broadcast(shape) for law in laws]
+            lambda x: jnp.reshape(x, flat + np.shape(x)[len(shape) :]), [law.with_batch_shape(shape) for law in laws]
         )
         psi, accurate = (jax.vmap(self.one) if flat else self.one)(laws)
         return psi.reshape(shape), accurate.reshape(shape)
@@ -104,7 +104,7 @@ class SystemTarget(Target):
         # A standard pair with the same δ: moving the real stress's power could take it out of range.
         family = GumbelMin if sign > 0 else Gumbel
         one = jnp.ones_like(power)
-        return self([family._unchecked(loc=power, scale=one), family._unchecked(loc=0 * one, scale=one)])
+        return self([family.without_checks(loc=power, scale=one), family.without_checks(loc=0 * one, scale=one)])
 
     def width(self, laws: Sequence[Distribution]) -> int:
         return width(self.model(laws), self.system)
@@ -117,7 +117,7 @@ class PowerTarget(Target):
     """
 
     def one(self, laws: Sequence[Any]) -> tuple[Array, Array]:
-        return laws[1]._sign * laws[1]._log_power_over(laws[0]), jnp.array(True)
+        return laws[1].hazard_sign * laws[1].log_power_over(laws[0]), jnp.array(True)
 
     @staticmethod
     def serves(layout: Layout, targets: Sequence[Target]) -> bool:
@@ -144,7 +144,7 @@ def as_targets(fit: Fitted, system: Any, transform: str) -> tuple[list[Target], 
 
 
 def _target(fit: Fitted, item: Any, transform: str) -> Target:
-    layout = fit._layout
+    layout = fit.layout
     if callable(item):
         return FunctionTarget(layout, transform, _trace(fit, item))
     if not isinstance(fit, Fit):
@@ -157,7 +157,7 @@ def _target(fit: Fitted, item: Any, transform: str) -> Target:
         raise ValueError('The fit has a stress for each component, so use system.with_loading("separate").')
     strengths = tuple(per_component(sides[0], system, "The fit's strength"))
     stresses = tuple(per_component(sides[1], system, "The fit's stress"))
-    return SystemTarget(layout, transform, system._unlabelled(), strengths, stresses)
+    return SystemTarget(layout, transform, system.unlabelled(), strengths, stresses)
 
 
 def by_roles(layout: Layout, laws: Sequence[Distribution]) -> list[Any]:
@@ -169,15 +169,17 @@ def lane_shapes(fit: Fitted) -> list[Distribution]:
     """One data set's laws, with shapes for leaves."""
 
     def one_lane(law: Distribution) -> Distribution:
-        shapes = {name: np.shape(value)[-1:] if domain.vector else () for name, value, domain in law._entries()}
-        return law._with({name: jax.ShapeDtypeStruct(shape, fit.loglik.dtype) for name, shape in shapes.items()})
+        shapes = {
+            name: np.shape(value)[-1:] if domain.vector else () for name, value, domain in law.parameter_entries()
+        }
+        return law.with_entries({name: jax.ShapeDtypeStruct(shape, fit.loglik.dtype) for name, shape in shapes.items()})
 
-    return list(map(one_lane, fit._given))
+    return list(map(one_lane, fit.given))
 
 
 def _trace(fit: Fitted, fn: Any) -> Traced:
     def call(*laws: Distribution) -> Array:
-        value = fn(*by_roles(fit._layout, laws))
+        value = fn(*by_roles(fit.layout, laws))
         if np.shape(value):
             raise ValueError(
                 f"The function must return one number, not shape {np.shape(value)}. Give a list of functions."

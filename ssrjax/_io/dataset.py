@@ -32,32 +32,32 @@ _ONE_BATCH = 2**22
 class Dataset:
     """What `read_data` found. It unpacks as `strength, stress`, and prints what was read from where."""
 
-    _sides: dict[str, Observations]
-    _digests: dict[str, str]
+    observations: dict[str, Observations]
+    digests: dict[str, str]
     notes: tuple[str, ...]
     """The columns and rows that were passed over."""
 
     @property
     def strength(self) -> Any:
         """A `Sample`: with `by`, a batch that follows `groups`; with a component column, a dict of them."""
-        return self._sample("strength")
+        return self.sample_of("strength")
 
     @property
     def stress(self) -> Any:
         """A `Sample`, or with `by`, a batch that follows `groups`."""
-        return self._sample("stress")
+        return self.sample_of("stress")
 
     @property
     def unit(self) -> str | None:
         """As the headings give it."""
-        return next((side.unit for side in self._sides.values() if side.unit), None)
+        return next((side.unit for side in self.observations.values() if side.unit), None)
 
     @functools.cached_property
     def groups(self) -> tuple[str, ...] | None:
         """With `by`, the labels in order of first appearance."""
-        if "by" not in self._sides["strength"].labels:
+        if "by" not in self.observations["strength"].labels:
             return None
-        sides = list(self._sides.values())
+        sides = list(self.observations.values())
         labels = [text for side in sides for text in side.labels["by"]]
         if len({side.source.partition(", rows")[0] for side in sides}) == 1:
             labels = [labels[i] for i in np.argsort(np.concatenate([side.rows for side in sides]), kind="stable")]
@@ -67,7 +67,7 @@ class Dataset:
         return iter((self.strength, self.stress))
 
     def __repr__(self) -> str:
-        lines = [f"{role}: {_summary(side)} from {side.source}" for role, side in self._sides.items()]
+        lines = [f"{role}: {_summary(side)} from {side.source}" for role, side in self.observations.items()]
         lines += [f"{len(self.groups):,} groups"] if self.groups else []
         return "\n".join(printable(line, keep="") for line in (*lines, *self.notes))
 
@@ -75,14 +75,14 @@ class Dataset:
     def _places(self) -> dict[str, tuple[Any, Any, Any]]:
         """For each role: the rows sorted by group, and each group's start among them and its size."""
         index, places = {text: i for i, text in enumerate(self.groups or ())}, {}
-        for role, side in self._sides.items():
+        for role, side in self.observations.items():
             group = np.array([index[text] for text in side.labels["by"]])
             sizes = np.bincount(group, minlength=len(index))
             places[role] = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes, sizes
         return places
 
-    def _sample(self, role: str) -> Any:
-        side = self._sides[role]
+    def sample_of(self, role: str) -> Any:
+        side = self.observations[role]
         if self.groups:
             width = int(self._places[role][2].max())
             if width * len(self.groups) > _PADDED_LIMIT:
@@ -90,19 +90,19 @@ class Dataset:
                     f"Padding {len(self.groups):,} groups to {width:,} rows takes too much memory. Split the file, "
                     "or use ssrjax fit --by."
                 )
-            return self._padded(role, np.arange(len(self.groups)), width)
+            return self._filled(role, np.arange(len(self.groups)), width)
         if (names := side.labels.get("component")) is None:
             return _as_sample(side, slice(None), None)
         labels = np.array(names, object)
         return {int(n) if n.isdecimal() else n: _as_sample(side, labels == n, None) for n in dict.fromkeys(names)}
 
-    def _padded(self, role: str, groups: Any, width: int) -> Any:
+    def _filled(self, role: str, groups: Any, width: int) -> Any:
         order, starts, sizes = self._places[role]
         present = np.arange(width) < sizes[groups, None]
         rows = order[np.where(present, starts[groups, None] + np.arange(width), 0)]
-        return _as_sample(self._sides[role], rows, present)
+        return _as_sample(self.observations[role], rows, present)
 
-    def _batches(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+    def batches(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         """The groups' indices and samples, in a few batches of like size, since each shape compiles once."""
         sizes = np.max([places[2] for places in self._places.values()], 0)
         waiting = np.arange(len(sizes))
@@ -110,7 +110,7 @@ class Dataset:
             width = max(8, 1 << int(sizes[waiting].max() - 1).bit_length())
             taken = (sizes[waiting] > width // 16) | (width * len(waiting) <= _ONE_BATCH)
             groups, waiting = waiting[taken], waiting[~taken]
-            yield groups, {role: self._padded(role, groups, width) for role in self._sides}
+            yield groups, {role: self._filled(role, groups, width) for role in self.observations}
 
 
 def _as_sample(side: Observations, rows: Any, present: Any) -> Any:

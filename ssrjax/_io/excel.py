@@ -12,7 +12,7 @@ from typing import Any
 
 from ssrjax._core.checks import check_choice
 from ssrjax._core.extras import require
-from ssrjax._io.grids import Cell, Grid, Row
+from ssrjax._io.grids import Cell, Cells, Row
 from ssrjax._io.options import Options
 
 UNPACKED_LIMIT = 2**30
@@ -25,7 +25,7 @@ def is_workbook(raw: bytes) -> bool:
     return raw.startswith((_ZIP, _OLE))
 
 
-def sheet_grids(raw: bytes, name: str, options: Options) -> list[Grid]:
+def sheet_grids(raw: bytes, name: str, options: Options) -> list[Cells]:
     with _reading(name):
         sheets = _new_sheets(raw, name) if raw.startswith(_ZIP) else _old_sheets(raw)
     chosen = list(sheets)
@@ -45,7 +45,7 @@ def sheet_grids(raw: bytes, name: str, options: Options) -> list[Grid]:
             yield from block
 
     return [
-        Grid(f"{name}, sheet {t!r}" if len(sheets) > 1 else name, functools.partial(rows, t), None, t) for t in chosen
+        Cells(f"{name}, sheet {t!r}" if len(sheets) > 1 else name, functools.partial(rows, t), None, t) for t in chosen
     ]
 
 

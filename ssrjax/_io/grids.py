@@ -15,7 +15,7 @@ _WORD = re.compile(r'"[^"]*"|\S+(?: ?[(\[][^)\]]*[)\]])?')
 _RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*|```\w*")
 
 
-class Grid(NamedTuple):
+class Cells(NamedTuple):
     place: str
     """The file, and the sheet if there are several."""
     rows: Callable[[], Iterator[Row]]
@@ -28,11 +28,11 @@ class Broken(ValueError):
     """The text cannot be split this way."""
 
 
-def text_grids(text: str, name: str, delimiter: str | None) -> list[Grid]:
+def text_grids(text: str, name: str, delimiter: str | None) -> list[Cells]:
     text = text.replace("\ufeff", "").rstrip("\x1a")
 
-    def grid(mark: str) -> Grid:
-        return Grid(name, lambda: _aligned(text, name) if mark == " " else _delimited(text, name, mark), mark)
+    def grid(mark: str) -> Cells:
+        return Cells(name, lambda: _aligned(text, name) if mark == " " else _delimited(text, name, mark), mark)
 
     head = text[: 2**16]
     return [grid(mark) for mark in ([delimiter] if delimiter else [*(m for m in ",;\t| " if m in head), ""])]

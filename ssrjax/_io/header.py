@@ -5,16 +5,16 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from ssrjax._io.grids import Broken, Grid, Row
+from ssrjax._io.columns import Columns, chosen_names, could_head, listed, match_columns
+from ssrjax._io.grids import Broken, Cells, Row
 from ssrjax._io.headings import label, read_heading
-from ssrjax._io.layout import Layout, chosen_names, could_head, listed, match_columns
 from ssrjax._io.numbers import looks_numeric
 from ssrjax._io.options import Options
 
 HEADER_ROWS = 200
 
 
-def find_layouts(grids: list[Grid], roles: Sequence[str], options: Options, name: str) -> list[Layout]:
+def find_layouts(grids: list[Cells], roles: Sequence[str], options: Options, name: str) -> list[Columns]:
     """One for all the `roles` that the file must hold, or one each if it has a sheet named for each."""
     own = {role: [grid for grid in grids if read_heading(grid.title).role == role] for role in roles}
     if all(own.values()):
@@ -22,7 +22,7 @@ def find_layouts(grids: list[Grid], roles: Sequence[str], options: Options, name
     return [_find(grids, roles, options, name)]
 
 
-def _find(grids: list[Grid], roles: Sequence[str], options: Options, name: str) -> Layout:
+def _find(grids: list[Cells], roles: Sequence[str], options: Options, name: str) -> Columns:
     found, heads = [], []
     for grid in grids:
         heads.append(head := _head(grid))
@@ -45,16 +45,16 @@ def _find(grids: list[Grid], roles: Sequence[str], options: Options, name: str) 
     return layout
 
 
-def _head(grid: Grid) -> list[Row]:
+def _head(grid: Cells) -> list[Row]:
     rows: list[Row] = []
     with contextlib.suppress(Broken):  # it is reported later, if this turns out to be the way to read the file
         rows.extend(itertools.islice(grid.rows(), HEADER_ROWS))
     return rows
 
 
-def _in_grid(grid: Grid, head: list[Row], roles: Sequence[str], options: Options) -> Layout | None:
+def _in_grid(grid: Cells, head: list[Row], roles: Sequence[str], options: Options) -> Columns | None:
     """The first likely header, unless a better one comes before any number does: a title can look like one."""
-    best: Layout | None = None
+    best: Columns | None = None
     above: list[int] = []
     for i, row in enumerate(head):
         if best and best.has_number(row):

@@ -12,7 +12,7 @@ from ssrjax._io import flags
 from ssrjax._io.grids import Cell
 from ssrjax._io.headings import is_unit, label, unit_key
 from ssrjax._io.numbers import MISSING, Locate, as_numbers, decimal_mark, looks_numeric, tidy
-from ssrjax._io.table import Table, are_counts, listed_rows
+from ssrjax._io.table import Table, listed_rows
 
 _BOUNDED = re.compile(r"(?:([<>≤≥])=?\s*)?(.*?)\s*(\+)?", re.DOTALL)
 _OPEN = {
@@ -167,10 +167,10 @@ class _Side:
         numbers = np.array(table.rows)[self.members]
         source = f"{table.layout.grid.place}, rows {numbers[0]} to {numbers[-1]}, {names}"
         return Observations(
-            lower, upper, self._counts(found.get("count")), numbers, labels, units[0] if units else None, source
+            lower, upper, self._checked_counts(found.get("count")), numbers, labels, units[0] if units else None, source
         )
 
-    def _counts(self, counts: Any) -> Any:
+    def _checked_counts(self, counts: Any) -> Any:
         if counts is None:
             return None
         options, heading = self.table.options, self.table.layout.headings[self.columns["count"]]

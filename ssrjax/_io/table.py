@@ -5,9 +5,9 @@ import itertools
 import re
 from collections.abc import Sequence
 
+from ssrjax._io.columns import Columns, role_names
 from ssrjax._io.grids import Cell, Row
 from ssrjax._io.headings import is_unit, label, plain, unit_key
-from ssrjax._io.layout import Layout, role_names
 from ssrjax._io.options import ROLES, Options
 
 _SUMMARY = re.compile(
@@ -19,7 +19,7 @@ _SUMMARY = re.compile(
 class Table:
     """The columns that matter, below the header. `notes` gathers what was passed over."""
 
-    def __init__(self, layout: Layout, options: Options) -> None:
+    def __init__(self, layout: Columns, options: Options) -> None:
         self.layout, self.options, self.notes = layout, options, list[str]()
         self.units = {i: heading.unit for i, heading in enumerate(layout.headings) if heading.unit}
         watched = [i for i in layout.spare if layout.headings[i].kind or layout.headings[i].name == "unit"]
@@ -126,7 +126,7 @@ class Table:
         return {role: members[role] for role in self.layout.sides}
 
 
-def _is_comment(row: Row, layout: Layout) -> bool:
+def _is_comment(row: Row, layout: Columns) -> bool:
     marked = bool(re.match(r"#+(\s|$)|#[a-z#]|// ", label(row[0]))) and not re.fullmatch("#{3,}", label(row[0]))
     return marked and (0 in layout.numeric or not layout.has_number(row))
 

@@ -1,13 +1,13 @@
 """Text files as people save them."""
 
-import codecs
+import math
 import os
 from pathlib import Path
 
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
+import charset_normalizer
+
+_USUAL = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+"""Left to choose among all code pages, the detector misreads short files. Any other must be named."""
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -29,19 +29,12 @@ def decode(raw: bytes, name: object, encoding: str | None = None) -> str:
             return raw.decode(encoding)
         except (LookupError, UnicodeError) as error:
             raise ValueError(f"Cannot read {name} as {encoding}: {error}.") from None
-    for marks, wide in _MARKS:
-        if raw.startswith(marks):
-            return raw.decode(wide, errors="replace")
-    if b"\0" in raw:
-        even, odd = (raw[i:4096:2].count(0) / len(raw[:4096]) for i in (0, 1))
-        text = raw.decode("utf-16-be" if even > odd else "utf-16-le", errors="replace")
-        if abs(even - odd) < 0.3 or "\0" in text:
-            raise ValueError(f"{name} is not a text file.")
-        return text
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    readings = charset_normalizer.from_bytes(raw, cp_isolation=_USUAL, threshold=math.inf)
+    # Its ranking can put Windows-1252 above valid UTF-8, for a short file with a true minus sign.
+    for text in map(str, sorted(readings, key=lambda reading: reading.encoding != "utf_8")):
+        if "\0" not in text:
+            return text
+    raise ValueError(f"{name} is not a text file in UTF-8, UTF-16, UTF-32 or Windows-1252. Give its encoding.")
 
 
 def read_text(path: Path, limit: int) -> str:

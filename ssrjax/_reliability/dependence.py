@@ -26,7 +26,7 @@ from ssrjax._systems.structure import Structure
 def marginal(law: Joint) -> Distribution:
     """A law with the edges, kinks and width of the components' own."""
     if isinstance(law, MarshallOlkin):
-        return Exponential._unchecked(rate=law.rates.mean() + law.shock)
+        return Exponential.without_checks(rate=law.rates.mean() + law.shock)
     assert isinstance(law, Exchangeable)
     return law.marginal
 
@@ -36,7 +36,7 @@ def joint_chance(law: Joint, structure: Structure, holds: Array, y: Array) -> Va
     """The log chance of holding, or of failing where `holds` is false, at each stress y."""
     if isinstance(law, MarshallOlkin):
         return Values(_marshall_olkin(law, structure, y, holds)[None])
-    part = marginal(law)._tails(y)
+    part = marginal(law).log_tails_at(y)
     # Outside the support all parts agree, and the formulas below would have no finite derivative.
     certain = jnp.isinf(part.lower) | jnp.isinf(part.upper)
     safe = jax.tree.map(lambda x: jnp.where(certain, ls.LOG_HALF, x), part)

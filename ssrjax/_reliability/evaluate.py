@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import is_concrete, is_eager, is_wide, promote, show, spoil
+from ssrjax._core.arrays import is_concrete, is_eager, is_wide, nan_unless, promote, show
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree
@@ -64,7 +64,7 @@ def _short_lane(model: Model, system: System) -> tuple[tuple[Outcome, Array], Ar
 
 def _outcomes(strength: Laws, stress: Laws, system: System, shared: Names) -> tuple[Outcome, Array]:
     """An eager batch compiles the careful rule only if a lane needs it."""
-    model, system = promote(build_model(strength, stress, system, shared))[0], system._unlabelled()
+    model, system = promote(build_model(strength, stress, system, shared))[0], system.unlabelled()
     values = width(model, system)
     if not (model.batch_shape and is_eager(model) and has_short_rule(model, system)):
         return _over(_lane, model, system, values)
@@ -78,7 +78,7 @@ def _kernel(lane: Any, system: Any, models: Model, _: None) -> Any:
 
 def over_models(lane: Any, strength: Any, stress: Any, system: System, shared: Names, factor: int = 1) -> Any:
     """Run lane(model, system) over the batch of models."""
-    model, system = promote(build_model(strength, stress, system, shared))[0], system._unlabelled()
+    model, system = promote(build_model(strength, stress, system, shared))[0], system.unlabelled()
     return _over(lane, model, system, factor * width(model, system))
 
 
@@ -91,17 +91,17 @@ def _over(lane: Any, model: Model, system: Any, values: int) -> Any:
 @stage(1)
 def _curve_lane(model: Model, counts: tuple[tuple[int, int], ...]) -> tuple[Outcome, Array]:
     (strength, stress), (s, k) = model.pairs[0], np.array(counts).T
-    tails = s_of_k(stress._log_power_over(strength), strength._sign > 0, s, k)  # type: ignore[attr-defined]
+    tails = s_of_k(stress.log_power_over(strength), strength.hazard_sign > 0, s, k)  # type: ignore[attr-defined]
     return Outcome(tails, jnp.zeros_like(tails.lower)), jnp.broadcast_to(model.valid(), s.shape)
 
 
 def _curve(strength: Any, stress: Any, systems: list[System], shared: Names) -> Any:
     """Many s-out-of-k systems in closed form as one program, not one each. None if that does not apply."""
-    plain = all(item._structure.need and (item.loading, item.stresses) == ("common", 1) for item in systems)
+    plain = all(item.structure.need and (item.loading, item.stresses) == ("common", 1) for item in systems)
     if len(systems) < 4 or not plain or not isinstance(strength, Distribution):
         return None
     model = promote(build_model(strength, stress, systems[0], shared))[0]
-    counts = tuple((item._structure.need, item._structure.size) for item in systems)
+    counts = tuple((item.structure.need, item.structure.size) for item in systems)
     return _over(_curve_lane, model, counts, len(counts)) if model.closed[0] else None
 
 
@@ -109,10 +109,10 @@ def _curve(strength: Any, stress: Any, systems: list[System], shared: Names) -> 
 def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None) -> Any:
     result, valid = jax.tree.map(lambda *x: jnp.stack(x, -1), *results) if listed else results[0]
     accurate = result.accurate
-    logs = Tails(*(spoil(x, valid & accurate) for x in result.tails))
+    logs = Tails(*(nan_unless(x, valid & accurate) for x in result.tails))
     # A probability that certainly underflows is exactly 0, however rough its log.
     vanishes = jnp.minimum(*result.tails) + result.error < math.log(jnp.finfo(result.error.dtype).tiny)
-    failure, success = (spoil(jnp.exp(x), valid & (accurate | vanishes)) for x in result.tails)
+    failure, success = (nan_unless(jnp.exp(x), valid & (accurate | vanishes)) for x in result.tails)
     status = first_fault((~valid, Status.INVALID_PARAMETER), (~accurate, Status.INACCURATE))
     index = normal_score(logs.swapped()) if name in (None, "reliability_index") else success
     evaluation = Evaluation(success, failure, logs.upper, logs.lower, index, result.error, status)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import is_concrete, show, spoil
+from ssrjax._core.arrays import is_concrete, nan_unless, show
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
@@ -16,7 +16,7 @@ from ssrjax._integrate.integrand import Values, tolerance
 from ssrjax._math.logspace import Tails
 from ssrjax._reliability.evaluate import Laws, Names, over_models, refusal
 from ssrjax._reliability.model import Groups, Model, as_systems
-from ssrjax._reliability.probability import largest, outcome, outline, separate_parts, tails_at
+from ssrjax._reliability.probability import features, largest, outcome, separate_parts, tails_at
 from ssrjax._systems.function import log_critical
 from ssrjax._systems.structure import Structure
 from ssrjax._systems.system import Label, System
@@ -60,22 +60,22 @@ def _critical_at(laws: Groups, structure: Structure, y: Array) -> Values:
 
 @stage()
 def _lane(model: Model, system: System) -> tuple[Array, ...]:
-    structure, whole = system._structure, outcome(model, system)
+    structure, whole = system.structure, outcome(model, system)
     if system.loading == "separate":
         logs, accurate, error = (_critical(structure, separate_parts(model, system).tails), whole.accurate, whole.error)
     else:
         # Under one stress, being critical and having failed are dependent: both go inside the integral.
         laws = Groups.of(model.strengths)
         integrand = jax.tree_util.Partial(_critical_at, laws, structure)
-        result = average(integrand, largest(model.stresses[0], system.stresses), outline(laws, None))
+        result = average(integrand, largest(model.stresses[0], system.stresses), features(laws, None))
         logs, error = result.log, jnp.maximum(whole.error, result.error.max())
         vanishes = result.log_abs + result.error - whole.tails.lower < np.log(jnp.finfo(logs.dtype).tiny)
         accurate = whole.accurate & ((result.error <= tolerance(result.log_abs)) | vanishes).all()
     status = first_fault((~model.valid(), Status.INVALID_PARAMETER), (~accurate, Status.INACCURATE))
     birnbaum, joint = jnp.broadcast_to(logs.reshape(2, -1), (2, structure.size))
     return (
-        spoil(jnp.exp(birnbaum), status == 0),
-        spoil(jnp.exp(joint - whole.tails.lower), status == 0),
+        nan_unless(jnp.exp(birnbaum), status == 0),
+        nan_unless(jnp.exp(joint - whole.tails.lower), status == 0),
         status,
         error,
     )

@@ -13,7 +13,7 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._systems.blocks import series
 from ssrjax._systems.system import System
@@ -42,7 +42,9 @@ class Model(Pytree):
 
     def broadcast(self) -> "Model":
         shape = self.batch_shape
-        strengths, stresses = (tuple(law._broadcast(shape) for law in side) for side in (self.strengths, self.stresses))
+        strengths, stresses = (
+            tuple(law.with_batch_shape(shape) for law in side) for side in (self.strengths, self.stresses)
+        )
         return self._replace(strengths=strengths, stresses=stresses)
 
     def valid(self) -> Array:
@@ -86,7 +88,7 @@ def _stack(*leaves: Any) -> Any:
 
 @stage()
 def _all_valid(laws: Groups, others: Array | np.bool_) -> Array:
-    return others & jnp.concatenate(laws.each(lambda law, _: law._valid())).all()
+    return others & jnp.concatenate(laws.each(lambda law, _: law.parameters_in_range())).all()
 
 
 def as_systems(system: Any) -> tuple[list[System], bool]:
@@ -108,9 +110,9 @@ def as_names(names: str | Collection[str] | None, argument: str) -> tuple[str, .
 
 
 def find_parameter(law: Any, name: str, argument: str) -> list[str]:
-    found = law._matching(name)
+    found = law.entries_matching(name)
     if not found:
-        names = ", ".join(entry.name for entry in law._entries())
+        names = ", ".join(entry.name for entry in law.parameter_entries())
         raise ValueError(f"{argument} names {name!r}, but the parameters of {type(law).__name__} are {names}.")
     return found
 
@@ -144,8 +146,10 @@ def build_model(strength: Any, stress: Any, system: System, shared: Any = None) 
         kind, size = type(strength).__name__, len(system.components)
         if system.loading != "common":
             raise ValueError(f"{kind} strengths are dependent, so they need a common stress, not separate ones.")
-        if strength._size() != size:
-            raise ValueError(f"The {kind} strength has size {strength._size()}, but {system} has {size} components.")
+        if strength.component_count() != size:
+            raise ValueError(
+                f"The {kind} strength has size {strength.component_count()}, but {system} has {size} components."
+            )
         strengths = [strength]
     else:
         strengths = [as_distribution(law, "strength") for law in per_component(strength, system, "strength")]
@@ -161,14 +165,14 @@ def build_model(strength: Any, stress: Any, system: System, shared: Any = None) 
 
 def _tie(strength: Any, stress: Distribution, names: tuple[str, ...]) -> tuple[Distribution, list[str]]:
     """The stress with the shared parameters taken from the strength, and the full names that they have in common."""
-    values = {name: value for name, value, _ in strength._entries()}
+    values = {name: value for name, value, _ in strength.parameter_entries()}
     taken: dict[str, str] = {}
     for name in names:
         sources, targets = find_parameter(strength, name, "shared"), find_parameter(stress, name, "shared")
         if len(sources) != len(targets):
             raise ValueError(f"shared={name!r} is ambiguous: it matches {sources} and {targets}. Give a full name.")
         taken.update(zip(targets, sources, strict=True))
-    law = stress._with({target: values[source] for target, source in taken.items()}) if taken else stress
+    law = stress.with_entries({target: values[source] for target, source in taken.items()}) if taken else stress
     return law, [target for target, source in taken.items() if target == source]
 
 
@@ -180,11 +184,13 @@ def same_baseline(strength: Any, stress: Distribution, tied: Collection[str]) ->
     """
     if not isinstance(strength, Closed) or len(set(map(jax.tree.structure, (strength, stress)))) > 1:
         return False
-    baseline = set(strength._baseline_names()) - set(tied)
+    baseline = set(strength.baseline_names()) - set(tied)
     pairs = [
-        (a.value, b.value) for a, b in zip(strength._entries(), stress._entries(), strict=True) if a.name in baseline
+        (a.value, b.value)
+        for a, b in zip(strength.parameter_entries(), stress.parameter_entries(), strict=True)
+        if a.name in baseline
     ]
-    return strength._continuous and is_concrete(pairs) and all(equal_values(*pair) for pair in pairs)
+    return strength.has_no_atoms and is_concrete(pairs) and all(equal_values(*pair) for pair in pairs)
 
 
 def equal_values(first: Any, second: Any) -> bool:

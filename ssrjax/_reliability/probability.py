@@ -13,7 +13,7 @@ from ssrjax._core.arrays import float_type, without_slopes
 from ssrjax._core.compiling import stage
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
-from ssrjax._distributions.expectation import Outline, average, landmarks, rough_points
+from ssrjax._distributions.expectation import Features, average, landmarks, rough_points
 from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, Joint, MarshallOlkin
 from ssrjax._distributions.location import LogNormal, Normal
 from ssrjax._distributions.proportional import ProportionalReversedHazard
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
 
 def outcome(model: Model, system: System, short: bool = False) -> Outcome:
     """If `short`, smooth pairs take only the integral's short rule, which compiles to far less. See `short_first`."""
-    structure, stresses = system._structure, system.stresses
+    structure, stresses = system.structure, system.stresses
     if system.loading == "common":
         return _common(model.strengths, model.stresses[0], model.closed[0], structure, stresses, short)
     parts = separate_parts(model, system, short)
@@ -82,12 +82,12 @@ def _separate_groups(pairs: Groups, system: System, short: bool) -> Outcome:
 
 
 def _part(system: System, short: bool, pair: Any, closed: bool) -> Outcome:
-    return _common(pair[:1], pair[1], closed, _ONE_PART, system.stresses, short, tighten=system._structure.size)
+    return _common(pair[:1], pair[1], closed, _ONE_PART, system.stresses, short, tighten=system.structure.size)
 
 
 def width(model: Model, system: System) -> int:
     """Roughly how many values one lane works on at a time."""
-    structure, strength = system._structure, model.strengths[0]
+    structure, strength = system.structure, model.strengths[0]
     exact = _all_exact(model, system)
     if exact and system.loading == "common":
         return 4 if structure.need else structure.size
@@ -101,7 +101,7 @@ def width(model: Model, system: System) -> int:
 def _all_exact(model: Model, system: System) -> bool:
     """Whether no integral is needed."""
     common, pairs = system.loading == "common", zip(model.pairs, model.closed, strict=True)
-    each = system._structure if common else _ONE_PART
+    each = system.structure if common else _ONE_PART
     return not (common and len(model.pairs) > 1) and all(
         _exact(*pair, closed, each, system.stresses) for pair, closed in pairs
     )
@@ -110,7 +110,7 @@ def _all_exact(model: Model, system: System) -> bool:
 def _exact(strength: Any, stress: Distribution, closed: bool, structure: Structure, stresses: int) -> bool:
     if closed:
         return can_count(structure) and (
-            strength._sign < 0 or stresses == 1 or structure.size * stresses <= RECURSION_LIMIT
+            strength.hazard_sign < 0 or stresses == 1 or structure.size * stresses <= RECURSION_LIMIT
         )
     return type(strength) is type(stress) and type(stress) in (Normal, LogNormal) and structure.size == stresses == 1
 
@@ -132,7 +132,7 @@ def _common(
 @stage(3)
 def _formula(strength: Any, stress: Distribution, structure: Structure, stresses: int) -> Outcome:
     if isinstance(stress, Closed):
-        tails = closed_form(stress._log_power_over(strength), strength._sign > 0, structure, stresses)
+        tails = closed_form(stress.log_power_over(strength), strength.hazard_sign > 0, structure, stresses)
     else:
         (mean, spread), (load, load_spread) = jax.tree.leaves(strength), jax.tree.leaves(stress)
         unit = lax.stop_gradient(spread + load_spread)
@@ -142,22 +142,22 @@ def _formula(strength: Any, stress: Distribution, structure: Structure, stresses
 
 def largest(stress: Distribution, count: int) -> Distribution:
     power = np.asarray(count, float_type(stress))
-    return stress if count == 1 else ProportionalReversedHazard._unchecked(baseline=stress, power=power)
+    return stress if count == 1 else ProportionalReversedHazard.without_checks(baseline=stress, power=power)
 
 
-def outline(marginals: Groups, rising: Array | None) -> Outline:
+def features(marginals: Groups, rising: Array | None) -> Features:
     """What is known of a function of these strengths' tails."""
     laws = marginals.stacks * (1 + (len(marginals.places) > 1))  # only a lone law is sure to share its own lattice
     lattice = common_lattice(list(laws))
     rough, steps = _features(marginals)
-    return Outline(rough, steps, rising, lattice and jax.tree.map(jnp.squeeze, lattice))
+    return Features(rough, steps, rising, lattice and jax.tree.map(jnp.squeeze, lattice))
 
 
 @stage()
 def _features(marginals: Groups) -> tuple[Array, Array]:
     def features(law: Distribution, _: Any) -> tuple[Array, Array]:
         scores = jnp.array([-1, 0, 1], float_type(law))
-        return rough_points(law), scores[:0] if law._discrete else law._roughly(scores)
+        return rough_points(law), scores[:0] if law.has_only_atoms else law.rough_value_at_score(scores)
 
     rough, steps = jax.tree.map(lambda *x: jnp.concatenate([part.ravel() for part in x]), *marginals.each(features))
     return rough, steps.reshape(-1, 3)
@@ -165,7 +165,7 @@ def _features(marginals: Groups) -> tuple[Array, Array]:
 
 @at_points
 def tails_at(laws: Groups, y: Array) -> Tails:
-    return laws.map(lambda law, _: law._tails(y))
+    return laws.map(lambda law, _: law.log_tails_at(y))
 
 
 def _chance(laws: Groups, structure: Structure, holds: Any, y: Array) -> Values:
@@ -180,8 +180,8 @@ def _system_chance(structure: Structure, parts: Tails, holds: Array) -> Values:
 def _is_smooth(law: Distribution | Joint) -> bool:
     """Whether the short rule is worth trying: the law has no atom or kink, and no edge but at 0 or infinity."""
     if isinstance(law, Joint):  # a common factor is a second integral, whose errors only the careful rule counts
-        return isinstance(law, MarshallOlkin) or (isinstance(law, FGM) and law.marginal._smooth)
-    return law._smooth
+        return isinstance(law, MarshallOlkin) or (isinstance(law, FGM) and law.marginal.suits_short_rule)
+    return law.suits_short_rule
 
 
 def short_first(run: Callable[[bool], Result], doubted: Callable[[Result], bool], worthwhile: bool) -> Result:
@@ -212,7 +212,7 @@ def _integral(
     )
     integrand = jax.tree_util.Partial(chance, laws, structure, holds)
     smooth = all(map(_is_smooth, (*strengths, stress)))
-    known = outline(without_slopes(marginals) if smooth and short else marginals, fails)
+    known = features(without_slopes(marginals) if smooth and short else marginals, fails)
     if smooth:
         known = known._replace(effort=Effort.SHORT if short else Effort.AS_NEEDED)
     return _both_sides(average(integrand, stress, known, tighten=tighten), holds)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric, as_real, cast, first_where, float_type, is_concrete, spoil
+from ssrjax._core.arrays import Numeric, as_real, cast, first_where, float_type, is_concrete, nan_unless
 from ssrjax._core.checks import check_choice
 from ssrjax._execute.strips import in_strips, suits_strips
 from ssrjax._math import logspace as ls
@@ -83,13 +83,13 @@ def _r_sk(delta: Array, s: Array, k: Array, closure: str) -> Array:
     first = s if closure == "min" else k - s + 1
     finite = jnp.where(delta == jnp.inf, 1, delta)
     total = jnp.where(delta == jnp.inf, jnp.inf, log_sum(finite, first, k - first + 1))
-    return spoil(ls.one_minus_exp(-total) if closure == "min" else jnp.exp(-total), valid)
+    return nan_unless(ls.one_minus_exp(-total) if closure == "min" else jnp.exp(-total), valid)
 
 
 def _from_excess(excess: Array, delta: Array, closure: str) -> Array:
     """R, from ∏ (1 + δ / j) - 1. That is a sum of positive terms, so it needs no logarithm to stay accurate."""
     capped = jnp.minimum(excess, 2.0**60)
-    return spoil(capped / (1 + capped) if closure == "min" else 1 / (1 + excess), delta >= 0)
+    return nan_unless(capped / (1 + capped) if closure == "min" else 1 / (1 + excess), delta >= 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

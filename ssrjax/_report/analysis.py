@@ -57,7 +57,7 @@ def _rows(request: Request, found: Estimate) -> list[Row]:
 
 
 def whole(data: Dataset) -> Samples:
-    return {role: data._sample(role) for role in data._sides}
+    return {role: data.sample_of(role) for role in data.observations}
 
 
 @doing("analysing the data")
@@ -91,7 +91,7 @@ def analyse(data: Dataset, request: Request, thorough: bool) -> Analysis:
 
 
 def _by_group(data: Dataset, request: Request) -> Analysis:
-    batches, parametric = list(data._batches()), request.method != "nonparametric"
+    batches, parametric = list(data.batches()), request.method != "nonparametric"
     choice = choose(request, [samples for _, samples in batches]) if parametric else Choice(request, [])
     request, labels, count = choice.request, data.groups or (), len(request.systems)
     rows: list[Row] = [{}] * (len(labels) * count)
@@ -103,7 +103,7 @@ def _by_group(data: Dataset, request: Request) -> Analysis:
             n: np.broadcast_to(x, codes.shape) & (codes == 0)
             for n, x in (flag_many(request, fit) if fit else {}).items()
         }
-        sizes = {"nm"[i]: sample._counts.sum(-1).astype(np.int64) for i, sample in enumerate(samples.values())}
+        sizes = {"nm"[i]: sample.counts.sum(-1).astype(np.int64) for i, sample in enumerate(samples.values())}
         columns = jax.tree.map(lambda x: np.asarray(x).tolist(), [sizes, fit.parameters if fit else {}])
         names = list(fit.parameters) if fit else []
         for i, row in enumerate(_rows(request, found)):

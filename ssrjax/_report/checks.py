@@ -29,11 +29,11 @@ class Check(NamedTuple):
 
 
 def _samples(fit: Fit) -> list[tuple[int, Any]]:
-    return [(i, side) for i, side in enumerate(fit._layout.sides) if side.kind]
+    return [(i, side) for i, side in enumerate(fit.layout.sides) if side.kind]
 
 
 def _family(fit: Fit, index: int) -> str:
-    return type(fit._given[index]).__name__
+    return type(fit.given[index]).__name__
 
 
 def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -> tuple[list[Check], list[str]]:
@@ -46,7 +46,7 @@ def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -
     distances, beyond = map(np.asarray, screened)
     checks, warnings, tests = [], [], {}
     complete = np.array([side.kind == "complete" for _, side in _samples(fit)])
-    size = data_width(fit._samples)
+    size = data_width(fit.samples)
     if (thorough and size <= 20_000) or (
         ((distances > _by_freedom(fit, _SURELY_FINE)) | ~complete) & (distances < _SURELY_BAD)
     ).any():
@@ -84,7 +84,7 @@ def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -
 
 
 def _by_freedom(fit: Fit, limits: tuple[float, ...]) -> list[float]:
-    own = [sum(len(fit._layout.parameters[j].owners) == 1 for j in fit._layout.owned(i)) for i, _ in _samples(fit)]
+    own = [sum(len(fit.layout.parameters[j].owners) == 1 for j in fit.layout.owned(i)) for i, _ in _samples(fit)]
     return [limits[min(count, 2)] for count in own]
 
 

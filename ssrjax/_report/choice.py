@@ -57,7 +57,7 @@ def choose(request: Request, batches: list[Samples]) -> Choice:
     roles = list(batches[0])
     options = [CANDIDATES if family is None else [family] for family in request.families]
     if request.shared:
-        sides = {"both": [f for f in CANDIDATES if {*request.shared} <= {field.name for field in f._fields()}]}
+        sides = {"both": [f for f in CANDIDATES if {*request.shared} <= {field.name for field in f.declared_fields()}]}
         if not sides["both"]:
             raise ValueError(f"None of the families to choose from has the shared parameters {request.shared}.")
     else:
@@ -75,10 +75,10 @@ def _of_one_kind(samples: Samples) -> Samples:
     def is_sample(node: object) -> bool:
         return isinstance(node, Sample)
 
-    if "right" not in [sample._kind for sample in jax.tree.leaves(samples, is_sample)]:
+    if "right" not in [sample.kind for sample in jax.tree.leaves(samples, is_sample)]:
         return samples
     return jax.tree.map(
-        lambda s: s._replace(_upper=s._lower, _kind="right") if s._kind == "complete" else s, samples, is_leaf=is_sample
+        lambda s: s._replace(upper=s.lower, kind="right") if s.kind == "complete" else s, samples, is_leaf=is_sample
     )
 
 

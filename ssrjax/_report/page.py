@@ -18,7 +18,7 @@ from ssrjax._core.waiting import doing
 from ssrjax._io.observations import Observations
 from ssrjax._report import wording
 from ssrjax._report.analysis import Analysis
-from ssrjax._report.wording import Table
+from ssrjax._report.wording import TextTable
 from ssrjax.plot._axes import BLUE, ORANGE, figure
 
 _LISTED = 5000
@@ -45,7 +45,7 @@ def _tag(name: str, text: object, style: str = "") -> str:
     return f"<{name}{f' class={style}' if style else ''}>{_text(text)}</{name}>"
 
 
-def _table(table: Table) -> str:
+def _table(table: TextTable) -> str:
     def line(name: str, cells: list[str]) -> str:
         return f"<tr>{''.join(_tag(name, cell, 'text' * (i < table.left)) for i, cell in enumerate(cells))}</tr>"
 
@@ -77,7 +77,7 @@ def _figures(analysis: Analysis) -> Iterator[str]:
     yield _figure(
         "The fitted densities. A part fails where they overlap.", lambda ax: plot.overlap(fit, unit=unit, ax=ax)
     )
-    for name in [side.name for side in fit._layout.sides if side.kind]:
+    for name in [side.name for side in fit.layout.sides if side.kind]:
         caption = f"The {name} against its fitted law. Points near the line fit well."
         yield _figure(caption, lambda ax, name=name: plot.probability(fit, name, unit=unit, ax=ax))  # type: ignore[misc]
 
@@ -108,7 +108,7 @@ def _groups(rows: list[dict[str, Any]], ax: Any) -> None:
 
 
 def _samples(analysis: Analysis, ax: Any) -> None:
-    for (role, side), colour in zip(analysis.data._sides.items(), (BLUE, ORANGE), strict=True):
+    for (role, side), colour in zip(analysis.data.observations.items(), (BLUE, ORANGE), strict=True):
         ax.ecdf(side.lower, weights=side.counts, color=colour, label=role)
     ax.set_ylabel("share at or below")
     ax.legend(frameon=False)
@@ -136,7 +136,7 @@ def _values(role: str, side: Observations) -> str:
         side.counts is not None
     )
     title = f"The {role}, as read" + f" (the first {_LISTED:,} of {len(side.rows):,} rows)" * (len(side.rows) > _LISTED)
-    return f"<details>{_tag('summary', title)}{_table(Table(header, rows, 0))}</details>"
+    return f"<details>{_tag('summary', title)}{_table(TextTable(header, rows, 0))}</details>"
 
 
 def _model(analysis: Analysis) -> Iterator[str]:
@@ -144,7 +144,7 @@ def _model(analysis: Analysis) -> Iterator[str]:
     if fit := analysis.fit:
         errors = fit.standard_errors
         rows = [[name, f"{value:.7g}", f"{errors[name]:.3g}"] for name, value in fit.parameters.items()]
-        yield _table(Table(["parameter", "estimate", "standard error"], rows))
+        yield _table(TextTable(["parameter", "estimate", "standard error"], rows))
         yield _tag("p", f"Fitted by maximum likelihood: log-likelihood {fit.loglik:.7g}, AIC {fit.aic:.7g}.")
     if analysis.choice.candidates:
         yield _table(wording.families(analysis))
@@ -156,7 +156,7 @@ def page(analysis: Analysis, command: str) -> str:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "numpy"))
     parts = [
         _tag("h1", "Stress-strength reliability"),
-        _tag("p", " and ".join(data._digests), "small"),
+        _tag("p", " and ".join(data.digests), "small"),
         _tag("h2", "Bounds"),
         _tag("p", f"R is the probability that the system holds. {wording.method(analysis)}"),
         _tag("p", wording.loading(analysis.request.systems[0])),
@@ -169,15 +169,15 @@ def page(analysis: Analysis, command: str) -> str:
         f"<div class=figures>{''.join(_figures(analysis))}</div>",
         _tag("h2", "Data"),
         *(_tag("p", line) for line in str(data).splitlines()),
-        *(_values(role, side) for role, side in data._sides.items()),
+        *(_values(role, side) for role, side in data.observations.items()),
         _tag("h2", "To reproduce this"),
         _tag("pre", command),
-        *(_tag("p", f"SHA-256 of {name}: {digest}", "small") for name, digest in data._digests.items()),
+        *(_tag("p", f"SHA-256 of {name}: {digest}", "small") for name, digest in data.digests.items()),
         _tag("p", f"ssrjax {__version__}, {versions}, in float64.", "small"),
     ]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"{_tag('title', 'Reliability: ' + ' and '.join(data._digests))}<style>{_STYLE}</style>"
+        f"{_tag('title', 'Reliability: ' + ' and '.join(data.digests))}<style>{_STYLE}</style>"
     )
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"

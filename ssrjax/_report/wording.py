@@ -8,7 +8,7 @@ from ssrjax._report.analysis import Analysis
 from ssrjax._systems.system import System
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     left: int = 1
@@ -58,7 +58,7 @@ def model(analysis: Analysis) -> str:
     return f"{text}{f', with {request.fixed} fixed' if request.fixed else ''}."
 
 
-def results(analysis: Analysis) -> Table:
+def results(analysis: Analysis) -> TextTable:
     pairs = [("reliability", "failure_probability"), ("lower", "failure_upper"), ("upper", "failure_lower")]
     header = ["system", "R", "lower", "upper", "1 - R", "1 - R at most"]
     rows = [
@@ -66,7 +66,7 @@ def results(analysis: Analysis) -> Table:
         for row in analysis.rows
     ]
     if not analysis.data.groups:
-        return Table(header, rows)
+        return TextTable(header, rows)
     sizes = [name for name in "nm" if name in analysis.rows[0]]
     rows = [
         [
@@ -78,10 +78,10 @@ def results(analysis: Analysis) -> Table:
         ]
         for row, cells in zip(analysis.rows, rows, strict=True)
     ]
-    return Table(["group", header[0], *sizes, *header[1:], "status"], rows, 2)
+    return TextTable(["group", header[0], *sizes, *header[1:], "status"], rows, 2)
 
 
-def families(analysis: Analysis) -> Table:
+def families(analysis: Analysis) -> TextTable:
     choice = analysis.choice
     ranked = sorted(choice.candidates, key=lambda c: (c.side, math.isnan(c.aic), c.aic))
     rows = [
@@ -92,12 +92,12 @@ def families(analysis: Analysis) -> Table:
         ]
         for c in ranked
     ]
-    return Table(["side", "family", "AIC", "over best"], rows, 2)
+    return TextTable(["side", "family", "AIC", "over best"], rows, 2)
 
 
-def checks(analysis: Analysis) -> Table:
+def checks(analysis: Analysis) -> TextTable:
     rows = [
         [c.name, number(c.statistic, 3), number(c.p_value, 2), "passes" if c.passed else "FAILS"]
         for c in analysis.checks
     ]
-    return Table(["check", "statistic", "p", "at 1%"], rows)
+    return TextTable(["check", "statistic", "p", "at 1%"], rows)

@@ -11,7 +11,7 @@ from jax import Array
 from ssrjax._core.arrays import Numeric, as_real, cast, float_type, is_concrete, show
 from ssrjax._core.checks import check_count
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._execute.threefry import fold_in
 from ssrjax._fit.sample import Sample
 from ssrjax._intervals.resampling import progressive_failures
@@ -25,7 +25,7 @@ class Censoring:
     Censoring.type_ii(fraction=0.3)
     """
 
-    _draw: Callable[[Array, Distribution, int], Sample]
+    draw: Callable[[Array, Distribution, int], Sample]
     _text: str
 
     @staticmethod

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import promote
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._distributions.parameters import Parametric
 from ssrjax._execute.threefry import fold_in
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
         """Each number that describes a cell. A vector, such as a load spectrum, only if it is short."""
         found = {}
         for side, law in _named(self.laws):
-            for name, value, domain in law._entries():
+            for name, value, domain in law.parameter_entries():
                 if not domain.vector:
                     found[f"{side}.{name}"] = value
                 elif value.shape[1] <= 16:
@@ -52,7 +52,7 @@ def digest(laws: Any) -> str:
 
 def flattened(laws: Any, shape: tuple[int, ...]) -> Any:
     """A tree of laws, broadcast to `shape`, with those axes as one."""
-    spread = jax.tree.map(lambda law: law._broadcast(shape), laws, is_leaf=lambda x: isinstance(x, Parametric))
+    spread = jax.tree.map(lambda law: law.with_batch_shape(shape), laws, is_leaf=lambda x: isinstance(x, Parametric))
     return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), spread)
 
 
@@ -70,8 +70,8 @@ def _named(laws: tuple[Any, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _family(law: Parametric) -> str:
-    details = [_family(member) for _, member, _ in law._members() if isinstance(member, Parametric)]
-    details += [f"{f.name}={value}" for f in law._fields() if type(value := getattr(law, f.name)) is int]
+    details = [_family(member) for _, member, _ in law.direct_members() if isinstance(member, Parametric)]
+    details += [f"{f.name}={value}" for f in law.declared_fields() if type(value := getattr(law, f.name)) is int]
     return type(law).__name__ + (f"({', '.join(details)})" if details else "")
 
 
@@ -93,6 +93,6 @@ def draw(schemes: tuple[Censoring | None, ...], key: Array, strength: Any, stres
     def one(key: Array, law: Any, size: int, scheme: Censoring | None) -> Any:
         if isinstance(law, dict):
             return {label: one(fold_in(key, i), law[label], size, scheme) for i, label in enumerate(law)}
-        return scheme._draw(key, law, size) if scheme else law.sample(key, size)
+        return scheme.draw(key, law, size) if scheme else law.sample(key, size)
 
     return tuple(map(one, (fold_in(key, 0), fold_in(key, 1)), (strength, stress), (n, m), schemes))

@@ -84,9 +84,9 @@ def outputs(traced: Traced, truth: Any) -> tuple[Output, ...]:
         if not isinstance(item, Estimate):
             found.append(Output(name, item.shape, None, quantity))
             continue
-        quantity = "failure" if item._of_failure and quantity != "given" else quantity
+        quantity = "failure" if item.of_failure and quantity != "given" else quantity
         found.append(Output(name, item.value.shape, item.method, quantity))
-        if item._complement is None and quantity != "given":
+        if item.complement is None and quantity != "given":
             raise ValueError(f"{found[-1].called} is not of a probability, so give its true value as truth=.")
     return tuple(found)
 
@@ -163,5 +163,5 @@ def _columns(item: Any) -> tuple[Array, ...]:
     if not isinstance(item, Estimate):
         zero = jnp.zeros_like(item)
         return jnp.ones(item.shape, bool), zero, item, zero, zero, 1 - item, zero, zero
-    other = item if item._complement is None else item.failure
+    other = item if item.complement is None else item.failure
     return item.converged, item.se, item.value, item.lower, item.upper, other.value, other.upper, other.lower

@@ -27,7 +27,7 @@ def _field(name: str, text: str) -> Any:
 
 
 class _Statistics(Pytree):
-    _record: Record
+    record: Record
     _part = 0
 
     mean = _field("mean", "The mean estimate.")
@@ -42,7 +42,7 @@ class _Statistics(Pytree):
     failed = _field("failed", "How many replications did not converge or were not finite. The rest leave them out.")
 
     def _split(self) -> Iterator[tuple[Output, Record]]:
-        record, start = self._record, 0
+        record, start = self.record, 0
         for output in record.outline.outputs:
             own, start = slice(start, start + output.size), start + output.size
             tally = Tally(record.tally.counts[..., own, :], record.tally.moments[..., own, :, :])
@@ -101,17 +101,17 @@ class Study(_Statistics):
     @property
     def mcse(self) -> _Errors:
         """The Monte Carlo standard errors, by the same names: `table.mcse.bias`."""
-        return _Errors(self._record)
+        return _Errors(self.record)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The grid's shape."""
-        return self._record.done.shape[:-1]
+        return self.record.done.shape[:-1]
 
     @property
     def replications(self) -> int:
         """How many each cell was asked for."""
-        return self._record.outline.replications
+        return self.record.outline.replications
 
     def __getitem__(self, name: str) -> "Study":
         named = {output.name: (output, record) for output, record in self._split() if output.name is not None}
@@ -122,7 +122,7 @@ class Study(_Statistics):
         return Study(record._replace(outline=record.outline._replace(outputs=(output._replace(name=None),))))
 
     def _rows(self) -> Iterator[dict[str, Any]]:
-        outline, parameters, done = self._record.outline, *map(np.asarray, (self._record.parameters, self._record.done))
+        outline, parameters, done = self.record.outline, *map(np.asarray, (self.record.parameters, self.record.done))
         for output, record in self._split():
             columns = {"truth": _column(record, "truth")[0], "failed": _column(record, "failed")[0]}
             for name in OF_ESTIMATES + OF_INTERVALS:
@@ -148,11 +148,11 @@ class Study(_Statistics):
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """The printed table as a LaTeX `tabular`, which is also written to `path` if there is one."""
-        return _written(path, export.latex_text(self.rows(), self._record.outline))
+        return _written(path, export.latex_text(self.rows(), self.record.outline))
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The rows, and all that `Study.load` needs, as JSON, which is also written to `path` if there is one."""
-        return _written(path, encode(self._record, rows=finite(self.rows())))
+        return _written(path, encode(self.record, rows=finite(self.rows())))
 
     @staticmethod
     def load(path: PathLike) -> "Study":
@@ -160,7 +160,7 @@ class Study(_Statistics):
         return Study(decode(Path(path).expanduser().read_bytes(), path)[0])
 
     def __repr__(self) -> str:
-        record = self._record
+        record = self.record
         if not is_concrete(record) or not hasattr(record.done, "shape"):
             return f"Study({self.replications:,} replications)"
         rows, count = list(itertools.islice(self._rows(), _PRINTED_ROWS)), record.tally.counts[..., 0].size

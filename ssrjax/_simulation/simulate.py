@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, cast, float_type, is_eager, no_slope, promote, spoil
+from ssrjax._core.arrays import Numeric, cast, float_type, is_eager, nan_unless, no_slope, promote
 from ssrjax._core.derivatives import sparse_jvp
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions import gamma_ratio
@@ -57,7 +57,7 @@ def simulate(
     """
     words, (systems, listed), estimates = key_data(key), as_systems(system), []
     for item in systems:
-        model, bare = promote(build_model(strength, stress, item))[0], item._unlabelled()
+        model, bare = promote(build_model(strength, stress, item))[0], item.unlabelled()
         shape, dtype = model.batch_shape, float_type(model)
         miss, total = check_level(level, side, dtype), check_total(trials, "trials", math.prod(shape))
         cells = flattened(model, shape)
@@ -93,7 +93,7 @@ def _draws(key: Array, laws: tuple[Any, ...], size: int, most_of: int = 1) -> Ar
         if most_of > _MOST_STRESSES:
             return largest(law, most_of).sample(key, count)
         values = law.sample(key, (most_of, count))
-        return spoil(values.max(0), ~jnp.isnan(values).any(0))
+        return nan_unless(values.max(0), ~jnp.isnan(values).any(0))
 
     if len(laws) == 1:
         return one(key, laws[0], size)
@@ -115,11 +115,11 @@ def _works(structure: Structure, holds: Array) -> Array:
 
 
 def _trial(system: System, key: Array, model: Model) -> tuple[Array, Array]:
-    size, own, other = system._structure.size, fold_in(key, 0), fold_in(key, 1)
+    size, own, other = system.structure.size, fold_in(key, 0), fold_in(key, 1)
     x = _draws(own, model.strengths, size)
     y = _draws(other, model.stresses, 1 if system.loading == "common" else size, system.stresses)
     sound = ~(jnp.isnan(x) | jnp.isnan(y)).any()
-    return jnp.zeros((1, 0), x.dtype), jnp.stack([sound, ~_works(system._structure, x > y)])[None]
+    return jnp.zeros((1, 0), x.dtype), jnp.stack([sound, ~_works(system.structure, x > y)])[None]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -129,10 +129,10 @@ def _interval(side: str, held: Array, failed: Array, sound: Array, miss: Array) 
     a, b = held + upper, failed + 1 - upper  # a bound on R is a quantile of Beta(a, b)
     ends = jnp.log(a) - jnp.log(b) + gamma_ratio.quantile(jnp.maximum(a, 1), jnp.maximum(b, 1), wanted)
     total, status = held + failed, first_fault((~sound | jnp.isnan(wanted.lower[0]), Status.INVALID_PARAMETER))
-    se = spoil(jnp.sqrt(held / total * (failed / total) / total), sound)
+    se = nan_unless(jnp.sqrt(held / total * (failed / total) / total), sound)
     found = assemble(Bounds(jnp.log(held) - jnp.log(failed), se, ends, status), miss, "clopper-pearson", side, se=se)
-    value, complement = (spoil(count / total, sound) for count in (held, failed))
-    return found._replace(value=value, _complement=(complement, found.failure.lower, found.failure.upper))
+    value, complement = (nan_unless(count / total, sound) for count in (held, failed))
+    return found._replace(value=value, complement=(complement, found.failure.lower, found.failure.upper))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -146,7 +146,7 @@ def _(system: System, primals: Any, tangents: Any) -> tuple[Array, Array]:
     def exact(model: Model) -> Array:
         found = outcome(model, system)
         failing, holding = found.tails
-        return spoil(jnp.where(failing < holding, -jnp.exp(failing), jnp.exp(holding)), found.accurate)
+        return nan_unless(jnp.where(failing < holding, -jnp.exp(failing), jnp.exp(holding)), found.accurate)
 
     return _slope(system, *primals), sparse_jvp(jax.vmap(exact), primals, tangents)[1]
 
@@ -157,4 +157,4 @@ def _with_slope(system: System, found: Estimate, cells: Model) -> Estimate:
     zero, failure = _slope(system, cells), found.failure
     value, lower, upper = (x + zero for x in (found.value, found.lower, found.upper))
     complement = tuple(x - zero for x in (failure.value, failure.lower, failure.upper))
-    return found._replace(value=value, lower=lower, upper=upper, se=no_slope(found.se, zero), _complement=complement)
+    return found._replace(value=value, lower=lower, upper=upper, se=no_slope(found.se, zero), complement=complement)

@@ -56,12 +56,12 @@ def _describe(members: list[Member | None]) -> str:
 
 def _assemble(members: list[Member | None], gates: list[Gate], text: str) -> System:
     """Join members by `gates`, whose inputs count the members first and then these gates."""
-    inner = [member._structure for member in members if isinstance(member, System)]
+    inner = [member.structure for member in members if isinstance(member, System)]
     check_size(0, sum(len(gate.inputs) for block in (gates, *(s.gates for s in inner)) for gate in block))
     slots: dict[Hashable, Label | None] = {}
     keys = []
     for i, member in enumerate(members):
-        labels = member._labels if isinstance(member, System) else (member,)
+        labels = member.labels if isinstance(member, System) else (member,)
         keys.append([(i, j) if label is None else label for j, label in enumerate(labels)])
         slots.update(zip(keys[-1], labels, strict=True))
     order: list[Any] = list(slots)
@@ -78,7 +78,7 @@ def _assemble(members: list[Member | None], gates: list[Gate], text: str) -> Sys
         return outputs[-1]
 
     outputs = [
-        add(member._structure.gates if isinstance(member, System) else (), [number[key] for key in own])
+        add(member.structure.gates if isinstance(member, System) else (), [number[key] for key in own])
         for member, own in zip(members, keys, strict=True)
     ]
     add(gates, outputs)

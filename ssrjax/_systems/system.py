@@ -20,8 +20,8 @@ class System:
     does not move to the others.
     """
 
-    _structure: Structure
-    _labels: tuple[Label | None, ...]
+    structure: Structure
+    labels: tuple[Label | None, ...]
     """None for a fresh part, which is never the same as a part of another block."""
     _text: str = dataclasses.field(compare=False)
     loading: str = "common"
@@ -30,14 +30,14 @@ class System:
     @functools.cached_property
     def components(self) -> tuple[Label, ...]:
         """The labels, in the order that lists of strengths follow. Fresh parts take the unused numbers."""
-        taken = set(self._labels)
+        taken = set(self.labels)
         unused = (number for number in itertools.count() if number not in taken)
-        return tuple(next(unused) if label is None else label for label in self._labels)
+        return tuple(next(unused) if label is None else label for label in self.labels)
 
     @property
     def signature(self) -> tuple[Fraction, ...]:
         """For like components, the exact chance that the 1st, 2nd, ... to fail brings the system down."""
-        return combinatorics.signature(self._structure)
+        return combinatorics.signature(self.structure)
 
     @property
     def path_sets(self) -> tuple[frozenset[Label], ...]:
@@ -50,7 +50,7 @@ class System:
         return self._sets(paths=False)
 
     def _sets(self, paths: bool) -> tuple[frozenset[Label], ...]:
-        found = combinatorics.minimal_sets(self._structure, paths)
+        found = combinatorics.minimal_sets(self.structure, paths)
         return tuple(frozenset(self.components[i] for i in members) for members in found)
 
     def with_loading(self, loading: str, *, stresses: int = 1) -> "System":
@@ -63,9 +63,9 @@ class System:
         check_choice(loading, "loading", ("common", "separate"))
         return dataclasses.replace(self, loading=loading, stresses=check_count(stresses, "stresses"))
 
-    def _unlabelled(self) -> "System":
+    def unlabelled(self) -> "System":
         """What compiled code depends on."""
-        return dataclasses.replace(self, _labels=(), _text="")
+        return dataclasses.replace(self, labels=(), _text="")
 
     def __str__(self) -> str:
         return self._text

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ssrjax._core.checks import check_choice
-from ssrjax._distributions.frozen import as_distribution
+from ssrjax._distributions.conversion import as_distribution
 from ssrjax._fit.results import Fit, Fitted
 from ssrjax._math.logspace import Tails
 from ssrjax.plot._axes import BLUE, GREY, ORANGE, axes, literal, log_x, single, with_unit
@@ -37,10 +37,10 @@ def _named(side: Any, role: str) -> dict[str, Any]:
 
 def _units(fit: Fitted, index: int) -> tuple[Any, ...]:
     """A sample's lower ends, upper ends and counts, without padding."""
-    sample = fit._samples[index]
+    sample = fit.samples[index]
     assert sample is not None
-    lower, upper = (np.asarray(end, float) for end in sample._data().ends)
-    counts = np.ones(len(lower)) if sample._counts is None else np.asarray(sample._counts, float)
+    lower, upper = (np.asarray(end, float) for end in sample.kernel_data().ends)
+    counts = np.ones(len(lower)) if sample.counts is None else np.asarray(sample.counts, float)
     return lower[counts > 0], upper[counts > 0], counts[counts > 0]
 
 
@@ -70,11 +70,11 @@ def overlap(strength: Any, stress: Any = None, *, unit: str | None = None, ax: A
         densities = [np.zeros(len(x))]
         for i, (name, law) in enumerate(side.items()):
             style: Any = {"color": colour, "linestyle": _DASHES[i % 4], "label": literal(name)}
-            if law._continuous:
+            if law.has_no_atoms:
                 densities.append(np.nan_to_num(law.pdf(x), posinf=np.nan))
                 ax.plot(x, densities[-1], **style)
             else:  # a probability has no height on a density's scale, so it takes its share of the axes'
-                atoms = np.unique(law._atoms())
+                atoms = np.unique(law.atom_points())
                 ax.vlines(
                     atoms,
                     0,
@@ -84,7 +84,7 @@ def overlap(strength: Any, stress: Any = None, *, unit: str | None = None, ax: A
                 )
         tops.append(np.max(densities, 0))
     ax.fill_between(x, np.minimum(*tops), color=GREY, alpha=0.3, linewidth=0)
-    for index, fitted in enumerate(fit._layout.sides if fit else ()):
+    for index, fitted in enumerate(fit.layout.sides if fit else ()):
         if fit and fitted.kind:
             lower, upper, _ = _units(fit, index)
             values, weak = np.sort(lower[lower == upper]), fitted.role == "strength"
@@ -112,16 +112,16 @@ def probability(fit: Fitted, sample: str | None = None, *, unit: str | None = No
         sample: "strength", "stress", or a component's, such as "strength.pump". The default is the first.
     """
     single(fit, "fit")
-    names = {side.name or "sample": i for i, side in enumerate(fit._layout.sides) if side.kind}
+    names = {side.name or "sample": i for i, side in enumerate(fit.layout.sides) if side.kind}
     check_choice(sample := next(iter(names)) if sample is None else sample, "sample", names)
-    law, ax = fit._laws()[names[sample]], axes(ax)
-    colour = ORANGE if fit._layout.sides[names[sample]].role == "stress" else BLUE
+    law, ax = fit.laws()[names[sample]], axes(ax)
+    colour = ORANGE if fit.layout.sides[names[sample]].role == "stress" else BLUE
     lower, upper, counts = _units(fit, names[sample])
     x, share = positions(lower, upper, counts)
     shown = _thinned(len(x))
 
     def paper(p: Any) -> Any:
-        return np.asarray(law._standard.score(Tails(jnp.asarray(np.log(p)), jnp.asarray(np.log1p(-p)))))
+        return np.asarray(law.score_law.score(Tails(jnp.asarray(np.log(p)), jnp.asarray(np.log1p(-p)))))
 
     edge = min(0.3 / counts.sum(), 0.02)
     levels = 1 / (1 + np.geomspace(1 / edge - 1, edge / (1 - edge), _POINTS))

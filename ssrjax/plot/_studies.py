@@ -30,7 +30,7 @@ def study(
     check_choice(statistic, "statistic", OF_ESTIMATES + OF_INTERVALS)
     if not (rows := [row for row in table.rows() if not np.isnan(row[statistic])]):
         raise ValueError(f"The study has no {statistic}: its estimators give no intervals, or all failed.")
-    settings = ["n", "m", *table._record.outline.parameters]
+    settings = ["n", "m", *table.record.outline.parameters]
 
     def varies(name: str, rows: list[dict[str, object]] = rows) -> bool:
         return len({row[name] for row in rows}) > 1

@@ -82,7 +82,7 @@ def posterior(result: Posterior, *, level: float = 0.95, ax: Axes | None = None)
     single(result, "result", Posterior)
     if np.ndim(result.std):
         raise ValueError(f"A picture shows one posterior, but result has shape {np.shape(result.std)}.")
-    logit, log_density = (np.asarray(x, float) for x in result._curve())
+    logit, log_density = (np.asarray(x, float) for x in result.density_curve())
     log_failure = -np.logaddexp(0, logit)
     heights = np.exp(log_density + np.logaddexp(0, -logit)) * math.log(10)  # d log(1 - R) = -R d logit R
     shown = heights > 1e-3 * np.nanmax(heights)

@@ -32,7 +32,7 @@ def test_censored_distances_against_direct_integration():
     u = (np.arange(400_000) + 0.5) / 400_000
     low, high = np.clip([lower, upper], 0, 1)[..., None]
     gap = np.clip((u - low) / np.maximum(high - low, 1e-300), 0, 1).mean(0) - u
-    found = jax.jit(distances)(ssr.Sample.from_intervals(lower, upper)._data(), ssr.Uniform(low=0.0, high=1.0))
+    found = jax.jit(distances)(ssr.Sample.from_intervals(lower, upper).kernel_data(), ssr.Uniform(low=0.0, high=1.0))
     close(found, [np.abs(gap).max(), 5 * np.mean(gap**2 / (u * (1 - u)))], 1e-4)
 
 

@@ -42,7 +42,7 @@ def test_nonparametric_bca_agrees_with_scipy_and_respects_counts():
 
 
 def resampled(sample, law):
-    plan = design(one_row_a_unit(sample._promoted()[0])._data(), parametric=True)
+    plan = design(one_row_a_unit(sample._promoted()[0]).kernel_data(), parametric=True)
     assert plan.status() == 0
     found = jax.jit(jax.vmap(lambda key: plan.draw(key, law)))(jax.random.split(KEY, 4000))
     return np.asarray(found.lower), np.asarray(found.upper)

@@ -28,8 +28,8 @@ def read(tmp_path):
 
 def units(sample):
     """Each unit as its value, or as the ends of its interval."""
-    lower, upper = (np.asarray(end).tolist() for end in sample._data().ends)
-    counts = [1] * len(lower) if sample._counts is None else sample._counts.astype(int)
+    lower, upper = (np.asarray(end).tolist() for end in sample.kernel_data().ends)
+    counts = [1] * len(lower) if sample.counts is None else sample.counts.astype(int)
     return [a if a == b else (a, b) for a, b, n in zip(lower, upper, counts, strict=True) for _ in range(n)]
 
 

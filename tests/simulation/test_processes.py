@@ -144,7 +144,7 @@ def rank_of(monkeypatch):
 
     def call(variables, given=None):
         monkeypatch.setattr(os, "environ", variables)
-        return cluster.describe(True, cluster.Job(given))
+        return cluster.describe(True, cluster.Cluster(given))
 
     return call
 
@@ -165,7 +165,7 @@ def test_rank_0_away_from_mpirun_asks_for_a_coordinator(rank_of):
 
 def test_other_launchers_are_left_to_jax(rank_of):
     version_4 = open_mpi_5(1) | {"OMPI_MCA_orte_hnp_uri": "1.0;tcp://127.0.0.1:1"}
-    assert rank_of(version_4) == rank_of({"SLURM_JOB_ID": "1"}) == cluster.Job()
+    assert rank_of(version_4) == rank_of({"SLURM_JOB_ID": "1"}) == cluster.Cluster()
 
 
 def test_the_coordinator_listens_more_widely_only_if_its_name_would_hide_it(monkeypatch):

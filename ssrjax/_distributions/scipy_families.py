@@ -1,11 +1,12 @@
-"""Accepting SciPy's frozen distributions, without importing SciPy."""
+"""Our law for each of SciPy's families that we have."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.conversion import FROM_SCIPY
 from ssrjax._distributions.discrete import Discrete, Geometric
 from ssrjax._distributions.gamma import Gamma
 from ssrjax._distributions.location import Laplace, Logistic, LogLogistic, LogNormal, Normal, Uniform
@@ -48,42 +49,10 @@ _FROM_ZERO: dict[str, Builder] = {
 }
 
 
-def as_distribution(law: Any, name: str) -> Distribution:
-    """Return `law` as one of ours, or say why it is not one."""
-    if isinstance(law, Distribution):
-        return law
-    if is_scipy(law):
-        return _from_scipy(law, name)
-    if isinstance(law, type) and issubclass(law, Distribution):
-        fields = ", ".join(f"{field.name}=..." for field in law._fields())
-        raise ValueError(f"{name} is the family {law.__name__}. Give it parameters: {law.__name__}({fields}).")
-    hint = " For a fixed value v, use Discrete([v], [1.0])." if isinstance(law, int | float) else ""
-    raise ValueError(f"{name} must be a distribution, but is of type {type(law).__name__}.{hint}")
-
-
-def is_scipy(law: Any) -> bool:
-    return any(cls.__module__.startswith("scipy.stats") for cls in type(law).__mro__)
-
-
-def _from_scipy(law: Any, name: str) -> Distribution:
-    kind = type(law).__name__
-    if kind in ("Normal", "StandardNormal"):
-        return Normal(loc=law.mu, scale=law.sigma)
-    if kind == "Uniform":
-        return Uniform(low=law.a, high=law.b)
-    if not hasattr(law, "dist"):
-        raise ValueError(f"{name} must be a frozen SciPy distribution, such as scipy.stats.norm(0, 1), not {kind}.")
-    family = law.dist.name
-    known = type(law.dist).__module__.startswith("scipy.stats") and type(law.dist).__name__ == f"{family}_gen"
-    if not known or family not in _LOCATED | _FROM_ZERO:
-        raise ValueError(
-            f"{name} is SciPy's {family}, which ssrjax does not have. It has "
-            f"{', '.join(sorted(_LOCATED | _FROM_ZERO))}; for another family, subclass ssrjax.Distribution."
-        )
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, law.args, strict=False)), **law.kwds}
-    *shapes, loc, scale = (np.asarray(given[key], float) if np.ndim(given[key]) else float(given[key]) for key in names)
-    if family in _LOCATED:
-        return _LOCATED[family](*shapes, loc, scale)
-    base = _FROM_ZERO[family](*shapes, scale)
+def _shifted(build: Builder, *values: float | np.ndarray) -> Distribution:
+    *shapes, loc, scale = values
+    base = build(*shapes, scale)
     return base if np.ndim(loc) == 0 and loc == 0 else Shifted(base, loc)
+
+
+FROM_SCIPY.update(_LOCATED | {name: functools.partial(_shifted, build) for name, build in _FROM_ZERO.items()})

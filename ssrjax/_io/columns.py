@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from ssrjax._io.grids import Cell, Grid, Row
+from ssrjax._io.grids import Cell, Cells, Row
 from ssrjax._io.headings import Heading, is_unit, label, plain, read_heading
 from ssrjax._io.numbers import MISSING, looks_numeric
 from ssrjax._io.options import FIELDS, ROLES, Options
@@ -15,8 +15,8 @@ _INDEX = re.compile(r"|id|no|nr|index|row|specimen( (id|no|number))?|sample( (id
 
 
 @dataclasses.dataclass
-class Layout:
-    grid: Grid
+class Columns:
+    grid: Cells
     start: int
     """How many rows come before the data."""
     headings: list[Heading]
@@ -56,10 +56,10 @@ def _locate(name: str, headings: list[Heading]) -> list[int]:
 
 
 def match_columns(
-    grid: Grid, start: int, row: Row, below: list[Row], roles: Sequence[str], options: Options
-) -> Layout | None:
+    grid: Cells, start: int, row: Row, below: list[Row], roles: Sequence[str], options: Options
+) -> Columns | None:
     """The layout if `row` is the header, or None if it cannot be."""
-    columns = _Columns(list(map(read_heading, row)), below, roles, options)
+    columns = _Survey(list(map(read_heading, row)), below, roles, options)
     if not columns.take_named():
         return None
     keys, sides, headings = columns.keys(), {}, columns.headings
@@ -74,10 +74,12 @@ def match_columns(
         rank = -1  # one heading, such as "strength, MPa"
     if columns.wide and sides["strength"] == sides["stress"]:
         columns.problems.append("the strength and the stress are the same column.")
-    return Layout(grid, start, headings, sides, keys, sorted({*columns.free}), rank, next(iter(columns.problems), None))
+    return Columns(
+        grid, start, headings, sides, keys, sorted({*columns.free}), rank, next(iter(columns.problems), None)
+    )
 
 
-class _Columns:
+class _Survey:
     """Hands a header's columns out: first those that the options name, and then the rest by their headings."""
 
     def __init__(self, headings: list[Heading], below: list[Row], roles: Sequence[str], options: Options) -> None:

@@ -16,7 +16,7 @@ def span(x: Array) -> float:
     return 1e30 if is_wide(x) else 1e12
 
 
-class Chart(Pytree):
+class Coordinates(Pytree):
     """x = knee sinh(u + constant), with u = 0 at the start. Well above the knee, u is the log of x."""
 
     start: Array
@@ -25,7 +25,7 @@ class Chart(Pytree):
     high: Array
 
     @staticmethod
-    def of(start: Array, low: Array, high: Array, share: Any) -> "Chart":
+    def of(start: Array, low: Array, high: Array, share: Any) -> "Coordinates":
         """The knee is `share` times the start. A start of 0 takes its size from the bounds, or else as 1."""
         start, low, high = lax.stop_gradient((jnp.clip(start, low, high), low, high))
         ends = jnp.maximum(*(jnp.where(jnp.isinf(end), 0, jnp.abs(end)) for end in (low, high)))
@@ -36,7 +36,7 @@ class Chart(Pytree):
         inner = jnp.where((low == 0) & (high > 0), near, low), jnp.where((high == 0) & (low < 0), -near, high)
         largest = jnp.minimum(size * span(start), jnp.finfo(start.dtype).max / 16)
         low, high = jnp.maximum(inner[0], -largest), jnp.minimum(inner[1], largest)
-        return Chart(jnp.clip(start, low, high), knee, low, high)
+        return Coordinates(jnp.clip(start, low, high), knee, low, high)
 
     def value(self, u: Array) -> Array:
         larger = (jnp.hypot(self.start, self.knee) + jnp.abs(self.start)) / 2
