@@ -4,7 +4,7 @@ The names of `_api` load on first use, so that the command line can answer `--he
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ssrjax._api import __all__ as __all__
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name in ("plot", "datasets"):
             return importlib.import_module(f"ssrjax.{name}")
         if name == "__all__" or not name.startswith("_"):

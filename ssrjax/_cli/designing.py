@@ -1,8 +1,10 @@
 """`ssrjax design`."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
+
+from jax import Array
 
 import ssrjax
 from ssrjax._cli import output
@@ -12,8 +14,9 @@ from ssrjax._cli.syntax import UNKNOWN, Call
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.joint import Joint
+from ssrjax._reliability.model import Laws
 from ssrjax._report import wording
-from ssrjax._report.analysis import about, whole
+from ssrjax._report.analysis import Row, about, whole
 from ssrjax._report.checks import check_one
 from ssrjax._report.choice import choose
 from ssrjax._report.request import Request
@@ -21,7 +24,7 @@ from ssrjax._report.request import Request
 _FACTOR = "factor on the strength"
 
 
-def _unknowns(parsed: Any, name: str = "value") -> Iterator[str]:
+def _unknowns(parsed: object, name: str = "value") -> Iterator[str]:
     if parsed is UNKNOWN:
         yield name
     elif isinstance(parsed, Call):
@@ -32,7 +35,7 @@ def _unknowns(parsed: Any, name: str = "value") -> Iterator[str]:
             yield from _unknowns(item, str(key))
 
 
-def _completed(parsed: Any) -> Any:
+def _completed(parsed: object) -> object:
     """A law that lacks just one parameter, with that as the unknown."""
     if not isinstance(parsed, Call) or parsed.args:
         return parsed
@@ -42,25 +45,29 @@ def _completed(parsed: Any) -> Any:
     return parsed
 
 
-def _scaled(strength: Any, factor: Any) -> Any:
+def _scaled(strength: Laws, factor: Array | float) -> Laws:
     if isinstance(strength, dict):
-        return {label: _scaled(law, factor) for label, law in strength.items()}
+        return {label: _scaled_law(law, factor) for label, law in strength.items()}
     if isinstance(strength, list):
-        return [_scaled(law, factor) for law in strength]
+        return [_scaled_law(law, factor) for law in strength]
+    return _scaled_law(strength, factor)
+
+
+def _scaled_law(strength: object, factor: Array | float) -> ssrjax.Distribution:
     if isinstance(strength, Joint):
         raise ValueError("For dependent strengths, mark the unknown with ?.")
     return ssrjax.Scaled(as_distribution(strength, "--strength"), factor)
 
 
 def from_laws(
-    sides: tuple[Any, Any], systems: list[ssrjax.System], target: float, start: float | None, json: bool
+    sides: tuple[object, object], systems: list[ssrjax.System], target: float, start: float | None, json: bool
 ) -> None:
     configure()
     if not any(_unknowns(list(sides))):
         sides = _completed(sides[0]), sides[1]
     name = next(_unknowns(list(sides)), _FACTOR)
 
-    def model(x: Any) -> tuple[Any, Any]:
+    def model(x: Array | float) -> tuple[Laws, Laws]:
         strength, stress = build(sides[0], "--strength", unknown=x), build(sides[1], "--stress", unknown=x)
         return _scaled(strength, x) if name == _FACTOR else strength, stress
 
@@ -79,13 +86,13 @@ def from_laws(
 
 
 def from_data(data: ssrjax.Dataset, request: Request, target: float, json: bool) -> None:
-    def model(factor: Any, strength: Any, stress: Any) -> tuple[Any, Any]:
+    def model(factor: Array, strength: Laws, stress: Laws) -> tuple[Laws, Laws]:
         return _scaled(strength, factor), stress
 
     with doing("designing"):
         samples = whole(data)
         request = choose(request, [samples]).request
-        fit, results = request.fit(samples), []
+        fit, results = request.fit(samples), list[Row]()
         options: Any = {"failure_probability": target, "fit": fit, "level": request.level, "method": request.method}
         for system in request.systems:
             design = ssrjax.solve_design(model, 1.0, system, **options)
@@ -104,7 +111,7 @@ def from_data(data: ssrjax.Dataset, request: Request, target: float, json: bool)
     )
 
 
-def _row(system: ssrjax.System, design: ssrjax.Design, name: str, model: Any) -> dict[str, Any]:
+def _row(system: ssrjax.System, design: ssrjax.Design, name: str, model: Any) -> Row:
     value, failure = float(design.parameters), float(design.failure_probability)
     strength, stress = model(value)
     found = {"parameter": name, "value": value, "reliability": 1 - failure, "failure_probability": failure}
@@ -112,10 +119,10 @@ def _row(system: ssrjax.System, design: ssrjax.Design, name: str, model: Any) ->
 
 
 def _print(
-    results: list[dict[str, Any]], json: bool, extra: dict[str, Any], before: list[Any], after: list[Any]
+    results: list[Row], json: bool, extra: Mapping[str, object], before: list[object], after: list[object]
 ) -> None:
     if json:
-        output.print_json({"results": describe(results)} | extra)
+        output.print_json({"results": describe(results), **extra})
         return
     header = ["system", results[0]["parameter"], "1 - R at most" if "level" in results[0] else "1 - R"]
     rows = [[row["system"], f"{row['value']:.7g}", f"{row['failure_probability']:.6g}"] for row in results]

@@ -4,11 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
 import ssrjax
 from ssrjax._cli.laws import find_family, parse_law
 from ssrjax._cli.study_schema import EstimatorTable, PriorTable, checked, needed
 from ssrjax._core.checks import check_choice
 from ssrjax._core.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
+from ssrjax._fit.fit import SideData
+from ssrjax._systems.system import System
 
 _MODEL = ("family", "shared", "fixed", "plug_in")
 _INTERVAL = ("level", "side")
@@ -24,7 +28,9 @@ _KEYS = {
 _OPTIONS = ("level", "side", "resamples", "kind")
 
 
-def build_estimator(tables: dict[str, Any], place: str, systems: list[Any], laws: dict[str, Any]) -> tuple[Any, Any]:
+def build_estimator(
+    tables: dict[str, object], place: str, systems: list[System], laws: dict[str, Any]
+) -> tuple[Any, Any]:
     """One estimator that returns all those of a file, and the truths of those that are not of R."""
     each, truth = {}, {}
     for name, items in tables.items():
@@ -45,8 +51,8 @@ def build_estimator(tables: dict[str, Any], place: str, systems: list[Any], laws
     if not each:
         raise ValueError(f"There is no estimator in {place}. Add a table such as [estimators.mine].")
 
-    def estimator(key: Any, x: Any, y: Any) -> dict[str, Any]:
-        fits: dict[str, Any] = {}
+    def estimator(key: Array, x: SideData, y: SideData) -> dict[str, object]:
+        fits: dict[str, ssrjax.Fit] = {}
         return {name: fn(key, x, y, fits) for name, fn in each.items()}
 
     return estimator, truth
@@ -68,7 +74,7 @@ class _Recipe:
         if self.plug_in and self.fixed and isinstance(self.fixed, list):
             raise ValueError(f"With plug_in, fixed in {place} must give values, as in {{ shape = 2 }}.")
 
-    def fit(self, x: Any, y: Any, fits: dict[str, Any]) -> ssrjax.Fit:
+    def fit(self, x: SideData, y: SideData, fits: dict[str, ssrjax.Fit]) -> ssrjax.Fit:
         """`fits` holds this replication's fits so far, which estimators with one model share."""
         if self.text not in fits:
             fits[self.text] = ssrjax.fit(x, y, self.families, shared=self.shared, fixed=self.fixed or None)
@@ -105,7 +111,7 @@ class _Parameter:
 
 def _dotted(items: dict[str, object], place: str, prefix: str = "") -> dict[str, float]:
     """TOML reads `stress.shape = 2` as a table within a table."""
-    flat = {}
+    flat: dict[str, float] = {}
     for name, value in items.items():
         if isinstance(value, dict):
             flat |= _dotted(value, place, f"{prefix}{name}.")
@@ -128,7 +134,15 @@ def _estimator(table: EstimatorTable, place: str, model: _Recipe | None, target:
 
 
 def _apply(
-    method: str, model: _Recipe, target: Any, prior: Any, options: Any, key: Any, x: Any, y: Any, fits: Any
+    method: str,
+    model: _Recipe,
+    target: Any,
+    prior: ssrjax.GammaPrior | None,
+    options: Any,
+    key: Array,
+    x: SideData,
+    y: SideData,
+    fits: dict[str, ssrjax.Fit],
 ) -> Any:
     fit = model.fit(x, y, fits)
     if method == "point":

@@ -19,7 +19,7 @@ _KEYS = (
 )
 
 
-def run(sides: tuple[Any, Any], systems: list[ssrjax.System], json: bool) -> None:
+def run(sides: tuple[object, object], systems: list[ssrjax.System], json: bool) -> None:
     configure()
     strength, stress = build(sides[0], "--strength"), build(sides[1], "--stress")
     results: list[dict[str, Any]] = []

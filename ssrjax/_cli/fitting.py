@@ -81,5 +81,5 @@ def _document(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _name(family: Any) -> str:
+def _name(family: object) -> str:
     return family_name(family if isinstance(family, type) else type(family))

@@ -2,7 +2,7 @@
 
 import json
 import textwrap
-from typing import Any
+from collections.abc import Mapping
 
 from ssrjax._core.formatting import finite, printable, table
 
@@ -10,15 +10,15 @@ FORMAT_VERSION = 1
 """Of the JSON output. Keys may be added without changing it."""
 
 
-def print_json(document: dict[str, Any]) -> None:
+def print_json(document: Mapping[str, object]) -> None:
     """Strict JSON, in which an infinity is null."""
     print(json.dumps(finite({"format_version": FORMAT_VERSION, **document}), indent=2))
 
 
-def print_blocks(*blocks: Any) -> None:
+def print_blocks(*blocks: object) -> None:
     """Texts and tables, with a blank line between them. Empty ones are left out."""
 
-    def text(block: Any) -> str:
+    def text(block: object) -> str:
         if not isinstance(block, tuple):
             return printable(str(block))
         header, rows, *left = block

@@ -33,7 +33,7 @@ class StudyTable(_Table, kw_only=True):
     systems: Names = "1-of-1"
     loading: str = "common"
     stresses: int = 1
-    censoring: dict[str, object] = {}  # noqa: RUF012 (msgspec copies it)
+    censoring: dict[str, object] = {}
     chunk_size: int | None = None
 
 

@@ -17,6 +17,7 @@ from typing import Any
 import jax
 
 from ssrjax._core.compiling import quick_jit
+from ssrjax._core.types import Numeric, PyTree
 
 
 class SavedTraces:
@@ -30,8 +31,8 @@ class SavedTraces:
         self._programs: dict[Hashable, Callable[..., Any] | None] = {}
 
     def __call__(
-        self, fn: Callable[..., Any], static: dict[int, Any], dynamic: list[Any], busy: bool
-    ) -> Callable[..., Any] | None:
+        self, fn: Callable[..., PyTree], static: dict[int, Hashable], dynamic: list[PyTree], busy: bool
+    ) -> Callable[..., PyTree] | None:
         leaves, structure = jax.tree.flatten(dynamic)
         key = fn, busy, tuple(static.items()), structure, tuple(map(jax.typeof, leaves))
         if key not in self._programs:
@@ -39,8 +40,13 @@ class SavedTraces:
         return self._programs[key]
 
     def _program(
-        self, fn: Callable[..., Any], static: dict[int, Any], structure: Any, leaves: list[Any], busy: bool
-    ) -> Callable[..., Any] | None:
+        self,
+        fn: Callable[..., PyTree],
+        static: dict[int, Hashable],
+        structure: jax.tree_util.PyTreeDef,
+        leaves: list[Numeric],
+        busy: bool,
+    ) -> Callable[..., PyTree] | None:
         types = [repr(jax.typeof(leaf)) for leaf in leaves]
         pickler = pickle.Pickler(described := io.BytesIO())
         pickler.fast = True  # without a memo, equal things have equal bytes
@@ -67,7 +73,9 @@ class SavedTraces:
         return lambda *dynamic: results.unflatten(compiled(*jax.tree.leaves(dynamic)))
 
 
-def _export(fn: Callable[..., Any], static: dict[int, Any], structure: Any, leaves: list[Any]) -> tuple[bytearray, Any]:
+def _export(
+    fn: Callable[..., PyTree], static: dict[int, Hashable], structure: jax.tree_util.PyTreeDef, leaves: list[Numeric]
+) -> tuple[bytearray, jax.tree_util.PyTreeDef]:
     """The program from the arguments' leaves to the result's, and the result's structure."""
     seen = []
 

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Collection, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,15 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from ssrjax._core.checks import brief
-
-Tree = TypeVar("Tree")
-Numeric: TypeAlias = Any
-"""A real number, or a list, NumPy array or JAX array of them."""
+from ssrjax._core.types import AnyArray, ArrayLike, DType, Flags, Numeric, PyTree, Tree
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether every leaf has a value that Python can look at."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_eager(tree: Any) -> bool:
+def is_eager(tree: PyTree) -> bool:
     """Whether JAX operations on this tree give values at once."""
     # Within a `jit`, even an operation that does nothing to a constant gives a tracer.
     return is_concrete(tree) and is_concrete(checkpoint_name(np.zeros((), np.float32), "probe"))
@@ -38,14 +35,14 @@ def without_slopes(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
 
 
-def as_real(value: Any, name: str) -> Numeric:
+def as_real(value: object, name: str) -> Numeric:
     """Return a float or a real array. Host values stay on the host, so they stay concrete under `jit`."""
-    if type(value) in (int, float):
+    if type(value) is int or type(value) is float:
         return float(value)
     if isinstance(value, list | tuple) and value and not _is_flat(value) and not is_concrete(value):
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):
-        array: Any = value
+        array: AnyArray = value
     else:
         try:
             array = np.asarray(value)
@@ -58,20 +55,20 @@ def as_real(value: Any, name: str) -> Numeric:
     return array
 
 
-def _is_flat(values: Collection[Any]) -> bool:
+def _is_flat(values: Collection[object]) -> bool:
     return all(type(item) in (int, float) for item in values)
 
 
-def float_type(*trees: Any) -> np.dtype[Any]:
+def float_type(*trees: PyTree) -> DType:
     """The precision of the caller's arrays: JAX's promotion rules, and never less than float32."""
     leaves = [leaf for leaf in jax.tree.leaves(trees) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
     return np.dtype(jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32))
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: PyTree, dtype: DType) -> PyTree:
     """Give every leaf one strong type, so that `2`, `2.0` and `np.float64(2)` share a compiled program."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Numeric) -> AnyArray:
         if isinstance(leaf, jax.Array):
             return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype).astype(dtype)
         with np.errstate(over="ignore"):
@@ -80,23 +77,23 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+def aligned(shape: tuple[int, ...], dtype: DType) -> np.ndarray:
     """An empty NumPy array that a CPU device can use in place. Unlike XLA's own, a large one gets huge pages."""
     raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + len(raw) - 64].view(dtype).reshape(shape)
 
 
-def snapshot(tree: Any, dtype: Any) -> Any:
+def snapshot(tree: PyTree, dtype: DType) -> PyTree:
     """`cast`, with NumPy arrays copied."""
 
-    def copy(leaf: Any) -> Any:
+    def copy(leaf: np.ndarray) -> np.ndarray:
         own = aligned(leaf.shape, dtype)
         with np.errstate(over="ignore"):
             own[...] = leaf
         return own
 
-    def start(leaf: Any) -> Any:
+    def start(leaf: Numeric) -> AnyArray | Future[np.ndarray]:
         if not isinstance(leaf, np.ndarray):
             return cast(leaf, dtype)
         return pool.submit(copy, leaf) if leaf.size > 2**20 else copy(leaf)
@@ -105,19 +102,19 @@ def snapshot(tree: Any, dtype: Any) -> Any:
         return jax.tree.map(lambda x: x.result() if isinstance(x, Future) else x, jax.tree.map(start, tree))
 
 
-def promote(*trees: Any) -> Any:
+def promote(*trees: PyTree) -> PyTree:
     """Cast the trees to their common float type."""
     return cast(trees, float_type(trees))
 
 
-def broadcast(leaf: Any, shape: tuple[int, ...]) -> Any:
+def broadcast(leaf: Numeric, shape: tuple[int, ...]) -> Any:
     """`broadcast_to`, without a copy or a compilation for a concrete array."""
     if np.shape(leaf) == shape:
         return leaf
     return np.broadcast_to(leaf, shape) if is_concrete(leaf) else jnp.broadcast_to(leaf, shape)
 
 
-def nan_unless(value: Array, valid: Numeric) -> Array:
+def nan_unless(value: Array, valid: Flags) -> Array:
     """NaN where not `valid`. It multiplies, since `where` would leave a plausible gradient of zero."""
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
 
@@ -129,11 +126,11 @@ def no_slope(value: Array, source: Array) -> Array:
 
 
 @no_slope.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return no_slope(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()
 
 
-def added(terms: Iterable[Any]) -> Array:
+def added(terms: Iterable[Array]) -> Array:
     """The sum of one or more arrays."""
     return functools.reduce(operator.add, terms)
 
@@ -149,14 +146,13 @@ def margin(x: Array) -> Array:
     return jax.lax.stop_gradient(4 * info.eps * jnp.where(jnp.isinf(x), 0, jnp.abs(x)) + 2 * info.tiny)
 
 
-def still_edges(edges: tuple[Numeric, Numeric], dtype: Any) -> tuple[ModuleType, Array, Array]:
+def still_edges(edges: tuple[Numeric, Numeric], dtype: DType) -> tuple[ModuleType, Array, Array]:
     """The module with which to compute from a support's edges, and those edges without derivatives.
 
     Most edges are Python's 0 or infinity. NumPy then does the arithmetic, which keeps it out of the program.
     """
-    if all(isinstance(edge, float) for edge in edges):
-        return np, *cast(edges, dtype)
-    return jnp, *cast(jax.lax.stop_gradient(edges), dtype)
+    low, high = cast(without_slopes(edges), dtype)
+    return np if all(isinstance(edge, float) for edge in edges) else jnp, low, high
 
 
 def slack(x: Array) -> float:
@@ -164,7 +160,7 @@ def slack(x: Array) -> float:
     return 1e-13 if is_wide(x) else 2e-6
 
 
-def first_where(values: Numeric, bad: Numeric) -> str:
+def first_where(values: ArrayLike, bad: Flags) -> str:
     """Describe the first offending value, such as "0.0 at index 4"."""
     values, bad = np.broadcast_arrays(values, bad)
     index = tuple(int(i) for i in np.argwhere(bad)[0])
@@ -172,7 +168,7 @@ def first_where(values: Numeric, bad: Numeric) -> str:
     return f"{values[index]}{place}"
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A short text for a number or an array."""
     if not is_concrete(value) or not isinstance(value, jax.Array | np.ndarray | numbers.Real):
         return repr(value)

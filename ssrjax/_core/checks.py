@@ -2,17 +2,16 @@
 
 import difflib
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def check_count(value: Any, name: str, least: int = 1) -> int:
+def check_count(value: object, name: str, least: int = 1) -> int:
     """Return `value` as an int. It fixes a shape or a structure, so it cannot be traced."""
     try:
         number = np.asarray(value)
@@ -23,7 +22,7 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     return int(number)
 
 
-def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+def check_choice(value: object, name: str, choices: Collection[str]) -> None:
     """Refuse an unknown option, and suggest the nearest."""
     if not isinstance(value, str) or value not in choices:
         close = difflib.get_close_matches(str(value), list(choices), n=1)

@@ -1,14 +1,15 @@
 """Compiling for one concrete problem, whose wait is nearly all compiling and hardly any running."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 
 from ssrjax._core.arrays import is_eager
 from ssrjax._core.settings import usable_cores
+from ssrjax._core.types import PyTree
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -46,7 +47,7 @@ def quick_jit(fn: Callable[..., Result], static_argnums: tuple[int, ...], busy: 
     return jax.jit(fn, static_argnums=static_argnums, compiler_options=chosen)
 
 
-StageRunner = Callable[[Callable[..., Any], dict[int, Any], list[Any], bool], Callable[..., Any] | None]
+StageRunner = Callable[[Callable[..., PyTree], dict[int, Hashable], list[PyTree], bool], Callable[..., PyTree] | None]
 """From a stage's function, its static arguments by position, its others and `busy`, to a function of those others."""
 runner: StageRunner | None = None
 """The command line sets this, to keep its stages' programs from one run to the next. It may decline with None."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,18 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import added
+from ssrjax._core.types import PyTree, Tree
 
 Elementwise = TypeVar("Elementwise", bound=Callable[..., Array])
 
 
-def of_leaves(fn: Callable[..., Any], args: Any) -> Callable[[dict[int, Any]], Any]:
+def of_leaves(fn: Callable[..., Tree], args: PyTree) -> Callable[[dict[int, Array]], Tree]:
     """fn(*args) as a function of some of the leaves, by their positions."""
     leaves, tree = jax.tree.flatten(args)
     return lambda own: fn(*jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
 
-def sparse_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def sparse_jvp(fn: Callable[..., Tree], primals: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
     """`jax.jvp` in only those leaves whose tangent is not a symbolic zero, since 0 times NaN is not 0."""
     slopes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
     leaves = jax.tree.leaves(primals)
@@ -49,13 +50,15 @@ def with_slopes(*slopes: Callable[..., Array]) -> Callable[[Elementwise], Elemen
     return decorate
 
 
-def with_vmap_rule(fn: Callable[..., Any], rule: Callable[..., Any], differentiable: Callable[..., Any]) -> Any:
+def with_vmap_rule(
+    fn: Callable[..., Tree], rule: Callable[..., Tree], differentiable: Callable[..., Tree]
+) -> Callable[..., Tree]:
     """fn, which under `vmap` is rule(size, batched, *args), and which has the derivatives of `differentiable`.
 
     The rule's arguments are those of `custom_vmap`, and all its results have the batch's axis first.
     """
 
-    def differentiated(fn: Callable[..., Any]) -> Any:
+    def differentiated(fn: Callable[..., Tree]) -> Callable[..., Tree]:
         wrapped = jax.custom_jvp(lambda *args: fn(*args))
         wrapped.defjvp(functools.partial(sparse_jvp, differentiable), symbolic_zeros=True)
         return wrapped
@@ -64,7 +67,7 @@ def with_vmap_rule(fn: Callable[..., Any], rule: Callable[..., Any], differentia
     batchable = jax.custom_batching.custom_vmap(lambda *args: differentiated(fn)(*args))
 
     @batchable.def_vmap
-    def _(size: int, batched: Any, *args: Any) -> Any:
+    def _(size: int, batched: PyTree, *args: PyTree) -> PyTree:
         result = rule(size, batched, *args)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -72,13 +75,13 @@ def with_vmap_rule(fn: Callable[..., Any], rule: Callable[..., Any], differentia
 
 
 @jax.custom_jvp
-def recalled(value: Any, compute: Callable[[], Any]) -> Any:
+def recalled(value: Tree, compute: Callable[[], Tree]) -> Tree:
     """`value`, which is known to equal compute(). That pytree is traced only if a derivative is asked for."""
     return value
 
 
 @functools.partial(recalled.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _(primals: PyTree, tangents: PyTree) -> PyTree:
     return sparse_jvp(lambda compute: compute(), primals[1:], tangents[1:])
 
 
@@ -90,7 +93,7 @@ def series(fn: Callable[[Array], Array], t: Array, order: int) -> list[Array]:
     return [*lower, higher[-1]]
 
 
-def lanewise(fn: Callable[[Any, Array], Array]) -> Callable[[Any, Array, tuple[Array, ...]], Array]:
+def lanewise(fn: Callable[[PyTree, Array], Array]) -> Callable[[PyTree, Array, tuple[Array, ...]], Array]:
     """Wrap fn(data, t), a sum over data with one t for each lane, so that its derivatives in t are shared.
 
     Each order then costs one pass over the data, however many tangents are pushed through t. The wrapped function
@@ -99,7 +102,7 @@ def lanewise(fn: Callable[[Any, Array], Array]) -> Callable[[Any, Array, tuple[A
     wrapped = jax.custom_jvp(lambda data, t, known: known[0] if known else fn(data, t))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         (data, t, known), value = primals, wrapped(*primals)
         changes = []
         if type(tangents[1]) is not SymbolicZero:

@@ -4,7 +4,6 @@ import csv
 import io
 import math
 from collections.abc import Sequence
-from typing import Any
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:
@@ -21,8 +20,8 @@ def printable(text: str, keep: str = "\n") -> str:
     return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
 
 
-def csv_text(rows: list[dict[str, Any]]) -> str:
-    def cell(value: Any) -> Any:
+def csv_text(rows: Sequence[dict[str, object]]) -> str:
+    def cell(value: object) -> object:
         if isinstance(value, str):  # a spreadsheet would run some text as a formula
             text = printable(value, keep="")
             return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
@@ -33,7 +32,7 @@ def csv_text(rows: list[dict[str, Any]]) -> str:
     return buffer.getvalue()
 
 
-def finite(item: Any) -> Any:
+def finite(item: object) -> object:
     """Nested lists and dicts with None for each infinity and NaN, which JSON does not have."""
     if isinstance(item, dict):
         return {key: finite(value) for key, value in item.items()}

@@ -1,12 +1,13 @@
 """Tools for the code of a kernel, which works on many independent lanes at once."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from ssrjax._core.types import Tree
 
 large_batch = jax.make_user_context(False)
 """Whether the code being traced is for a large batch. `_execute` sets it, and `jit` knows of it."""
@@ -14,12 +15,12 @@ large_on_cpu = jax.make_user_context(False)
 """Whether, besides, that batch runs on a CPU."""
 
 
-def lanes_first(tree: Any) -> Any:
+def lanes_first(tree: Tree) -> Tree:
     """For laws within a kernel, whose vector parameters have their own axis last."""
     return jax.tree.map(lambda x: (np if isinstance(x, np.ndarray) else jnp).moveaxis(x, -1, 0), tree)
 
 
-def each_lane(fn: Callable[..., Any]) -> Callable[..., Any]:
+def each_lane(fn: Callable[..., Tree]) -> Callable[..., Tree]:
     """`vmap` over a kernel's lane axis."""
     return jax.vmap(fn, in_axes=-1, out_axes=-1)
 

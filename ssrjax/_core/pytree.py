@@ -1,6 +1,7 @@
 """The immutable pytree base class."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable
 from typing import Any, Literal, Self, dataclass_transform
 
 import jax
@@ -25,14 +26,14 @@ class Pytree:
         dynamic = [field.name for field in fields if not field.metadata.get("static")]
         fixed = [field.name for field in fields if field.metadata.get("static")]
 
-        def flatten(self: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(self: Pytree) -> tuple[list[object], tuple[Hashable, ...]]:
             return [getattr(self, name) for name in dynamic], tuple(getattr(self, name) for name in fixed)
 
-        def flatten_with_keys(self: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(self: Pytree) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
             children, structure = flatten(self)
             return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=True)), structure
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
+        def unflatten(structure: tuple[Hashable, ...], children: Iterable[object]) -> Pytree:
             return cls.without_checks(**dict(zip(dynamic + fixed, (*children, *structure), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -46,14 +47,14 @@ class Pytree:
         return dataclasses.fields(cls)  # type: ignore[arg-type]
 
     @classmethod
-    def without_checks(cls, **fields: Any) -> Self:
+    def without_checks(cls, **fields: object) -> Self:
         self = object.__new__(cls)
         self._set(**fields)
         return self
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         """Write fields. For constructors only."""
         vars(self).update(fields)
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         return self.without_checks(**{**vars(self), **changes})

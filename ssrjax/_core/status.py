@@ -5,7 +5,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.types import Flags
 
 
 class Status(enum.IntEnum):
@@ -51,7 +51,7 @@ class Status(enum.IntEnum):
     TOO_MANY = 19, "the test needs more specimens than the limit"
 
 
-def first_fault(*checks: tuple[Numeric, Numeric]) -> Array:
+def first_fault(*checks: tuple[Flags, Array | Status]) -> Array:
     """The status of the first (failed, status) pair that failed, lane by lane."""
     result = jnp.int32(0)
     for failed, status in reversed(checks):

@@ -19,10 +19,13 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ssrjax._core.arrays import is_concrete
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.types import DType, Numeric, PyTree
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -38,11 +41,11 @@ _EMBEDDED, _one_at_a_time = "jax_embedded_constants_max_bytes", threading.RLock(
 class _Program:
     digest: str
     sources: tuple["_Identity", ...]
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     """Of the result."""
     computed: tuple[bool, ...]
     """Which of the result's leaves the program gives. The others do not depend on the arguments."""
-    jaxpr: Any = dataclasses.field(compare=False)
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
 
 
 class Traced(Pytree):
@@ -51,14 +54,14 @@ class Traced(Pytree):
     New values of those compile nothing. A Python number that it computes with is part of the program.
     """
 
-    constants: list[Any]
-    passed_on: list[Any]
+    constants: list[Array]
+    passed_on: list[Numeric]
     program: _Program = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     """Of the result's leaves."""
 
     @staticmethod
-    def of(fn: Callable[..., Any], *examples: Any, sources: Iterable[Any]) -> "Traced":
+    def of(fn: Callable[..., PyTree], *examples: PyTree, sources: Iterable[object]) -> "Traced":
         """Trace fn for arguments like `examples`. `sources` are the user's functions, which fn wraps."""
         closed, leaves, structure = _trace(fn, examples)
         with _outlining(True):
@@ -72,25 +75,25 @@ class Traced(Pytree):
         passed_on = [leaf for leaf in leaves if is_concrete(leaf)]
         return Traced(list(closed.consts), passed_on, program, tuple(map(np.shape, leaves)))
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         results = iter(jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args)))
         passed_on = iter(self.passed_on)
         return self.program.structure.unflatten([next(results if own else passed_on) for own in self.program.computed])
 
 
-def _trace(fn: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, list[Any], Any]:
+def _trace(fn: Callable[..., PyTree], examples: PyTree) -> tuple[ClosedJaxpr, list[Numeric], jax.tree_util.PyTreeDef]:
     """The program for the traced leaves of fn's result, then all the leaves, and their structure."""
     seen: list[Any] = []
 
-    def traced_leaves(*args: Any) -> list[Any]:
+    def traced_leaves(*args: PyTree) -> list[Array]:
         seen.extend(jax.tree.flatten(fn(*args)))
         return [leaf for leaf in seen[0] if not is_concrete(leaf)]
 
     return jax.make_jaxpr(traced_leaves)(*examples), seen[0], seen[1]
 
 
-def _lowered_text(closed: Any) -> str:
-    def run(constants: list[Any], arguments: list[Any]) -> Any:
+def _lowered_text(closed: ClosedJaxpr) -> str:
+    def run(constants: list[Array], arguments: list[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
 
     types = [jax.typeof(constant) for constant in closed.consts], closed.in_avals
@@ -121,7 +124,7 @@ def opaque_jit(
     With `as_stage`, it is otherwise a `stage`.
     """
 
-    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(fn: Callable[..., PyTree]) -> Callable[..., Any]:
         compiled = jax.jit(fn, static_argnums=static_argnums)
         run = stage(*static_argnums)(fn) if as_stage else compiled
 
@@ -142,7 +145,9 @@ def opaque_jit(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _stand_in(number: int, results: tuple[Any, ...], operands: list[Any]) -> list[jax.Array]:
+def _stand_in(
+    number: int, results: tuple[tuple[tuple[int, ...], DType], ...], operands: list[Array]
+) -> list[jax.Array]:
     """Values of these shapes and types. They and their derivatives depend on each operand, so that none is dropped."""
     plain = [jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x for x in operands]
     total = jnp.sin(sum((x.sum(dtype=jnp.float32) for x in plain), jnp.float32(number)))
@@ -152,7 +157,7 @@ def _stand_in(number: int, results: tuple[Any, ...], operands: list[Any]) -> lis
 class _Identity:
     """Hashable even if the object is not."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: object) -> None:
         self.item = item
 
     def __hash__(self) -> int:

@@ -1,6 +1,7 @@
 """Coordinates for design parameters that are free of units: logarithmic, but able to pass through zero."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,9 @@ from jax import Array, lax
 
 from ssrjax._core.arrays import as_real, first_where, is_concrete, is_wide
 from ssrjax._core.pytree import Pytree
+from ssrjax._core.types import AnyArray, ArrayLike, PyTree
+
+Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None] | None
 
 
 def span(x: Array) -> float:
@@ -25,7 +29,7 @@ class Coordinates(Pytree):
     high: Array
 
     @staticmethod
-    def of(start: Array, low: Array, high: Array, share: Any) -> "Coordinates":
+    def of(start: Array, low: Array, high: Array, share: Array | float) -> "Coordinates":
         """The knee is `share` times the start. A start of 0 takes its size from the bounds, or else as 1."""
         start, low, high = lax.stop_gradient((jnp.clip(start, low, high), low, high))
         ends = jnp.maximum(*(jnp.where(jnp.isinf(end), 0, jnp.abs(end)) for end in (low, high)))
@@ -55,12 +59,12 @@ def usable(start: Array, low: Array, high: Array) -> Array:
     return (jnp.isfinite(start) & (low <= high) & (low < jnp.inf) & (high > -jnp.inf)).all()
 
 
-def as_tree(tree: Any, name: str) -> Any:
+def as_tree(tree: PyTree, name: str) -> PyTree:
     """A pytree of real arrays. Lists stay lists, as they do for `jax.grad`."""
     return jax.tree.map(lambda leaf: as_real(leaf, name), tree)
 
 
-def pair(bounds: Any) -> tuple[Any, Any]:
+def pair(bounds: Sequence[PyTree] | None) -> tuple[PyTree, PyTree]:
     if bounds is None:
         return None, None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -68,7 +72,7 @@ def pair(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def check_start(start: Any, low: Any, high: Any) -> None:
+def check_start(start: AnyArray, low: AnyArray, high: AnyArray) -> None:
     """For one problem."""
     if is_concrete(start) and (bad := ~np.isfinite(start)).any():
         raise ValueError(f"start must be finite, but has {first_where(start, bad)}.")

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import (
-    Numeric,
     as_real,
     broadcast,
     cast,
@@ -28,33 +27,44 @@ from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
+from ssrjax._core.types import AnyArray, ArrayLike, DType, PyTree, Tree
 from ssrjax._core.waiting import doing
 from ssrjax._design.coordinates import Coordinates, as_tree, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
-from ssrjax._design.risk import Evidence, Odds, Risk, Searched, as_target, attainable, check_target, gap, indices
+from ssrjax._design.risk import (
+    DesignModel,
+    Evidence,
+    Odds,
+    Risk,
+    Searched,
+    as_target,
+    attainable,
+    check_target,
+    gap,
+    indices,
+)
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.fit import check_optimizer
 from ssrjax._fit.results import Fitted
-from ssrjax._reliability.evaluate import Names, Systems
-from ssrjax._reliability.model import as_systems
+from ssrjax._reliability.model import Names, Systems, as_systems
 from ssrjax._reliability.probability import short_first
 from ssrjax._solve.constrained import Box, Point, minimize_within, tolerances
-from ssrjax._solve.newton import implicit
+from ssrjax._solve.newton import Optimizer, implicit
 
 
 @doing("optimising the design")
 def optimize_design(
-    cost: Callable[[Any], Numeric],
-    model: Callable[..., Any] | Sequence[Callable[..., Any]],
-    start: Any,
+    cost: Callable[[PyTree], ArrayLike],
+    model: DesignModel | Sequence[DesignModel],
+    start: PyTree,
     system: Systems = None,
     *,
-    failure_probability: Numeric,
-    bounds: tuple[Any, Any] | None = None,
+    failure_probability: ArrayLike,
+    bounds: tuple[PyTree, PyTree] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     shared: Names = None,
     fit: Fitted | None = None,
-    level: Numeric = None,
+    level: ArrayLike | None = None,
     method: str | None = None,
 ) -> Design:
     """The parameters of least cost whose failure probability is at most the target.
@@ -83,7 +93,7 @@ def optimize_design(
     if not callable(cost):
         raise ValueError(f"cost must be a function of the parameters, but is {cost!r:.80}.")
     systems, listed = as_systems(system)
-    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
+    models: list[DesignModel] = list(model) if isinstance(model, Sequence) else [model]
     if not models or len({len(models), len(systems)} - {1}) > 1:
         raise ValueError(f"model lists {len(models)} functions, but there are {len(systems)} systems.")
     count, listed = max(len(models), len(systems)), listed or isinstance(model, list | tuple)
@@ -91,7 +101,7 @@ def optimize_design(
     if not sum(map(np.size, jax.tree.leaves(start))):
         raise ValueError("start has no parameters.")
 
-    def pose(dtype: Any) -> _Problem:
+    def pose(dtype: DType) -> _Problem:
         example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), dtype), start)
         pairs = [(models[i % len(models)], systems[i % len(systems)]) for i in range(count)]
         risks = [Risk.of(each, example, item, shared, evidence, part=len(systems) > 1) for each, item in pairs]
@@ -121,7 +131,7 @@ def optimize_design(
     width = 8 * sum(risk.width * math.prod(risk.shape) for risk in problem.risks)
     one = not shape and is_eager((lanes, problem))
 
-    def run(short: bool) -> tuple[Design, Any, Array]:
+    def run(short: bool) -> tuple[Design, PyTree, Array]:
         posed = problem._replace(risks=[risk._replace(short=short) for risk in problem.risks])
         if one and optimizer is None:  # a user's optimiser may take too many steps for Python to run them
             return _lane(None, posed, lanes)
@@ -134,14 +144,14 @@ def optimize_design(
     return design
 
 
-def _spread(end: Any, start: Any, open_end: float, dtype: Any) -> Any:
+def _spread(end: PyTree, start: PyTree, open_end: float, dtype: DType) -> PyTree:
     """A bound with the structure and the shapes of `start`."""
 
-    def fill(value: Any, part: Any) -> Any:
+    def fill(value: ArrayLike | None, part: PyTree) -> PyTree:
         value = as_real(open_end if value is None else value, "bounds")
         return jax.tree.map(lambda leaf: broadcast(cast(value, dtype), np.shape(leaf)), part)
 
-    def whole(node: Any) -> bool:  # for one array, a list is its entries
+    def whole(node: object) -> bool:  # for one array, a list is its entries
         return node is None or jax.tree_util.all_leaves([start])
 
     try:
@@ -150,12 +160,12 @@ def _spread(end: Any, start: Any, open_end: float, dtype: Any) -> Any:
         raise ValueError(f"Each of bounds must be like start, or one number: {error}") from None
 
 
-def _ravel(tree: Any) -> Any:
+def _ravel(tree: PyTree) -> AnyArray:
     return (np if is_concrete(tree) else jnp).concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
 
-def _trace_cost(cost: Any, example: Any, dtype: Any) -> Traced:
-    def call(parameters: Any) -> Array:
+def _trace_cost(cost: Callable[[PyTree], ArrayLike], example: PyTree, dtype: DType) -> Traced:
+    def call(parameters: PyTree) -> Array:
         if np.shape(value := cost(parameters)):
             raise ValueError(f"cost must return one number, not shape {np.shape(value)}. Is a sum missing?")
         return jnp.asarray(value, dtype)
@@ -175,7 +185,7 @@ class _Problem(Pytree):
     cost: Traced
     risks: list[Risk]
     evidence: Evidence | None
-    layout: Any = static()
+    layout: tuple[jax.tree_util.PyTreeDef, tuple[tuple[int, ...], ...]] = static()
     listed: bool = static()
 
     @property
@@ -183,12 +193,12 @@ class _Problem(Pytree):
         """Of the targets."""
         return np.broadcast_shapes(*(risk.shape for risk in self.risks)) + (len(self.risks),) * self.listed
 
-    def parameters(self, x: Array) -> Any:
+    def parameters(self, x: Array) -> PyTree:
         structure, shapes = self.layout
         pieces = jnp.split(x, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
         return structure.unflatten([piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)])
 
-    def search(self, parameters: Any) -> list[Searched]:
+    def search(self, parameters: PyTree) -> list[Searched]:
         if self.evidence is None or self.evidence.likelihood is None:
             return [None] * len(self.risks)
         return [
@@ -198,7 +208,7 @@ class _Problem(Pytree):
             for risk in self.risks
         ]
 
-    def odds(self, parameters: Any, searched: list[Searched]) -> Odds:
+    def odds(self, parameters: PyTree, searched: list[Searched]) -> Odds:
         """For each target, along one axis."""
 
         def cases(risk: Risk, searched: Searched) -> Odds:
@@ -209,12 +219,12 @@ class _Problem(Pytree):
         return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1).ravel(), *each)
 
 
-def _over(shape: tuple[int, ...], fn: Callable[..., Any]) -> Callable[..., Any]:
+def _over(shape: tuple[int, ...], fn: Callable[..., Tree]) -> Callable[..., Tree]:
     return functools.reduce(lambda fn, _: jax.vmap(fn), shape, fn)
 
 
 @stage()
-def _search_cases(risk: Risk, parameters: Any, evidence: Evidence) -> Searched:
+def _search_cases(risk: Risk, parameters: PyTree, evidence: Evidence) -> Searched:
     return _over(risk.shape, lambda index: risk.search(parameters, index, evidence))(indices(risk.shape))
 
 
@@ -243,15 +253,15 @@ class _Scaled(Pytree):
 
 
 @stage()
-def _parameters(scaled: _Scaled, u: Array) -> Any:
+def _parameters(scaled: _Scaled, u: Array) -> PyTree:
     return scaled.problem.parameters(scaled.value(u))
 
 
-def _kernel(optimizer: Any, lanes: _Lane, problem: _Problem) -> Any:
+def _kernel(optimizer: Optimizer, lanes: _Lane, problem: _Problem) -> tuple[Design, PyTree, Array]:
     return each_lane(functools.partial(_lane, optimizer, problem))(lanes)
 
 
-def _lane(optimizer: Any, problem: _Problem, lane: _Lane) -> tuple[Design, Any, Array]:
+def _lane(optimizer: Optimizer, problem: _Problem, lane: _Lane) -> tuple[Design, PyTree, Array]:
     problem = problem._replace(evidence=problem.evidence and problem.evidence.lane(lane.fit_index))
     coordinates, scale, box, valid = _prepare(lane)
     scaled = _Scaled(problem, lane, coordinates, scale)
@@ -275,7 +285,7 @@ def _prepare(lane: _Lane) -> tuple[Coordinates, Array, Box, Array]:
 
 
 @stage()
-def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> tuple[Design, Any, Array]:
+def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> tuple[Design, PyTree, Array]:
     problem, lane, coordinates, frozen = scaled.problem, scaled.lane, scaled.coordinates, lax.stop_gradient(scaled)
     fixed = coordinates.low == coordinates.high
     # A bound binds if the gradient holds the point against it.
@@ -319,7 +329,7 @@ def _conditions(scaled: _Scaled, best: Point, at_low: Array, at_high: Array, unk
     u, factors, logits = jnp.split(unknowns, [len(best.x), len(best.x) + len(best.multipliers)])
     searched = scaled.search(u)
 
-    def lagrangian(u: Array) -> tuple[Array, Any]:
+    def lagrangian(u: Array) -> tuple[Array, tuple[Array, Array]]:
         g, odds = scaled.constraints(u, searched)
         terms = jnp.where(best.multipliers > 0, factors * best.multipliers * g, 0)
         return (scaled.cost(u) + terms.sum()) / best.unit, (g, odds.logit)

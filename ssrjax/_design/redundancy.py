@@ -1,25 +1,26 @@
 """The cheapest number of parts, and their strength, for a target."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, is_concrete, nan_unless, show
+from ssrjax._core.arrays import is_concrete, nan_unless, show
 from ssrjax._core.compiling import stage
 from ssrjax._core.formatting import table
 from ssrjax._core.pytree import static
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import AnyArray, ArrayLike, PyTree
 from ssrjax._core.waiting import doing
+from ssrjax._design.coordinates import Limits
 from ssrjax._design.results import Design, refusal
-from ssrjax._design.risk import Evidence
-from ssrjax._design.solve import solve
+from ssrjax._design.risk import DesignModel, Evidence
+from ssrjax._design.solve import Solution, solve
+from ssrjax._distributions.base import Distribution
 from ssrjax._fit.results import Fitted
-from ssrjax._reliability.evaluate import Names
-from ssrjax._reliability.model import as_systems
+from ssrjax._reliability.model import ByPart, Laws, Names, as_systems
 from ssrjax._systems.system import System
 
 
@@ -55,16 +56,16 @@ class Redundancy(Design):
 
 @doing("choosing among the systems")
 def optimize_redundancy(
-    cost: Callable[[Any, int], Numeric],
-    model: Callable[..., Any],
-    start: Numeric,
+    cost: Callable[[Array, int], ArrayLike],
+    model: DesignModel,
+    start: ArrayLike,
     systems: Sequence[System],
     *,
-    failure_probability: Numeric,
-    bounds: tuple[Numeric, Numeric] | None = None,
+    failure_probability: ArrayLike,
+    bounds: Limits = None,
     shared: Names = None,
     fit: Fitted | None = None,
-    level: Numeric = None,
+    level: ArrayLike | None = None,
     method: str | None = None,
 ) -> Redundancy:
     """The cheapest of several systems, each with the weakest parts that meet the target.
@@ -107,15 +108,15 @@ def optimize_redundancy(
 
 
 class _WithSize:
-    def __init__(self, model: Callable[..., Any], k: int) -> None:
+    def __init__(self, model: DesignModel, k: int) -> None:
         self.model, self.k = model, k
 
-    def __call__(self, parameter: Array, *laws: Any) -> Any:
+    def __call__(self, parameter: Array, *laws: ByPart[Distribution]) -> Sequence[Laws]:
         return self.model(parameter, self.k, *laws)
 
 
 @stage()
-def _cheapest(each: list[Any], costs: list[Array], sizes: Array) -> Any:
+def _cheapest(each: list[Solution], costs: list[Array], sizes: AnyArray) -> PyTree:
     shape = np.broadcast_shapes(*(x.shape for x in jax.tree.leaves((each, costs))))
     found, cost = jax.tree.map(
         lambda *x: jnp.stack([jnp.broadcast_to(v, shape) for v in x], -1), *zip(each, costs, strict=True)

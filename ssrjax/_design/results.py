@@ -1,7 +1,5 @@
 """A design, and what to say when there is none."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
@@ -9,12 +7,13 @@ from jax import Array
 from ssrjax._core.arrays import is_concrete, is_wide, show
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status
+from ssrjax._core.types import AnyArray, ArrayLike, PyTree
 
 
 class Design(Pytree):
     """Parameters that meet a target. Where `converged` is false they are NaN, and `status` says why."""
 
-    parameters: Any
+    parameters: PyTree
     cost: Array | None
     """None from `solve_design`, which has no cost."""
     failure_probability: Array
@@ -41,9 +40,9 @@ class Design(Pytree):
         return "\n".join(lines)
 
 
-def refusal(status: Any, target: Any, nearest: Any, where: Any, bounded: bool) -> ValueError:
+def refusal(code: AnyArray, target: ArrayLike, nearest: Array, where: PyTree, bounded: bool) -> ValueError:
     """For one concrete problem. `nearest` is the failure probability at the parameters `where`."""
-    status, what = Status(int(status)), "upper bound on the failure probability" if bounded else "failure probability"
+    status, what = Status(int(code)), "upper bound on the failure probability" if bounded else "failure probability"
     place = f"{show(nearest)}, at {jax.tree.map(_Shown, where)}"
     if status == Status.UNREACHABLE:
         text = f"The target {show(target)} cannot be reached. The best attainable {what} that was found is {place}."
@@ -64,7 +63,7 @@ def refusal(status: Any, target: Any, nearest: Any, where: Any, bounded: bool) -
 
 
 class _Shown:
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __repr__(self) -> str:

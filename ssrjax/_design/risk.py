@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import (
-    Numeric,
     as_real,
     cast,
     first_where,
@@ -25,17 +24,20 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
+from ssrjax._core.types import AnyArray, ArrayLike, DType, Numeric, PyTree, Tree
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.estimate import choose_method, find_bounds, search_bounds, searched_bounds
 from ssrjax._intervals.interval import check_level, normal_scores
 from ssrjax._intervals.profile import Found, Likelihood
 from ssrjax._intervals.target import Linearised, Target, by_roles, lane_shapes
-from ssrjax._reliability.model import Model, build_model
-from ssrjax._reliability.probability import has_short_rule, outcome, width
+from ssrjax._reliability.model import Laws, Model, Names, build_model
+from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, width
 from ssrjax._systems.system import System
 
 _STRAIGHT = 30.0
+DesignModel: TypeAlias = Callable[..., Sequence[Laws]]
+"""From the design's parameters, and any fitted laws, to (strength, stress)."""
 Searched = tuple[Linearised, Found] | None
 
 
@@ -57,7 +59,7 @@ class Evidence(Pytree):
     """For one lane, if the method searches it."""
 
     @staticmethod
-    def of(fit: Any, level: Numeric, method: str | None) -> "Evidence | None":
+    def of(fit: Fitted | None, level: ArrayLike | None, method: str | None) -> "Evidence | None":
         if fit is None:
             if level is not None or method is not None:
                 raise ValueError("level and method describe a confidence bound, so they need fit=.")
@@ -87,14 +89,14 @@ def _one_lane(fit: Fitted, index: Array) -> Fitted:
     return jax.tree.map(lambda x: x[..., None], fit._replace(given=None))._replace(given=fit.given)
 
 
-def _pick(tree: Any, shape: tuple[int, ...], index: Array) -> Any:
+def _pick(tree: Tree, shape: tuple[int, ...], index: AnyArray) -> Tree:
     """One lane of the batch axes `shape`, which lead every leaf."""
     if not shape:
         return tree
     return jax.tree.map(lambda x: jnp.asarray(x).reshape(math.prod(shape), *x.shape[len(shape) :])[index], tree)
 
 
-def indices(shape: tuple[int, ...]) -> Any:
+def indices(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
@@ -105,17 +107,17 @@ class Risk(Pytree):
     system: System
     shape: tuple[int, ...] = static()
     width: int = static()
-    dtype: Any = static()
+    dtype: DType = static()
     has_short_rule: bool = static()
     short: bool = static(default=False)
     """Whether to take only the integral's short rule."""
 
     @staticmethod
     def of(
-        model: Callable[..., Any],
-        example: Any,
+        model: DesignModel,
+        example: PyTree,
         system: System,
-        shared: Any,
+        shared: Names,
         evidence: Evidence | None,
         part: bool = False,
     ) -> "Risk":
@@ -124,7 +126,7 @@ class Risk(Pytree):
             raise ValueError(f"model must be a function that returns (strength, stress), but is {model!r:.80}.")
         seen: list[Model] = []
 
-        def build(parameters: Any, *laws: Distribution) -> Model:
+        def build(parameters: PyTree, *laws: Distribution) -> Model:
             sides = model(parameters, *(by_roles(evidence.fit.layout, laws) if evidence else ()))
             if not isinstance(sides, tuple | list) or len(sides) != 2:
                 raise ValueError(f"model must return a pair (strength, stress), but returned {type(sides).__name__}.")
@@ -144,18 +146,18 @@ class Risk(Pytree):
             has_short_rule(seen[0], system),
         )
 
-    def __call__(self, parameters: Any, index: Array, evidence: Evidence | None) -> Odds:
+    def __call__(self, parameters: PyTree, index: AnyArray, evidence: Evidence | None) -> Odds:
         """For the model's lane `index`, and one lane of evidence."""
         return self.odds(parameters, index, evidence, self.search(parameters, index, evidence))
 
-    def search(self, parameters: Any, index: Array, evidence: Evidence | None) -> Searched:
+    def search(self, parameters: PyTree, index: AnyArray, evidence: Evidence | None) -> Searched:
         """The part of the work that is never differentiated: the search for a likelihood bound, if there is one."""
         if evidence is None or evidence.likelihood is None:
             return None
         target = _DesignTarget(evidence.fit.layout, "logit", self, parameters, index)
         return search_bounds(*without_slopes((evidence.fit, evidence.likelihood, target, evidence.z)))
 
-    def odds(self, parameters: Any, index: Array, evidence: Evidence | None, searched: Searched) -> Odds:
+    def odds(self, parameters: PyTree, index: AnyArray, evidence: Evidence | None, searched: Searched) -> Odds:
         """The rest of it, given what `search` found for these parameters."""
         if evidence is not None:
             return _bound(_DesignTarget(evidence.fit.layout, "logit", self, parameters, index), evidence, searched)
@@ -165,26 +167,26 @@ class Risk(Pytree):
         return _odds(outcome(model, self.system), valid)
 
 
-def _among(side: Any, system: System) -> Any:
+def _among(side: Laws, system: System) -> Laws:
     return (
         {label: law for label, law in side.items() if label in system.components} if isinstance(side, Mapping) else side
     )
 
 
 @stage()
-def _known(risk: Risk, parameters: Any, index: Array, laws: Sequence[Distribution]) -> Odds:
+def _known(risk: Risk, parameters: PyTree, index: AnyArray, laws: Sequence[Distribution]) -> Odds:
     model, valid = _model(risk, parameters, index, laws)
     return _odds(outcome(model, risk.system, risk.short), valid)
 
 
 @stage()
-def _model(risk: Risk, parameters: Any, index: Array, laws: Sequence[Distribution]) -> tuple[Model, Array]:
+def _model(risk: Risk, parameters: PyTree, index: AnyArray, laws: Sequence[Distribution]) -> tuple[Model, Array]:
     model = _pick(risk.model(parameters, *laws), risk.shape, index)
     return model, model.valid()
 
 
 @stage()
-def _odds(result: Any, valid: Array) -> Odds:
+def _odds(result: Outcome, valid: Array) -> Odds:
     logit = result.tails.logit
     rough = result.error < 0.01 * jnp.abs(logit)
     status = first_fault((~valid, Status.INVALID_PARAMETER), (~result.accurate, Status.INACCURATE))
@@ -193,8 +195,8 @@ def _odds(result: Any, valid: Array) -> Odds:
 
 class _DesignTarget(Target):
     risk: Risk
-    parameters: Any
-    index: Array
+    parameters: PyTree
+    index: AnyArray
 
     def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
         odds = _known(self.risk, self.parameters, self.index, laws)
@@ -224,20 +226,20 @@ def gap(logit: Array, target: Array) -> Array:
     return jnp.where(jnp.isinf(difference), difference, _STRAIGHT * jnp.arcsinh(finite / _STRAIGHT))
 
 
-def as_target(value: Numeric) -> Numeric:
+def as_target(value: ArrayLike) -> Numeric:
     return as_real(value, "failure_probability")
 
 
-def check_target(target: Numeric, dtype: Any) -> None:
+def check_target(target: Numeric, dtype: DType) -> None:
     """For one problem."""
     if is_concrete(target):
         if (bad := ~((np.asarray(target) > 0) & (np.asarray(target) < 1))).any():
             raise ValueError(
                 f"failure_probability must be between 0 and 1, such as 1e-6, but has {first_where(target, bad)}."
             )
-        if (bad := ~attainable(cast(np.asarray(target), dtype))).any():
+        if (bad := ~np.asarray(attainable(cast(np.asarray(target), dtype)))).any():
             raise ValueError(f"failure_probability has {first_where(target, bad)}, which rounds to 0 or 1 in {dtype}.")
 
 
-def attainable(target: Any) -> Any:
+def attainable(target: AnyArray) -> AnyArray:
     return (target >= np.finfo(target.dtype).tiny) & (target < 1)

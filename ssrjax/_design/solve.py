@@ -11,7 +11,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import (
-    Numeric,
     as_real,
     broadcast,
     cast,
@@ -25,14 +24,14 @@ from ssrjax._core.arrays import (
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import ArrayLike
 from ssrjax._core.waiting import doing
-from ssrjax._design.coordinates import Coordinates, check_start, pair, span, usable
+from ssrjax._design.coordinates import Coordinates, Limits, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
-from ssrjax._design.risk import Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
+from ssrjax._design.risk import DesignModel, Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.results import Fitted
-from ssrjax._reliability.evaluate import Names, Systems
-from ssrjax._reliability.model import as_systems
+from ssrjax._reliability.model import Names, Systems, as_systems
 from ssrjax._reliability.probability import short_first
 from ssrjax._solve.nearest import Nearest, Probe, nearest_zero
 from ssrjax._solve.newton import implicit
@@ -41,15 +40,15 @@ from ssrjax._systems.system import System
 
 @doing("solving for the design")
 def solve_design(
-    model: Callable[..., Any],
-    start: Numeric,
+    model: DesignModel,
+    start: ArrayLike,
     system: Systems = None,
     *,
-    failure_probability: Numeric,
-    bounds: tuple[Numeric, Numeric] | None = None,
+    failure_probability: ArrayLike,
+    bounds: Limits = None,
     shared: Names = None,
     fit: Fitted | None = None,
-    level: Numeric = None,
+    level: ArrayLike | None = None,
     method: str | None = None,
 ) -> Design:
     """The value of one parameter that gives the system a target failure probability.
@@ -101,12 +100,12 @@ class _Lane(NamedTuple):
 
 
 def solve(
-    model: Any,
-    start: Any,
+    model: DesignModel,
+    start: ArrayLike,
     system: System,
-    target: Any,
-    bounds: Any,
-    shared: Any,
+    target: ArrayLike,
+    bounds: Limits,
+    shared: Names,
     evidence: Evidence | None,
     slack: bool,
 ) -> Solution:
@@ -141,11 +140,11 @@ def solve(
     return map_lanes(_kernel, (slack,), lanes, (risk, evidence), shape, risk.width * (16 if evidence else 1))
 
 
-def _kernel(slack: bool, lanes: _Lane, shared: Any) -> Solution:
+def _kernel(slack: bool, lanes: _Lane, shared: tuple[Risk, Evidence | None]) -> Solution:
     return each_lane(functools.partial(_lane, slack, shared))(lanes)
 
 
-def _lane(slack: bool, shared: Any, lane: _Lane) -> Solution:
+def _lane(slack: bool, shared: tuple[Risk, Evidence | None], lane: _Lane) -> Solution:
     risk, evidence = shared
     odds = Partial(Risk.__call__, risk, index=lane.model_index, evidence=evidence and evidence.lane(lane.fit_index))
     frozen, target = without_slopes((odds, lane.target))
@@ -176,7 +175,7 @@ def _probe(odds: Odds, target: Array) -> Probe:
     return Probe(gap(odds.logit, target), odds.error, (odds.logit, odds.status))
 
 
-def _equations(odds: Any, lane: _Lane, nearest: Array, met: Array, unknowns: Array) -> Array:
+def _equations(odds: Callable[[Array], Odds], lane: _Lane, nearest: Array, met: Array, unknowns: Array) -> Array:
     """The target is met, or else the parameter stays where it is or on its bound."""
     x, logit = unknowns
     held = jnp.where(nearest == lane.low, lane.low, jnp.where(nearest == lane.high, lane.high, nearest))
@@ -184,7 +183,14 @@ def _equations(odds: Any, lane: _Lane, nearest: Array, met: Array, unknowns: Arr
 
 
 @stage(0)
-def _finish(slack: bool, odds: Any, lane: _Lane, coordinates: Coordinates, search: Nearest, valid: Array) -> Solution:
+def _finish(
+    slack: bool,
+    odds: Callable[[Array], Odds] | None,
+    lane: _Lane,
+    coordinates: Coordinates,
+    search: Nearest,
+    valid: Array,
+) -> Solution:
     """`odds` is None if no derivative can be asked for."""
     (miss, _, (logit, status)), nearest = search.best, coordinates.value(search.x)
     met = jnp.abs(miss) <= (5e-9 if is_wide(miss) else 1e-3)

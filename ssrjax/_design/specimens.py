@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import (
-    Numeric,
     as_real,
     cast,
     first_where,
@@ -23,19 +22,21 @@ from ssrjax._core.arrays import (
 from ssrjax._core.checks import check_count
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import ArrayLike, DType, Numeric
 from ssrjax._core.waiting import doing
 from ssrjax._design.risk import as_target, attainable, check_target
 from ssrjax._distributions.base import Distribution, draw_scores
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._execute.threefry import fold_in
-from ssrjax._fit.fit import Fixed, fit
+from ssrjax._fit.fit import fit
+from ssrjax._fit.planning import Fixed
 from ssrjax._fit.sample import Sample
 from ssrjax._intervals.estimate import estimate
 from ssrjax._intervals.interval import check_level
 from ssrjax._intervals.resampling import check_key
 from ssrjax._math.logspace import select
-from ssrjax._reliability.evaluate import Laws, Names, evaluate
-from ssrjax._reliability.model import as_systems, per_component
+from ssrjax._reliability.evaluate import evaluate
+from ssrjax._reliability.model import ByPart, Laws, Names, as_systems, per_component
 from ssrjax._solve.driver import loop
 from ssrjax._systems.system import System
 
@@ -71,9 +72,9 @@ def plan_test(
     stress: Laws,
     system: System | None = None,
     *,
-    failure_probability: Numeric,
-    level: Numeric = 0.95,
-    power: Numeric = 0.8,
+    failure_probability: ArrayLike,
+    level: ArrayLike = 0.95,
+    power: ArrayLike = 0.8,
     m: int | None = None,
     shared: Names = None,
     fixed: Fixed = None,
@@ -144,12 +145,12 @@ def plan_test(
     )
 
 
-def _by_component(side: Any, system: System, name: str) -> Any:
+def _by_component(side: Laws, system: System, name: str) -> ByPart[Distribution]:
     laws = [as_distribution(law, name) for law in per_component(side, system, name)]
     return dict(zip(system.components, laws, strict=True)) if isinstance(side, Mapping | list | tuple) else laws[0]
 
 
-def _why(status: Status, target: Any, true: Array, power: Array, limit: int) -> str:
+def _why(status: Status, target: Numeric, true: Array, power: Array, limit: int) -> str:
     if status == Status.UNREACHABLE:
         return f"No test can show {show(target)}: the best attainable is the true failure probability, {show(true)}."
     if status == Status.TOO_MANY:
@@ -162,19 +163,19 @@ def _why(status: Status, target: Any, true: Array, power: Array, limit: int) -> 
 
 class _Test(NamedTuple):
     key: Array
-    laws: list[Any]
+    laws: list[ByPart[Distribution]]
     system: System
     shape: tuple[int, ...]
     replications: int
     m: int | None
-    dtype: Any
+    dtype: DType
 
     def bounds(self, n: Array, room: int, model: dict[str, Any], interval: dict[str, Any]) -> Array:
         """Each simulated test's upper bound. A larger test extends a smaller one, so the power rises smoothly."""
         keys = (fold_in(self.key, i) for i in range(2**31))
         counts = (np if is_concrete(n) else jnp).arange(room) < n[..., None]
 
-        def draw(size: int | None, law: Distribution) -> Any:
+        def draw(size: int | None, law: Distribution) -> Sample | Distribution:
             if size == 0:
                 return law
             values = _draw(next(keys), cast(law, self.dtype), size or room, self.replications, self.shape)
@@ -186,7 +187,9 @@ class _Test(NamedTuple):
         return estimate(fit(x, y, tuple(self.laws), **model), self.system, **interval).failure.upper
 
 
-def _each(fn: Callable[[Distribution], Any], side: Any) -> Any:
+def _each(
+    fn: Callable[[Distribution], Sample | Distribution], side: ByPart[Distribution]
+) -> ByPart[Sample | Distribution]:
     return {label: fn(law) for label, law in side.items()} if isinstance(side, dict) else fn(side)
 
 

@@ -1,7 +1,6 @@
 """How much the answer owes to the choice of family."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +10,10 @@ from ssrjax._core.arrays import is_concrete, show
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.waiting import doing
 from ssrjax._diagnostics.ranking import is_plausible, over_best, try_each
-from ssrjax._fit.fit import fit
+from ssrjax._fit.fit import Families, SideData, fit
 from ssrjax._fit.results import Fit
-from ssrjax._reliability.evaluate import Names, evaluate
-from ssrjax._reliability.model import as_systems
+from ssrjax._reliability.evaluate import evaluate
+from ssrjax._reliability.model import Names, as_systems
 from ssrjax._systems.system import System
 
 
@@ -67,7 +66,12 @@ class Comparison(Pytree):
 
 @doing("comparing the families")
 def compare(
-    strength: Any, stress: Any, families: Sequence[Any], system: System | None = None, *, shared: Names = None
+    strength: SideData,
+    stress: SideData,
+    families: Sequence[Families],
+    system: System | None = None,
+    *,
+    shared: Names = None,
 ) -> Comparison:
     """Fit each family, rank them by AIC, and give each one's failure probability.
 
@@ -94,7 +98,7 @@ def compare(
     return Comparison(tuple(fits), aic, jnp.stack(failure, -1), names, tuple(errors))
 
 
-def _name(family: Any) -> str:
+def _name(family: Families) -> str:
     if isinstance(family, tuple | list):
         return " / ".join(map(_name, family))
     return family.__name__ if isinstance(family, type) else type(family).__name__

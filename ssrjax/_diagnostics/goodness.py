@@ -1,7 +1,5 @@
 """Does a fitted model describe its data?"""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -153,7 +151,7 @@ def _refit(fit: Fitted, data: list[Data | None], _: None) -> Array:
     return nan_unless(all_distances(fit, data, best.values), best.status == 0)
 
 
-def _one(resamples: int, key: Array, fit: Fitted, _: None) -> Any:
+def _one(resamples: int, key: Array, fit: Fitted, _: None) -> tuple[Array, Array, Array, Array]:
     return _compare(
         fit,
         *over_resamples(_refit, key, without_slopes(fit), resamples, True, None, data_width(fit.samples), once=True),
@@ -161,7 +159,7 @@ def _one(resamples: int, key: Array, fit: Fitted, _: None) -> Any:
 
 
 @stage()
-def _compare(fit: Fitted, draws: Array, status: Array) -> Any:
+def _compare(fit: Fitted, draws: Array, status: Array) -> tuple[Array, Array, Array, Array]:
     observed = all_distances(fit, fit.kernel_data(), fit.estimates)
     failed = jnp.isnan(draws).any((1, 2)).sum(dtype=jnp.int32)
     status = first_fault(

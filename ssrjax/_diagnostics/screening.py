@@ -1,15 +1,18 @@
 """Quick signs that an answer deserves less trust: a misfit, or a failure probability from beyond the data."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.types import ArrayLike
 from ssrjax._core.waiting import doing
 from ssrjax._diagnostics.goodness import all_distances
+from ssrjax._distributions.base import Distribution
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.results import Fit
 from ssrjax._intervals.target import SystemTarget, as_targets
@@ -17,6 +20,7 @@ from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._reliability.probability import largest
 from ssrjax._systems.function import log_chance
+from ssrjax._systems.system import System
 
 RARER = 10
 """A value is far beyond the data if it is this many times rarer than the most extreme observation."""
@@ -34,14 +38,14 @@ class Screen(NamedTuple):
 
 
 @doing("checking the fit")
-def screen(fit: Fit, systems: list[Any], factors: Any = None) -> Screen:
+def screen(fit: Fit, systems: Sequence[System], factors: ArrayLike | None = None) -> Screen:
     """`factors` multiply each system's strengths."""
     factors = np.asarray(np.ones(len(systems)) if factors is None else factors, fit.loglik.dtype)
     width = max(data_width(fit.samples), len(_SCORES))
     return fit.over_batch(_kernel, (), (as_targets(fit, systems, "logit")[0], factors), width, data=True)
 
 
-def _kernel(fit: Fit, _: None, shared: Any) -> Screen:
+def _kernel(fit: Fit, _: None, shared: tuple[list[SystemTarget], Array]) -> Screen:
     data, laws = fit.kernel_data(), fit.layout.laws(fit.given, fit.estimates)
     reach = []  # the log probability beyond which a side's law has not been seen
     for side, rows, law in zip(fit.layout.sides, data, laws, strict=True):
@@ -57,7 +61,7 @@ def _kernel(fit: Fit, _: None, shared: Any) -> Screen:
     )
 
 
-def _beyond(target: SystemTarget, factor: Array, laws: Any, reach: list[Array]) -> Array:
+def _beyond(target: SystemTarget, factor: Array, laws: Sequence[Distribution], reach: list[Array]) -> Array:
     system, stress, shape = target.system, laws[target.stresses[0]], (len(_SCORES), len(reach[0]))
     levels = Tails(*(jnp.broadcast_to(x.astype(reach[0].dtype)[:, None], shape) for x in _LEVELS))
     y = largest(stress, system.stresses).value_at_tails(levels)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import (
-    Numeric,
     as_real,
     first_where,
     float_type,
@@ -21,6 +19,7 @@ from ssrjax._core.arrays import (
 from ssrjax._core.derivatives import with_vmap_rule
 from ssrjax._core.lanes import large_on_cpu, stored
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.types import ArrayLike, DType, Numeric, PyTree
 from ssrjax._core.waiting import doing
 from ssrjax._distributions import expectation
 from ssrjax._distributions.law import Law
@@ -58,35 +57,35 @@ class Distribution(Law):
                 setattr(cls, f"_{name}", vars(cls)[name])
                 delattr(cls, name)
 
-    def logpdf(self, x: Numeric) -> Array:
+    def logpdf(self, x: ArrayLike) -> Array:
         """The log density, or for a discrete law the log probability of x."""
         return self._at("logpdf", x)
 
-    def logcdf(self, x: Numeric) -> Array:
+    def logcdf(self, x: ArrayLike) -> Array:
         """log P(X <= x)."""
         return self._at("logcdf", x)
 
-    def logsf(self, x: Numeric) -> Array:
+    def logsf(self, x: ArrayLike) -> Array:
         """log P(X > x)."""
         return self._at("logsf", x)
 
-    def pdf(self, x: Numeric) -> Array:
+    def pdf(self, x: ArrayLike) -> Array:
         """The density, or for a discrete law the probability of x."""
         return jnp.exp(self.logpdf(x))
 
-    def cdf(self, x: Numeric) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
         return jnp.exp(self.logcdf(x))
 
-    def sf(self, x: Numeric) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         """P(X > x)."""
         return jnp.exp(self.logsf(x))
 
-    def ppf(self, p: Numeric) -> Array:
+    def ppf(self, p: ArrayLike) -> Array:
         """The least x with cdf(x) >= p."""
         return self._at("ppf", _probability(p))
 
-    def isf(self, p: Numeric) -> Array:
+    def isf(self, p: ArrayLike) -> Array:
         """The least x with sf(x) <= p."""
         return self._at("isf", _probability(p))
 
@@ -98,7 +97,7 @@ class Distribution(Law):
         """The standard deviation, which is inf if a tail is too heavy."""
         return expectation.moment(self, "unchecked_std")
 
-    def expect(self, fn: Callable[[Array], Numeric]) -> Array:
+    def expect(self, fn: Callable[[Array], ArrayLike]) -> Array:
         """E[fn(X)], with shape `batch_shape` and then the shape of fn's value at one x.
 
         An expectation that diverges or misses its tolerance is an error, or NaN in a batch or a trace.
@@ -114,7 +113,7 @@ class Distribution(Law):
         return _sample(key, promote(self)[0], shape)
 
     @doing("evaluating the distribution")
-    def _at(self, method: str, x: Numeric) -> Array:
+    def _at(self, method: str, x: ArrayLike) -> Array:
         return _evaluate(method, *promote(self, as_real(x, "x")))
 
     def unchecked_mean(self) -> Array:
@@ -125,7 +124,7 @@ class Distribution(Law):
         return expectation.numerical_std(self, self.unchecked_mean())
 
 
-def draw_scores(key: Array, standard: Standard, shape: tuple[int, ...], dtype: Any) -> Array:
+def draw_scores(key: Array, standard: Standard, shape: tuple[int, ...], dtype: DType) -> Array:
     """Draws from a standard law, each made from one uniform number."""
     return stored_draws(standard.from_uniform(uniform(key, shape, dtype)))
 
@@ -134,7 +133,7 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(np.atleast_1d(shape).tolist())
 
 
-def _probability(p: Numeric) -> Numeric:
+def _probability(p: ArrayLike) -> Numeric:
     p = as_real(p, "p")
     if is_concrete(p) and np.ndim(p) == 0 and not 0 <= np.asarray(p) <= 1:
         raise ValueError(f"p must be a probability from 0 to 1, but is {first_where(p, True)}.")
@@ -157,7 +156,7 @@ def _sample(key: Array, law: Distribution, shape: tuple[int, ...]) -> Array:
         scores = draw_scores(key, law.score_law, size, float_type(law))
         return stored(nan_unless(law.value_at_score(scores), law.parameters_in_range()))
 
-    def lanes_last(_: int, batched: Any, key: Array, law: Distribution) -> Array:
+    def lanes_last(_: int, batched: PyTree, key: Array, law: Distribution) -> Array:
         """A law's batch axis comes last, which is where a kernel wants the lanes. `vmap` would put them first."""
         if batched[0]:
             return jnp.moveaxis(draw(shape, key, law), -1, 0)

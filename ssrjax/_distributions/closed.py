@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import Numeric
 from ssrjax._core.lanes import stored
 from ssrjax._distributions.base import Distribution
 from ssrjax._math import elementary, in_range
@@ -40,7 +39,7 @@ class Closed(Distribution):
         """The inverse of `log_cumulative_hazard`."""
         raise NotImplementedError
 
-    def power_gain(self) -> Numeric:
+    def power_gain(self) -> Array | float:
         """The slope of the log power against the carrier's log, or against the carrier if a location."""
         return 1.0
 
@@ -75,6 +74,12 @@ class Closed(Distribution):
     def _logpdf(self, x: Array) -> Array:
         hazard = ls.exp(self.hazard_sign * self.score_at(x))
         return jnp.where(hazard == jnp.inf, 0, self.log_hazard_rate(x)) - hazard
+
+
+def as_closed(law: object) -> Closed:
+    """For a law that the model's structure has already shown to be of a closed family."""
+    assert isinstance(law, Closed)
+    return law
 
 
 class MinClosed(Closed):

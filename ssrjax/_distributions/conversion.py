@@ -1,7 +1,7 @@
 """Accepting what users give as a law: one of ours, or one of SciPy's, without importing SciPy."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,7 +15,13 @@ FROM_SCIPY: dict[str, Callable[..., Distribution]] = {}
 """
 
 
-def as_distribution(law: Any, name: str) -> Distribution:
+class SciPyLaw(Protocol):
+    """A frozen distribution of `scipy.stats`, or one of its newer kind."""
+
+    def entropy(self) -> object: ...
+
+
+def as_distribution(law: object, name: str) -> Distribution:
     """Return `law` as one of ours, or say why it is not one."""
     if isinstance(law, Distribution):
         return law
@@ -28,7 +34,7 @@ def as_distribution(law: Any, name: str) -> Distribution:
     raise ValueError(f"{name} must be a distribution, but is of type {type(law).__name__}.{hint}")
 
 
-def is_scipy(law: Any) -> bool:
+def is_scipy(law: object) -> bool:
     return any(cls.__module__.startswith("scipy.stats") for cls in type(law).__mro__)
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric, float_type, slack
+from ssrjax._core.arrays import float_type, slack
+from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.parameters import PROBABILITY, REAL, Condition, Domain, declare
 from ssrjax._math import logspace as ls
@@ -19,7 +20,7 @@ SUM_SLACK = 1e-6
 class Geometric(Distribution):
     """The trial of the first success: sf = (1 - p) ** x, on 1, 2, 3 and so on."""
 
-    p: Numeric = declare(Domain("above 0 and at most 1", lambda x: (x > 0) & (x <= 1), "logit"))
+    p: ParameterValue = declare(Domain("above 0 and at most 1", lambda x: (x > 0) & (x <= 1), "logit"))
     has_no_atoms = False
     has_only_atoms = True
 
@@ -58,8 +59,8 @@ class Discrete(Distribution):
     0.100000
     """
 
-    values: Numeric = declare(REAL.but(vector=True, link=None), kw_only=False)
-    probabilities: Numeric = declare(PROBABILITY.but(vector=True, link=None), kw_only=False)
+    values: ParameterValue = declare(REAL.but(vector=True, link=None), kw_only=False)
+    probabilities: ParameterValue = declare(PROBABILITY.but(vector=True, link=None), kw_only=False)
     has_no_atoms = False
     has_only_atoms = True
 

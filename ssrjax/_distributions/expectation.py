@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import (
-    Numeric,
     float_type,
     is_concrete,
     is_wide,
@@ -24,6 +23,7 @@ from ssrjax._core.arrays import (
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import any_lane, stored
 from ssrjax._core.traced import Traced, opaque_jit
+from ssrjax._core.types import ArrayLike, Numeric, PyTree
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.law import Law
 from ssrjax._integrate.integrand import Integral, Integrand, Values, tolerance
@@ -183,7 +183,7 @@ def _total(sums: tuple[Array, ...]) -> Integral:
 
 
 @stage()
-def _over_lattice(fn: Integrand, law: Law, first: Array, step: Array, rising: Array | None) -> Integral:
+def _over_lattice(fn: Integrand, law: Law, first: Numeric, step: Numeric, rising: Array | None) -> Integral:
     """E[fn(X)] when fn, or the law's cdf, is constant between the cuts first + n step.
 
     Blocks of cells are added until the rest cannot matter, or _LATTICE_BLOCKS are spent.
@@ -207,7 +207,7 @@ def _over_lattice(fn: Integrand, law: Law, first: Array, step: Array, rising: Ar
         return sums, _partial_sum(last, upper[-1:]), (lax.stop_gradient(moves + upper[-1]),)
 
     @jax.checkpoint
-    def block(state: Any, start: Array) -> tuple[Any, None]:
+    def block(state: tuple[tuple[Array, ...], ...], start: Array) -> tuple[tuple[tuple[Array, ...], ...], None]:
         sums, _, (doubt,) = state
         return lax.cond(any_lane(doubt > sums[0] + np.log(eps)), lambda: add(sums, start), lambda: state), None
 
@@ -220,10 +220,10 @@ def _over_lattice(fn: Integrand, law: Law, first: Array, step: Array, rising: Ar
     return total._replace(error=total.error + ls.softplus(doubt - jnp.where(doubt == -jnp.inf, 0, total.log_abs)))
 
 
-def numerical(law: Law, fn: Callable[[Any, Array], Numeric], extra: Any = ()) -> Array:
+def numerical(law: Law, fn: Callable[[PyTree, Array], ArrayLike], extra: PyTree = ()) -> Array:
     """E[fn(extra, X)] over a batch of laws, NaN where it misses its tolerance. `extra` is batched too."""
 
-    def one(law: Law, extra: Any) -> Array:
+    def one(law: Law, extra: PyTree) -> Array:
         dtype = float_type(law)
         traced = Traced.of(lambda x: jnp.asarray(fn(extra, x), dtype), jnp.zeros((), dtype), sources=[fn])
 
@@ -240,7 +240,7 @@ def numerical(law: Law, fn: Callable[[Any, Array], Numeric], extra: Any = ()) ->
         return nan_unless(result.ratio * jnp.exp(result.log_abs), accurate).reshape(traced.shapes[0])
 
     batch = law.batch_shape
-    run: Any = one
+    run: Callable[..., Array] = one
     for _ in batch:
         run = jax.vmap(run)
     return run(law.with_batch_shape(batch), jax.tree.map(lambda x: jnp.broadcast_to(x, batch), extra))
@@ -278,7 +278,7 @@ def _expect(law: Law, fn: Traced) -> Array:
 
 
 @doing("computing the expectation")
-def expect(law: Law, fn: Callable[[Array], Numeric]) -> Array:
+def expect(law: Law, fn: Callable[[Array], ArrayLike]) -> Array:
     law = promote(law)[0]
     traced = Traced.of(lambda x: jnp.asarray(fn(x)), np.zeros((), float_type(law)), sources=[fn])
     return _checked(law, _expect(law, traced))

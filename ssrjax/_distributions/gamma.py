@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.law import Points
 from ssrjax._distributions.moments import TwoParameter
 from ssrjax._distributions.parameters import POSITIVE, declare
@@ -19,8 +19,8 @@ from ssrjax._math.special import gamma_guess, gamma_tails, log_gamma, log_gamma_
 class Gamma(TwoParameter):
     """pdf ∝ x ** (shape - 1) exp(-x / scale), for x >= 0."""
 
-    shape: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     has_one_maximum = True
 
     def support(self) -> tuple[Numeric, Numeric]:

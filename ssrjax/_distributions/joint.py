@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, float_type, nan_unless, promote
+from ssrjax._core.arrays import float_type, nan_unless, promote
 from ssrjax._core.checks import check_count
 from ssrjax._core.pytree import static
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.types import DType, ParameterValue
 from ssrjax._distributions.base import Distribution, as_shape
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.gamma import Gamma
@@ -47,8 +47,8 @@ def _sample(key: Array, law: Joint, shape: tuple[int, ...]) -> Array:
 class MarshallOlkin(Joint):
     """Exponential strengths with a common shock: X_i = min(Z_i, Z), with rates `rates[i]` and `shock`."""
 
-    rates: Numeric = declare(NONNEGATIVE.but(vector=True))
-    shock: Numeric = declare(NONNEGATIVE)
+    rates: ParameterValue = declare(NONNEGATIVE.but(vector=True))
+    shock: ParameterValue = declare(NONNEGATIVE)
 
     @property
     def size(self) -> int:
@@ -70,7 +70,7 @@ class MarshallOlkin(Joint):
 class Exchangeable(Joint):
     """`size` strengths with one marginal law, tied by a copula."""
 
-    marginal: Any = nested()
+    marginal: Distribution = nested()
     size: int = static(kw_only=True)
 
     def _convert(self) -> None:
@@ -84,7 +84,7 @@ class Exchangeable(Joint):
     def draw_parts(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.marginal.value_at_tails(self._copula(key, shape, float_type(self)))
 
-    def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+    def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
         raise NotImplementedError
 
 
@@ -94,7 +94,7 @@ class FGM(Exchangeable):
     For k = `size` from 2 to 100, alpha is from -1 / (2**k - 1 - k) to 1 / (k - 1).
     """
 
-    alpha: Numeric = declare(REAL)
+    alpha: ParameterValue = declare(REAL)
 
     def _convert(self) -> None:
         super()._convert()
@@ -107,7 +107,7 @@ class FGM(Exchangeable):
         holds = (self.alpha >= low * slack) & (self.alpha <= high * slack)
         return [Condition(holds, f"alpha from {low:.6g} to {high:.6g} for size {self.size}", self.alpha)]
 
-    def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+    def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
         # Each part is the least or the greatest of two draws. Only the count of the latter is dependent.
         k, (count_key, order_key, draw_key) = self.size, jax.random.split(key, 3)
         m = np.arange(k + 1)
@@ -122,9 +122,9 @@ class FGM(Exchangeable):
 class Clayton(Exchangeable):
     """The Clayton copula on the cdfs, so that weak parts cluster. Kendall's tau is theta / (theta + 2)."""
 
-    theta: Numeric = declare(POSITIVE)
+    theta: ParameterValue = declare(POSITIVE)
 
-    def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+    def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
         frailty_key, boost_key, key = jax.random.split(key, 3)
         # Gamma(a) is Gamma(a + 1) times U**(1 / a), which in logs does not underflow for a large theta.
         boosted = Gamma.without_checks(shape=1 / self.theta + 1, scale=jnp.ones((), dtype))
@@ -137,8 +137,8 @@ class Clayton(Exchangeable):
 class Equicorrelated(Exchangeable):
     """A Gaussian copula with one common factor, as for parts from one lot: normal scores correlate by `rho`."""
 
-    rho: Numeric = declare(Domain("at least 0 and below 1", lambda x: (x >= 0) & (x < 1), "logit"))
+    rho: ParameterValue = declare(Domain("at least 0 and below 1", lambda x: (x >= 0) & (x < 1), "logit"))
 
-    def _copula(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Tails:
+    def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
         z = jax.random.normal(key, (self.size + 1, *shape), dtype)
         return normal_tails(jnp.sqrt(self.rho) * z[0] + jnp.sqrt(1 - self.rho) * z[1:])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import (
-    Numeric,
     float_type,
     margin,
     slack,
     still_edges,
 )
+from ssrjax._core.types import Numeric, PyTree, Tree
 from ssrjax._distributions.parameters import Parametric
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
@@ -189,16 +189,15 @@ class Law(Parametric):
             one_sided = xp.where(xp.isfinite(low), above, xp.where(xp.isfinite(high), below, 0))
             return xp.where(xp.isfinite(high - low), low + (high - low) / 2, one_sided)
 
-    def _within(self, fn: Callable[[Array], Any], x: Array, below: Any, above: Any) -> Any:
+    def _within(self, fn: Callable[[Array], Tree], x: Array, below: PyTree, above: PyTree) -> Tree:
         low, high = self.support()
         outside = (x <= low) | (x >= high)
         inner = fn(jnp.where(outside, self.interior_point(x), x))
         return ls.select(outside, ls.select(x <= low, below, above), inner)
 
     def log_tails_at(self, x: Array) -> Tails:
-        never: Any = -math.inf
-        sure: Any = 0.0
-        return self._within(self._inner_tails, x, Tails(never, sure), Tails(sure, never))
+        never = Tails._make([-math.inf, 0.0])
+        return self._within(self._inner_tails, x, never, never.swapped())
 
     def log_density_at(self, x: Array) -> Array:
         low, high = self.support()

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.law import Points
 from ssrjax._distributions.moments import TwoParameter, gamma_moments
 from ssrjax._distributions.parameters import LOCATION, POSITIVE, REAL, Condition, declare
@@ -28,8 +28,8 @@ class _Scored(TwoParameter):
 
 
 class _LocationScale(_Scored):
-    loc: Numeric = declare(LOCATION)
-    scale: Numeric = declare(POSITIVE)
+    loc: ParameterValue = declare(LOCATION)
+    scale: ParameterValue = declare(POSITIVE)
     _unit_std: ClassVar[float]
 
     def _score(self, x: Array) -> Array:
@@ -72,7 +72,7 @@ class Logistic(_LocationScale):
 class Laplace(_LocationScale):
     """pdf = exp(-|x - loc| / scale) / (2 scale)."""
 
-    loc: Numeric = declare(LOCATION.but(kink=True))
+    loc: ParameterValue = declare(LOCATION.but(kink=True))
     score_law = LAPLACE
     _unit_std = math.sqrt(2)
     suits_short_rule = False
@@ -84,8 +84,8 @@ class Laplace(_LocationScale):
 class LogNormal(_Scored):
     """log X is normal with mean `mu` and standard deviation `sigma`; the median is exp(mu)."""
 
-    mu: Numeric = declare(REAL)
-    sigma: Numeric = declare(POSITIVE)
+    mu: ParameterValue = declare(REAL)
+    sigma: ParameterValue = declare(POSITIVE)
     score_law = NORMAL
 
     def support(self) -> tuple[Numeric, Numeric]:
@@ -120,8 +120,8 @@ class LogNormal(_Scored):
 class LogLogistic(_Scored):
     """cdf = 1 / (1 + (x / scale) ** -shape), for x >= 0."""
 
-    shape: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
 
     def support(self) -> tuple[Numeric, Numeric]:
         return 0.0, math.inf
@@ -151,8 +151,8 @@ class LogLogistic(_Scored):
 class Uniform(TwoParameter):
     """Constant density from `low` to `high`."""
 
-    low: Numeric = declare(LOCATION)
-    high: Numeric = declare(LOCATION)
+    low: ParameterValue = declare(LOCATION)
+    high: ParameterValue = declare(LOCATION)
     has_one_maximum = True
     suits_short_rule = False
 

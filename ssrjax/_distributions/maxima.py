@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.closed import MaxClosed
 from ssrjax._distributions.law import Points
 from ssrjax._distributions.minima import EULER, GUMBEL_STD
@@ -19,8 +19,8 @@ from ssrjax._math import logspace as ls
 class InverseWeibull(MaxClosed, TwoParameter):
     """The Fréchet law: G = (x / scale) ** -shape, for x > 0. The power is scale ** shape."""
 
-    shape: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "scale"
     hazard_linear_in = "log x"
     has_one_maximum = True
@@ -28,7 +28,7 @@ class InverseWeibull(MaxClosed, TwoParameter):
     def support(self) -> tuple[Numeric, Numeric]:
         return 0.0, math.inf
 
-    def power_gain(self) -> Numeric:
+    def power_gain(self) -> Array | float:
         return self.shape
 
     def log_cumulative_hazard(self, x: Array) -> Array:
@@ -54,14 +54,14 @@ class InverseWeibull(MaxClosed, TwoParameter):
 class Gumbel(MaxClosed, TwoParameter):
     """The largest extreme value law: G = exp(-(x - loc) / scale). The power is exp(loc / scale)."""
 
-    loc: Numeric = declare(LOCATION)
-    scale: Numeric = declare(POSITIVE)
+    loc: ParameterValue = declare(LOCATION)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "loc"
     _carrier_is_location = True
     hazard_linear_in = "x"
     has_one_maximum = True
 
-    def power_gain(self) -> Numeric:
+    def power_gain(self) -> Array | float:
         return in_range.reciprocal(self.scale)
 
     def log_cumulative_hazard(self, x: Array) -> Array:
@@ -90,8 +90,8 @@ class Gumbel(MaxClosed, TwoParameter):
 class PowerFunction(MaxClosed, TwoParameter):
     """cdf = (x / scale) ** shape, for 0 <= x <= scale. The power is `shape`."""
 
-    shape: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "shape"
     has_one_maximum = True
     _log_shapes = (-40.0, 40.0)
@@ -125,8 +125,8 @@ class PowerFunction(MaxClosed, TwoParameter):
 class GeneralizedExponential(MaxClosed, TwoParameter):
     """cdf = (1 - exp(-rate x)) ** shape, for x >= 0. The power is `shape`."""
 
-    shape: Numeric = declare(POSITIVE)
-    rate: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    rate: ParameterValue = declare(POSITIVE)
     power_parameter = "shape"
     _log_shapes = (-7.0, 700.0)
 

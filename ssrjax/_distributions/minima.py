@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.closed import MinClosed
 from ssrjax._distributions.law import Points
 from ssrjax._distributions.moments import TwoParameter, gamma_moments, solve_both
@@ -27,7 +27,7 @@ class _Positive(MinClosed):
 class Exponential(_Positive):
     """H = rate x, for x >= 0. The power is `rate`."""
 
-    rate: Numeric = declare(POSITIVE)
+    rate: ParameterValue = declare(POSITIVE)
     power_parameter = "rate"
     has_one_maximum = True
 
@@ -52,11 +52,11 @@ class Exponential(_Positive):
 class Rayleigh(_Positive):
     """H = x² / (2 scale²), for x >= 0. The power is 1 / (2 scale²)."""
 
-    scale: Numeric = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "scale"
     has_one_maximum = True
 
-    def power_gain(self) -> Numeric:
+    def power_gain(self) -> Array | float:
         return -2.0
 
     def log_power(self) -> Array:
@@ -88,13 +88,13 @@ class Weibull(_Positive, TwoParameter):
     -900.000000
     """
 
-    shape: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "scale"
     hazard_linear_in = "log x"
     has_one_maximum = True
 
-    def power_gain(self) -> Numeric:
+    def power_gain(self) -> Array | float:
         return -self.shape
 
     def log_cumulative_hazard(self, x: Array) -> Array:
@@ -120,8 +120,8 @@ class Weibull(_Positive, TwoParameter):
 class Pareto(MinClosed, TwoParameter):
     """sf = (scale / x) ** shape, for x >= scale. The power is `shape`."""
 
-    shape: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "shape"
     has_one_maximum = True
     suits_short_rule = False
@@ -160,8 +160,8 @@ def _lomax_std(shape: Array, scale: Array) -> Array:
 class Lomax(_Positive, TwoParameter):
     """sf = (1 + x / scale) ** -shape, for x >= 0. The power is `shape`."""
 
-    shape: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "shape"
 
     def log_cumulative_hazard(self, x: Array) -> Array:
@@ -186,9 +186,9 @@ class Lomax(_Positive, TwoParameter):
 class BurrXII(_Positive):
     """sf = (1 + (x / scale) ** c) ** -d, for x >= 0. The power is `d`."""
 
-    c: Numeric = declare(POSITIVE)
-    d: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    c: ParameterValue = declare(POSITIVE)
+    d: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "d"
 
     def log_cumulative_hazard(self, x: Array) -> Array:
@@ -220,8 +220,8 @@ class Kumaraswamy(MinClosed, TwoParameter):
     It has no scale parameter, so a fit depends on the units of the data.
     """
 
-    a: Numeric = declare(POSITIVE)
-    b: Numeric = declare(POSITIVE)
+    a: ParameterValue = declare(POSITIVE)
+    b: ParameterValue = declare(POSITIVE)
     power_parameter = "b"
 
     def support(self) -> tuple[Numeric, Numeric]:
@@ -260,8 +260,8 @@ class Kumaraswamy(MinClosed, TwoParameter):
 class Gompertz(_Positive, TwoParameter):
     """H = shape (exp(x / scale) - 1), for x >= 0. The power is `shape`."""
 
-    shape: Numeric = declare(POSITIVE)
-    scale: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "shape"
     _tightening = -1
     _log_shapes = (-700.0, 20.0)
@@ -287,8 +287,8 @@ class Chen(_Positive, TwoParameter):
     It has no scale parameter, so a fit depends on the units of the data.
     """
 
-    shape: Numeric = declare(POSITIVE)
-    rate: Numeric = declare(POSITIVE)
+    shape: ParameterValue = declare(POSITIVE)
+    rate: ParameterValue = declare(POSITIVE)
     power_parameter = "rate"
 
     def log_cumulative_hazard(self, x: Array) -> Array:
@@ -315,14 +315,14 @@ class Chen(_Positive, TwoParameter):
 class GumbelMin(MinClosed, TwoParameter):
     """The smallest extreme value law: H = exp((x - loc) / scale). The power is exp(-loc / scale)."""
 
-    loc: Numeric = declare(LOCATION)
-    scale: Numeric = declare(POSITIVE)
+    loc: ParameterValue = declare(LOCATION)
+    scale: ParameterValue = declare(POSITIVE)
     power_parameter = "loc"
     _carrier_is_location = True
     hazard_linear_in = "x"
     has_one_maximum = True
 
-    def power_gain(self) -> Numeric:
+    def power_gain(self) -> Array | float:
         return -in_range.reciprocal(self.scale)
 
     def log_cumulative_hazard(self, x: Array) -> Array:

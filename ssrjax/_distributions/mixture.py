@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, added, as_real, float_type
+from ssrjax._core.arrays import added, as_real, float_type
+from ssrjax._core.types import Numeric, PyTree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.discrete import SUM_SLACK
 from ssrjax._distributions.law import Points
@@ -33,14 +33,18 @@ class Mixture(Wrapper):
         weights, name = self.weights, "Mixture's weights"
         if not isinstance(weights, list | tuple) or any(isinstance(item, list) for item in weights):
             array = as_real(weights, name)
-            weights = [array[..., i] for i in range(array.shape[-1])] if np.ndim(array) else [array]
+            weights = (
+                [array[..., i] for i in range(array.shape[-1])]
+                if not isinstance(array, float) and array.ndim
+                else [array]
+            )
         self._set(weights=0.0)
         super()._convert()
         self._set(weights=tuple(as_real(weight, name) for weight in weights))
         if len(self.weights) != len(self.parts):
             raise ValueError(f"Mixture has {len(self.parts)} parts but {len(self.weights)} weights.")
 
-    def direct_members(self) -> Iterator[tuple[str, Any, Domain]]:
+    def direct_members(self) -> Iterator[tuple[str, PyTree, Domain]]:
         *members, (name, value, domain) = super().direct_members()
         yield from members
         yield name, value, domain.but(link=None)  # a fit derives the last weight from the others

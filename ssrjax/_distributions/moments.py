@@ -1,14 +1,15 @@
 """Choosing a member of a two-parameter family by its mean and standard deviation."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, as_real, first_where, is_concrete, is_wide, nan_unless, promote
+from ssrjax._core.arrays import as_real, first_where, is_concrete, is_wide, nan_unless, promote
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.types import ArrayLike, Flags, Numeric
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._math.special import log_gamma_bend, log_gamma_step
@@ -24,7 +25,7 @@ class TwoParameter(Distribution):
     """The range in which to look for the log shape."""
 
     @classmethod
-    def from_moments(cls, *, mean: Numeric, std: Numeric) -> Self:
+    def from_moments(cls, *, mean: ArrayLike, std: ArrayLike) -> Self:
         """The member with this mean and standard deviation.
 
         >>> LogNormal.from_moments(mean=300.0, std=30.0)
@@ -45,7 +46,7 @@ class TwoParameter(Distribution):
         """By default, for a shape and then a scale or a rate: the shape alone sets std / mean."""
         shape_name, size_name = (field.name for field in cls.declared_fields())
 
-        def unit(log_shape: Array) -> Any:
+        def unit(log_shape: Array) -> Distribution:
             return cls.without_checks(**{shape_name: jnp.exp(log_shape), size_name: jnp.ones_like(log_shape)})
 
         def tightness(log_shape: Array) -> Array:
@@ -54,7 +55,12 @@ class TwoParameter(Distribution):
 
         log_shape = invert(tightness, cls._tightening * jnp.log(mean / std), *cls._log_shapes, 1.5)
         size = mean / unit(log_shape).unchecked_mean()
-        return unit(log_shape)._replace(**{size_name: 1 / size if size_name == "rate" else size})
+        return cls.without_checks(
+            **{shape_name: jnp.exp(log_shape), size_name: 1 / size if size_name == "rate" else size}
+        )
+
+
+Member = TypeVar("Member", bound=TwoParameter)
 
 
 def solve_both(family: type[Any], mean: Array, std: Array) -> Any:
@@ -79,7 +85,7 @@ def solve_both(family: type[Any], mean: Array, std: Array) -> Any:
 
 
 @opaque_jit(static_argnums=(0,))
-def _from_moments(family: type[TwoParameter], mean: Array, std: Array) -> tuple[Any, Array]:
+def _from_moments(family: type[Member], mean: Array, std: Array) -> tuple[Member, Array]:
     mean, std = jnp.broadcast_arrays(mean, std)
     law = family.with_unchecked_moments(mean, std)
     slack = 1e-7 if is_wide(mean) else 1e-3
@@ -94,8 +100,8 @@ def gamma_moments(scale: Numeric, *factors: tuple[Numeric, Array, int]) -> tuple
     """The mean and std of a law with E[X**n] = scale**n ∏ (Γ(a + n step) / Γ(a))**sign over (a, step, sign)."""
     log_mean: Numeric = 0.0
     log_excess: Numeric = 0.0
-    has_mean: Numeric = True
-    has_std: Numeric = True
+    has_mean: Flags = True
+    has_std: Flags = True
     for a, step, sign in factors:
         a = jnp.asarray(a, step.dtype)
         one, two = a + step > 0, a + 2 * step > 0

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric
 from ssrjax._core.checks import check_count
 from ssrjax._core.pytree import static
+from ssrjax._core.types import Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.parameters import nested
 from ssrjax._distributions.proportional import ProportionalHazard, ProportionalReversedHazard
@@ -56,7 +56,7 @@ class _Ordered(Wrapper):
         columns = [jnp.stack(jnp.broadcast_arrays(*column)) for column in zip(*members, strict=True)]
         none = jnp.full((self.count + 1, *columns[0].shape[1:]), -jnp.inf, x.dtype)
 
-        def add(state: tuple[Array, Array], member: Any) -> tuple[Any, None]:
+        def add(state: tuple[Array, Array], member: list[Array]) -> tuple[tuple[Array, Array], None]:
             lower, upper, density = member
             counts, marked = jax.tree.map(lambda v: ls.logaddexp(v + upper, jnp.roll(v, 1, 0) + lower), state)
             return (counts, ls.logaddexp(marked, jnp.where(state[0] == -jnp.inf, -jnp.inf, state[0] + density))), None

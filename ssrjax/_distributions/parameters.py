@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, as_real, broadcast, first_where, is_concrete, show
+from ssrjax._core.arrays import as_real, broadcast, first_where, is_concrete, show
 from ssrjax._core.checks import check_choice
 from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.types import Flags, Numeric, PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
     text: str
-    holds: Callable[[Numeric], Numeric]
+    holds: Callable[[Numeric], Flags]
     link: str | None
     """How a fit moves the parameter: "log", "logit", "identity", "location", or None to hold it."""
     kink: bool = False
@@ -32,7 +33,7 @@ class Domain:
 
 POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < math.inf), "log")
 NONNEGATIVE = Domain("finite and at least 0", lambda x: (x >= 0) & (x < math.inf), "log")
-REAL = Domain("finite", lambda x: abs(x) < math.inf, "identity")
+REAL = Domain("finite", lambda x: (x > -math.inf) & (x < math.inf), "identity")
 LOCATION = REAL.but(link="location")
 UNIT = Domain("strictly between 0 and 1", lambda x: (x > 0) & (x < 1), "logit")
 PROBABILITY = Domain("from 0 to 1", lambda x: (x >= 0) & (x <= 1), "logit")
@@ -71,7 +72,7 @@ class Entry(NamedTuple):
 class Condition(NamedTuple):
     """A condition on several parameters. It may use only operators, to work on NumPy and JAX alike."""
 
-    holds: Numeric
+    holds: Flags
     text: str
     shown: Numeric
 
@@ -117,7 +118,7 @@ class Parametric(Pytree):
     def joint_conditions(self) -> list[Condition]:
         return []
 
-    def direct_members(self) -> Iterator[tuple[str, Any, Domain]]:
+    def direct_members(self) -> Iterator[tuple[str, PyTree, Domain]]:
         """Each leaf or nested law that this one holds directly, in the pytree's order."""
         for field in self.declared_fields():
             if not field.metadata.get("static"):
@@ -137,7 +138,7 @@ class Parametric(Pytree):
                 entries.append(Entry(name, value, domain))
         return entries
 
-    def with_entries(self, values: Mapping[str, Numeric]) -> Self:
+    def with_entries(self, values: Mapping[str, Numeric | jax.ShapeDtypeStruct]) -> Self:
         """A copy with some leaves replaced, by dotted name and without checks."""
         return jax.tree.unflatten(
             jax.tree.structure(self), [values.get(name, old) for name, old, _ in self.parameter_entries()]
@@ -176,12 +177,12 @@ class Parametric(Pytree):
         return valid
 
     def __repr__(self) -> str:
-        def text(value: Any) -> str:
+        def text(value: object) -> str:
             return f"[{', '.join(map(show, value))}]" if isinstance(value, tuple) else show(value)
 
         fields = ", ".join(f"{field.name}={text(getattr(self, field.name))}" for field in self.declared_fields())
         return f"{type(self).__name__}({fields})"
 
 
-def _has_laws(value: Any) -> bool:
+def _has_laws(value: object) -> bool:
     return isinstance(value, Parametric) or (isinstance(value, tuple) and any(map(_has_laws, value)))

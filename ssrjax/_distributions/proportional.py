@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.types import ParameterValue
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed, MaxClosed, MinClosed
 from ssrjax._distributions.law import Points
@@ -17,7 +17,7 @@ from ssrjax._math.logspace import Tails
 
 class _Proportional(Wrapper, Closed):
     baseline: Distribution = nested()
-    power: Numeric = declare(POSITIVE, kw_only=False)
+    power: ParameterValue = declare(POSITIVE, kw_only=False)
     power_parameter = "power"
 
     def _like_baseline(self) -> bool:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, float_type, is_concrete, margin, promote
+from ssrjax._core.arrays import float_type, is_concrete, margin, promote
 from ssrjax._core.compiling import stage
+from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.law import Points
 from ssrjax._distributions.parameters import LIMIT, LOCATION, POSITIVE, Condition, declare, nested
@@ -29,7 +30,7 @@ class _Affine(Wrapper):
     def _inverse(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _stretch(self) -> Numeric:
+    def _stretch(self) -> Array | float:
         return 1.0
 
     def _inward(self, x: Array) -> Array:
@@ -65,13 +66,13 @@ class _Affine(Wrapper):
         return self.base.score_at(self._inward(x))
 
     def _unscore(self, t: Array) -> Array:
-        return self._outward(self.base.value_at_score(t))
+        return jnp.asarray(self._outward(self.base.value_at_score(t)))
 
     def rough_value_at_score(self, t: Array) -> Array:
-        return self._outward(self.base.rough_value_at_score(t))
+        return jnp.asarray(self._outward(self.base.rough_value_at_score(t)))
 
     def value_at_node(self, t: Array) -> Array:
-        return self._outward(self.base.value_at_node(t))
+        return jnp.asarray(self._outward(self.base.value_at_node(t)))
 
     def node_at(self, x: Array) -> Array:
         return self.base.node_at(self._inward(x))
@@ -90,7 +91,7 @@ class _Affine(Wrapper):
         return lattice and (self._outward(lattice[0]), self._stretch() * lattice[1])
 
     def unchecked_mean(self) -> Array:
-        return self._outward(self.base.unchecked_mean())
+        return jnp.asarray(self._outward(self.base.unchecked_mean()))
 
     def unchecked_std(self) -> Array:
         return self._stretch() * self.base.unchecked_std()
@@ -99,7 +100,7 @@ class _Affine(Wrapper):
 class Shifted(_Affine):
     """loc + X, for X from `base`: a threshold model such as the three-parameter Weibull."""
 
-    loc: Numeric = declare(LOCATION, kw_only=False)
+    loc: ParameterValue = declare(LOCATION, kw_only=False)
     suits_short_rule = False
 
     def _outward(self, x: Numeric) -> Numeric:
@@ -118,7 +119,7 @@ class Shifted(_Affine):
 class Scaled(_Affine):
     """factor X, for X from `base` and a positive factor."""
 
-    factor: Numeric = declare(POSITIVE, kw_only=False)
+    factor: ParameterValue = declare(POSITIVE, kw_only=False)
 
     def _outward(self, x: Numeric) -> Numeric:
         if isinstance(x, float):
@@ -129,7 +130,7 @@ class Scaled(_Affine):
         far = jnp.isinf(jax.lax.stop_gradient(x / self.factor))
         return jnp.where(far, jnp.sign(x) * jnp.inf, in_range.quotient(jnp.where(far, 0, x), self.factor))
 
-    def _stretch(self) -> Numeric:
+    def _stretch(self) -> Array | float:
         return self.factor
 
     def start_near(self, data: Points) -> Self:
@@ -146,8 +147,8 @@ class Truncated(Wrapper):
     """
 
     base: Distribution = nested()
-    low: Numeric = declare(LIMIT, kw_only=False, default=-math.inf)
-    high: Numeric = declare(LIMIT, kw_only=False, default=math.inf)
+    low: ParameterValue = declare(LIMIT, kw_only=False, default=-math.inf)
+    high: ParameterValue = declare(LIMIT, kw_only=False, default=math.inf)
     suits_short_rule = False
 
     def __post_init__(self) -> None:

@@ -1,13 +1,13 @@
 """The base of laws that are built from other laws."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.types import Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.law import Points
@@ -31,7 +31,7 @@ class Wrapper(Distribution):
         return [value for _, value, _ in self.direct_members() if isinstance(value, Distribution)]
 
     def _map_laws(self, fn: Callable[[Distribution], Distribution]) -> Self:
-        def is_part(node: Any) -> bool:
+        def is_part(node: object) -> bool:
             return node is not self and isinstance(node, Distribution)
 
         return jax.tree.map(lambda node: fn(node) if is_part(node) else node, self, is_leaf=is_part)
@@ -52,7 +52,7 @@ class Wrapper(Distribution):
         edges = self._edges()
         return edges[0][0], edges[1][-1]
 
-    def _edges(self) -> tuple[Any, Any]:
+    def _edges(self) -> tuple[list[Numeric] | Array, list[Numeric] | Array]:
         """The parts' lower edges and their upper edges, each sorted."""
         lows, highs = zip(*(law.support() for law in self.parts_held()), strict=True)
         return _sorted(lows), _sorted(highs)
@@ -78,11 +78,11 @@ class Wrapper(Distribution):
         return self._map_laws(lambda law: law.with_derived_entries())
 
 
-def _listed(parts: Any) -> Any:
+def _listed(parts: object) -> Sequence[object]:
     return parts if isinstance(parts, list | tuple) else [parts]
 
 
-def _sorted(edges: tuple[Numeric, ...]) -> Any:
+def _sorted(edges: tuple[Numeric, ...]) -> list[Numeric] | Array:
     if len(edges) == 1 or all(isinstance(edge, float) for edge in edges):
         return sorted(edges)
     return jnp.sort(jnp.stack(jnp.broadcast_arrays(*edges)), 0)

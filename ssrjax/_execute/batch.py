@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, cast
+from typing import cast
 
 import chex
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 
 from ssrjax._core.arrays import aligned, is_eager
 from ssrjax._core.compiling import stage
+from ssrjax._core.types import PyTree, Tree
 from ssrjax._execute.backends import Backend
 from ssrjax._execute.chunks import Kernel, Task, even_parts, over_chunks
 from ssrjax._execute.devices import Placement, Program
@@ -24,14 +25,14 @@ _LEAST_REDONE = 64
 def map_lanes(
     kernel: Kernel,
     static: tuple[Hashable, ...],
-    lanes: Any,
-    shared: Any,
+    lanes: PyTree,
+    shared: PyTree,
     shape: tuple[int, ...],
     width: int,
     chunk: int | None = None,
     staged: bool = False,
     once: bool = False,
-) -> Any:
+) -> PyTree:
     """Run kernel(*static, lanes, shared) over the batch axes `shape`, which lead each leaf of `lanes` and the result.
 
     The kernel gets one chunk at a time, with the lane axis last.
@@ -70,7 +71,7 @@ _one_problem = stage(0, 1, 2, 3)(over_chunks)
 _once = stage(0, 1, 2, 3, busy=True)(over_chunks)
 
 
-def redo_lanes(run: Callable[[Any], Any], lanes: Any, results: Any, chosen: np.ndarray) -> Any:
+def redo_lanes(run: Callable[[PyTree], Tree], lanes: PyTree, results: Tree, chosen: np.ndarray) -> Tree:
     """Concrete results, with those of the `chosen` lanes replaced by run(those lanes)."""
     if not (count := int(np.count_nonzero(chosen))):
         return results
@@ -89,7 +90,7 @@ def redo_lanes(run: Callable[[Any], Any], lanes: Any, results: Any, chosen: np.n
     return placement.hand_back(jax.tree.map(replaced, results, redone))
 
 
-def _stage_by_stage(task: Task, placement: Placement, lanes: Any, shared: Any) -> Any:
+def _stage_by_stage(task: Task, placement: Placement, lanes: PyTree, shared: PyTree) -> PyTree:
     with jax.default_device(placement.workers[0]) if placement.committed else contextlib.nullcontext():
         results = task.kernel(*task.static, jax.tree.map(lambda x: np.asarray(x)[..., None], lanes), shared)
     return placement.hand_back(jax.tree.map(lambda x: np.asarray(x)[..., 0], results))
@@ -97,14 +98,14 @@ def _stage_by_stage(task: Task, placement: Placement, lanes: Any, shared: Any) -
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _sharded(
-    task: Task, shape: tuple[int, ...], backend: Backend | None, split: jax.NamedSharding, lanes: Any, shared: Any
-) -> Any:
+    task: Task, shape: tuple[int, ...], backend: Backend | None, split: jax.NamedSharding, lanes: PyTree, shared: PyTree
+) -> PyTree:
     """Each device runs the lanes that it holds."""
     run, specs = functools.partial(over_chunks, task, split.shard_shape(shape), False, backend), (split.spec, jax.P())
     return jax.shard_map(run, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)(lanes, shared)
 
 
-def _is_worth_streaming(task: Task, shape: tuple[int, ...], placement: Placement, lanes: Any) -> bool:
+def _is_worth_streaming(task: Task, shape: tuple[int, ...], placement: Placement, lanes: PyTree) -> bool:
     """Data that are on an accelerator stay there. Those on the host go to it whole only if they are one chunk."""
     if placement.is_spread:  # each device has a copy of it all
         return False
@@ -114,7 +115,7 @@ def _is_worth_streaming(task: Task, shape: tuple[int, ...], placement: Placement
     return balance > 0 and math.prod(shape) > task.chunk(placement.backend)
 
 
-def _streamed(task: Task, shape: tuple[int, ...], placement: Placement, lanes: Any, shared: Any) -> Any:
+def _streamed(task: Task, shape: tuple[int, ...], placement: Placement, lanes: PyTree, shared: PyTree) -> PyTree:
     """Hand the workers equal parts of the batch, and gather the results in the host's memory."""
     count, backend, workers = math.prod(shape), placement.backend, len(placement.workers)
     chunk = task.chunk(backend)
@@ -122,13 +123,13 @@ def _streamed(task: Task, shape: tuple[int, ...], placement: Placement, lanes: A
     starts = np.minimum(np.arange(0, count, size), count - size)  # the last part overlaps the one before
     lanes = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(count, *leaf.shape[len(shape) :]), lanes)
 
-    def part(start: int, tree: Any = lanes) -> Any:
+    def part(start: int, tree: PyTree = lanes) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[start : start + size], tree)
 
     program = Program(placement, over_chunks, (task, (size,), False, backend), part(0), shared)
     results = jax.tree.map(lambda leaf: aligned((count, *leaf.shape[1:]), leaf.dtype), program.results)
 
-    def gather(index: int, found: Any) -> None:
+    def gather(index: int, found: PyTree) -> None:
         fresh = index * size - starts[index]  # so that no two workers write to one lane
         jax.tree.map(lambda place, leaf: np.copyto(place[fresh:], leaf[fresh:]), part(starts[index], results), found)
 

@@ -4,17 +4,17 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ssrjax._core.lanes import lanes_first, stored
+from ssrjax._core.types import PyTree, Tree
 from ssrjax._execute.backends import CPU_IN_CALLERS_PROGRAM, Backend, tracing_for
 from ssrjax._solve.driver import SEARCH_RESULT
 
-Kernel = Callable[..., Any]
+Kernel = Callable[..., PyTree]
 """kernel(*static, lanes, shared). Each leaf of `lanes`, and of the result, has its one lane axis last."""
 
 
@@ -45,8 +45,8 @@ def even_parts(count: int, largest: int) -> tuple[int, int]:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def over_chunks(
-    task: Task, shape: tuple[int, ...], differentiable: bool, backend: Backend | None, lanes: Any, shared: Any
-) -> Any:
+    task: Task, shape: tuple[int, ...], differentiable: bool, backend: Backend | None, lanes: PyTree, shared: PyTree
+) -> PyTree:
     """Run the task over the batch axes `shape`, which lead every leaf. A small batch needs no backend."""
     count = math.prod(shape)
     lanes = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(shape) :]), lanes)
@@ -60,7 +60,7 @@ def over_chunks(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _one_chunk(task: Task, backend: Backend | None, looped: bool, lanes: Any, shared: Any) -> Any:
+def _one_chunk(task: Task, backend: Backend | None, looped: bool, lanes: PyTree, shared: PyTree) -> PyTree:
     def lanes_last(x: Array) -> Array:
         """Transposed while in cache, and stored, or XLA would fuse a strided read into every use."""
         moved = jnp.moveaxis(x, 0, -1)
@@ -74,11 +74,11 @@ def _one_chunk(task: Task, backend: Backend | None, looped: bool, lanes: Any, sh
         return lanes_first(task.kernel(*task.static, jax.tree.map(lanes_last, lanes), shared))
 
 
-def _sliced(run: Callable[[Any, Any], Any], count: int, largest: int, lanes: Any, shared: Any) -> Any:
+def _sliced(run: Kernel, count: int, largest: int, lanes: PyTree, shared: PyTree) -> PyTree:
     """Chunks are read and written in place, so memory does not grow. The last overlaps the one before."""
     chunks, size = even_parts(count, largest)
 
-    def step(index: Array, results: Any) -> Any:
+    def step(index: Array, results: Tree) -> Tree:
         start = index * size  # which each slice moves back if it would pass the end
         found = run(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), lanes), shared)
         return jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), results, found)
@@ -87,7 +87,7 @@ def _sliced(run: Callable[[Any, Any], Any], count: int, largest: int, lanes: Any
     return lax.fori_loop(0, chunks, step, jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes))
 
 
-def _scanned(run: Callable[[Any, Any], Any], count: int, largest: int, lanes: Any, shared: Any) -> Any:
+def _scanned(run: Kernel, count: int, largest: int, lanes: PyTree, shared: PyTree) -> PyTree:
     """`_sliced`, for derivatives: in reverse mode, the transpose of each slice would fill an array of the whole batch.
 
     Reverse mode keeps only what the searches found, and works out the rest of each chunk again. Where no size of

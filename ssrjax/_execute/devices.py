@@ -5,12 +5,13 @@ import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from ssrjax._core.settings import usable_cores
+from ssrjax._core.types import PyTree
 from ssrjax._execute.backends import Backend, backend_of, batch_options, tracing_for
 
 Collected = TypeVar("Collected")
@@ -26,7 +27,7 @@ class Placement:
     """Whether the caller's arrays are bound to these devices. As in JAX, the results are then bound too."""
 
     @staticmethod
-    def of(arguments: Any) -> "Placement":
+    def of(arguments: PyTree) -> "Placement":
         """Where the caller put the arrays; failing that, on `jax.default_device`; failing that, on all devices."""
         bound = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array) and leaf.committed]
         if homes := {frozenset(leaf.sharding.addressable_devices) for leaf in bound}:
@@ -48,7 +49,7 @@ class Placement:
         """Whether the caller's arrays are already on several devices."""
         return self.committed and len(self.workers) > 1
 
-    def hand_back(self, results: Any) -> Any:
+    def hand_back(self, results: PyTree) -> PyTree:
         """NumPy results as JAX arrays."""
         return jax.device_put(results, self.workers[0] if self.committed else None)
 
@@ -61,7 +62,12 @@ class Program:
     """
 
     def __init__(
-        self, placement: Placement, fn: Callable[..., Any], static: tuple[Hashable, ...], example: Any, shared: Any
+        self,
+        placement: Placement,
+        fn: Callable[..., PyTree],
+        static: tuple[Hashable, ...],
+        example: PyTree,
+        shared: PyTree,
     ) -> None:
         self._workers, self._shared, self._wide = placement.workers, shared, jax.enable_x64.value
         jitted, lowered = _jitted(placement.backend, len(self._workers) > 1), {}
@@ -72,7 +78,7 @@ class Program:
         self.results = lowered[device].out_info
         """Their shapes and types."""
 
-    def run(self, parts: Iterable[Any], collect: Callable[[int, Any], Collected]) -> Iterator[Collected]:
+    def run(self, parts: Iterable[PyTree], collect: Callable[[int, PyTree], Collected]) -> Iterator[Collected]:
         """collect(index, results) for each part, in order. The results are NumPy arrays, and may be read-only.
 
         The workers keep a few parts ahead of whoever reads this, and no more, so that memory stays flat.
@@ -81,7 +87,7 @@ class Program:
         count, waiting = len(self._workers), collections.deque[Future[Collected]]()
         compiled = {device: future.result() for device, future in self._compiled.items()}
 
-        def work(index: int, part: Any) -> Collected:
+        def work(index: int, part: PyTree) -> Collected:
             with jax.enable_x64(self._wide):
                 results = compiled[self._workers[index % count]](part, self._shared)
             return collect(index, jax.tree.map(np.asarray, results))
@@ -105,10 +111,12 @@ def _compilers() -> ThreadPoolExecutor:
 
 
 @functools.cache
-def _jitted(backend: Backend, threaded: bool) -> Any:
+def _jitted(backend: Backend, threaded: bool) -> jax.stages.Wrapped:
     return jax.jit(_one_part, static_argnums=(0, 1, 2), compiler_options=batch_options(backend, threaded))
 
 
-def _one_part(fn: Callable[..., Any], static: tuple[Hashable, ...], backend: Backend, part: Any, shared: Any) -> Any:
+def _one_part(
+    fn: Callable[..., PyTree], static: tuple[Hashable, ...], backend: Backend, part: PyTree, shared: PyTree
+) -> PyTree:
     with tracing_for(backend):
         return fn(*static, part, shared)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._core.types import Tree
 from ssrjax._execute.backends import CPU_IN_CALLERS_PROGRAM, traced_for
 
 _UNROLLED, _GROUP = 64, 8
@@ -33,7 +33,7 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     return sums, jnp.stack([jnp.zeros_like(sums[0]) if isinstance(t, SymbolicZero) else t.sum(0) for t in tangents])
 
 
-def sum_each_row(fn: Callable[[Any], Sequence[Array]], rows: Any) -> Array:
+def sum_each_row(fn: Callable[[Tree], Sequence[Array]], rows: Tree) -> Array:
     """sum_rows(*fn(rows)), for terms that share a costly step, such as an exponential. fn treats each row alike.
 
     On a GPU, XLA would store that step's float64 results. Written out row by row, they stay in a lane's registers.
@@ -42,7 +42,7 @@ def sum_each_row(fn: Callable[[Any], Sequence[Array]], rows: Any) -> Array:
     if backend is None or backend.is_cpu or not is_wide(first) or len(first) > _UNROLLED:
         return sum_rows(*fn(rows))
 
-    def add(totals: list[Array], row: Any) -> tuple[list[Array], None]:
+    def add(totals: list[Array], row: Tree) -> tuple[list[Array], None]:
         return [total + term for total, term in zip(totals, fn(row), strict=True)], None
 
     zeros = [jnp.zeros(term.shape[1:], term.dtype) for term in jax.eval_shape(fn, rows)]

@@ -6,13 +6,13 @@ Strips take turns in two buffers. One is copied into an array that has huge page
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import aligned, is_eager
+from ssrjax._core.types import AnyArray
 from ssrjax._execute.backends import CPU, batch_options
 from ssrjax._execute.devices import Placement
 
@@ -20,7 +20,7 @@ _STRIP = 2**18
 """Values in a strip."""
 
 
-def suits_strips(x: Any, size: int) -> bool:
+def suits_strips(x: AnyArray, size: int) -> bool:
     """Whether a table of `size` values from x should be made `in_strips`."""
     if size <= 16 * _STRIP or not is_eager(x):
         return False
@@ -29,7 +29,7 @@ def suits_strips(x: Any, size: int) -> bool:
 
 
 def in_strips(
-    fn: Callable[..., Array], static: tuple[Hashable, ...], x: Any, shape: tuple[int, ...], axis: int
+    fn: Callable[..., Array], static: tuple[Hashable, ...], x: AnyArray, shape: tuple[int, ...], axis: int
 ) -> Array:
     """fn(x, *static) in that shape. fn takes a row (axis 0) or a column (axis 1) of x's values, and fills that axis."""
     values, width, placement = np.ravel(np.asarray(x)), math.prod(shape) // np.size(x), Placement.of(x)
@@ -51,7 +51,7 @@ def in_strips(
 
 
 @functools.cache
-def _compiled_refill() -> Any:
+def _compiled_refill() -> jax.stages.Wrapped:
     options = batch_options(CPU, threaded=True)  # since another core is copying
     return jax.jit(_refill, static_argnums=(0, 1), donate_argnums=2, keep_unused=True, compiler_options=options)
 

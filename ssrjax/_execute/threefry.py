@@ -5,7 +5,6 @@ On a CPU, JAX runs Threefry's rounds as a loop over whole arrays, which takes lo
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import Array, lax
 
 from ssrjax._core.lanes import computed_once, large_on_cpu, stored
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.types import DType
 from ssrjax._execute.backends import on_each_backend
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -49,7 +49,7 @@ def is_threefry(key: Array) -> bool:
     return jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and str(jax.random.key_impl(key)) == "threefry2x32"
 
 
-def fold_in(key: Array, data: Any) -> Array:
+def fold_in(key: Array, data: Array | int) -> Array:
     """`jax.random.fold_in`, which for 0, 1, ... also gives the keys of `jax.random.split`."""
     if jnp.shape(key) or not is_threefry(key):
         return jax.random.fold_in(key, data)
@@ -57,7 +57,7 @@ def fold_in(key: Array, data: Any) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def uniform(key: Array, shape: tuple[int, ...], dtype: DType) -> Array:
     """`jax.random.uniform`, moved to the middles of its steps, so that it is never 0 or 1.
 
     A row of default keys adds a last axis.

@@ -2,19 +2,21 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from ssrjax._core.derivatives import with_vmap_rule
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.types import PyTree
 from ssrjax._execute.backends import Backend, on_each_backend, traced_for
 from ssrjax._execute.chunks import Task, over_chunks
 
 
-def batch_split(shardings: list[Any], axes: int) -> jax.NamedSharding | None:
+def batch_split(shardings: Sequence[jax.sharding.Sharding], axes: int) -> jax.NamedSharding | None:
     """How these shardings of the lanes split the first `axes` axes, or None if they split no axis at all."""
     named = [each for each in shardings if isinstance(each, jax.NamedSharding) and any(each.spec)]
     splits = [jax.NamedSharding(each.mesh, jax.P(*tuple(each.spec)[:axes])) for each in named]
@@ -22,7 +24,7 @@ def batch_split(shardings: list[Any], axes: int) -> jax.NamedSharding | None:
 
 
 @opaque_jit(static_argnums=(0, 1))
-def within_program(task: Task, shape: tuple[int, ...], lanes: Any, shared: Any) -> Any:
+def within_program(task: Task, shape: tuple[int, ...], lanes: PyTree, shared: PyTree) -> PyTree:
     """Where the lanes' types say that they are sharded, each device runs its own. Kernels know nothing of meshes."""
     split = batch_split([jax.typeof(leaf).sharding for leaf in jax.tree.leaves(lanes)], len(shape))
     if split is None:
@@ -34,20 +36,20 @@ def within_program(task: Task, shape: tuple[int, ...], lanes: Any, shared: Any) 
 
 
 def _chunked(
-    task: Task, shape: tuple[int, ...], differentiable: bool, backend: Backend | None, lanes: Any, shared: Any
-) -> Any:
+    task: Task, shape: tuple[int, ...], differentiable: bool, backend: Backend | None, lanes: PyTree, shared: PyTree
+) -> PyTree:
     run = functools.partial(over_chunks, task, shape, differentiable)
     return run(backend, lanes, shared) if backend or task.is_small(shape) else on_each_backend(run, lanes, shared)
 
 
-def _transformable(task: Task, shape: tuple[int, ...], lanes: Any, shared: Any) -> Any:
+def _transformable(task: Task, shape: tuple[int, ...], lanes: PyTree, shared: PyTree) -> PyTree:
     """The loop over chunks, with rules for the transformations.
 
     A caller's `vmap` only adds lanes, so it is chunked too, and as quick as a batch.
     """
     backend = traced_for.value  # read now, since JAX may call a rule when the context has gone
 
-    def vmapped(size: int, batched: Any, lanes: Any, shared: Any) -> Any:
+    def vmapped(size: int, batched: PyTree, lanes: PyTree, shared: PyTree) -> PyTree:
         if any(jax.tree.leaves(batched[1])):  # each of the caller's lanes is a batch of its own
             leaves, tree = jax.tree.flatten((lanes, shared))
             flags = jax.tree.leaves(batched)
@@ -63,8 +65,10 @@ def _transformable(task: Task, shape: tuple[int, ...], lanes: Any, shared: Any) 
     return with_vmap_rule(plain, vmapped, differentiable)(lanes, shared)
 
 
-def _each_batch(task: Task, shape: tuple[int, ...], tree: Any, moving: dict[int, Any], still: dict[int, Any]) -> Any:
-    def one(own: dict[int, Any]) -> Any:
+def _each_batch(
+    task: Task, shape: tuple[int, ...], tree: jax.tree_util.PyTreeDef, moving: dict[int, Array], still: dict[int, Array]
+) -> PyTree:
+    def one(own: dict[int, Array]) -> PyTree:
         arguments = tree.unflatten([leaf for _, leaf in sorted((own | still).items())])
         return _chunked(task, shape, not task.is_small(shape), traced_for.value, *arguments)
 

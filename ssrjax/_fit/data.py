@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.law import Points
 from ssrjax._execute.rows import max_rows, sum_rows
@@ -29,28 +29,28 @@ class Data(Pytree):
         return self.lower, self.lower if self.upper is None else self.upper
 
     @property
-    def exact(self) -> Numeric:
+    def exact(self) -> Array | bool:
         return True if self.upper is None else self.lower == self.upper
 
     @property
-    def present(self) -> Numeric:
+    def present(self) -> Array | bool:
         return True if self.counts is None else self.counts > 0
 
     @property
     def weights(self) -> Array:
         return jnp.ones_like(self.lower) if self.counts is None else self.counts
 
-    def weighted(self, values: Array, where: Numeric = True) -> Array:
+    def weighted(self, values: Array, where: Array | bool = True) -> Array:
         """Each row's value times its count, or 0 where it is left out."""
         if where is True and self.counts is None:
             return values
         return self.weights * jnp.where(self.present & where, values, 0)
 
-    def total(self, values: Array, where: Numeric = True) -> Array:
+    def total(self, values: Array, where: Array | bool = True) -> Array:
         """The sum over units."""
         return sum_rows(self.weighted(values, where))[0]
 
-    def count(self, where: Numeric = True) -> Array:
+    def count(self, where: Array | bool = True) -> Array:
         if where is True and self.counts is None:
             return jnp.full(self.lower.shape[1:], len(self.lower), self.lower.dtype)
         return self.total(jnp.ones_like(self.lower), where)

@@ -1,33 +1,36 @@
 """Fitting by maximum likelihood: from what users pass to the batch path, and back."""
 
-from collections.abc import Collection, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import optax
 
-from ssrjax._core.arrays import Numeric, cast, float_type, is_concrete, snapshot
+from ssrjax._core.arrays import cast, float_type, is_concrete, snapshot
 from ssrjax._core.lanes import each_lane, lanes_first
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.conversion import as_distribution, is_scipy
+from ssrjax._distributions.conversion import SciPyLaw, as_distribution, is_scipy
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.faults import explain
 from ssrjax._fit.layout import Layout, Side
 from ssrjax._fit.maximum import Peak, maximize
-from ssrjax._fit.planning import plan, template
-from ssrjax._fit.results import Fit, Fitted, SampleFit, joined_given, split_given
-from ssrjax._fit.sample import Sample, as_sample
-from ssrjax._reliability.evaluate import Names
+from ssrjax._fit.planning import Family, Fixed, plan, template
+from ssrjax._fit.results import Fit, Fitted, SampleFit, Varying, joined_given, split_given
+from ssrjax._fit.sample import Sample, SampleLike, as_sample
+from ssrjax._reliability.model import Names
+from ssrjax._solve.newton import Optimizer
 
-Fixed = Mapping[str, Numeric] | str | Collection[str] | None
+SideData: TypeAlias = SampleLike | Distribution | SciPyLaw | Mapping[Any, SampleLike | Distribution | SciPyLaw]
+"""A side's observations, or its law if that is known; or those by component."""
+Families: TypeAlias = Family | Mapping[Any, Family] | Sequence[Family | Mapping[Any, Family]]
 _Result = TypeVar("_Result", bound=Fitted)
 
 
 def fit(
-    strength: Any,
-    stress: Any,
-    family: Any,
+    strength: SideData,
+    stress: SideData,
+    family: Families,
     *,
     shared: Names = None,
     fixed: Fixed = None,
@@ -67,22 +70,22 @@ def fit(
 
 
 def fit_sample(
-    sample: Any, family: Any, *, fixed: Fixed = None, optimizer: optax.GradientTransformation | None = None
+    sample: SampleLike, family: Family, *, fixed: Fixed = None, optimizer: optax.GradientTransformation | None = None
 ) -> SampleFit:
     """Fit one law to one sample, or to a batch of them. The arguments are those of `fit`."""
     return _fit(SampleFit, [("", None, as_sample(sample, "sample"), family)], None, fixed, optimizer)
 
 
-def _is_law(data: Any) -> bool:
+def _is_law(data: object) -> bool:
     return isinstance(data, Distribution) or is_scipy(data)
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: object) -> None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be an Optax optimiser such as optax.lbfgs(), but is {optimizer!r}.")
 
 
-def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, optimizer: Any) -> _Result:
+def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, optimizer: Optimizer) -> _Result:
     check_optimizer(optimizer)
     sides, laws, samples = [], [], []
     for role, label, data, family in entries:
@@ -117,7 +120,13 @@ def common_batch(samples: Mapping[str, Sample]) -> tuple[int, ...]:
     return next(iter(shapes.values()))
 
 
-def run_fit(result: type[_Result], layout: Layout, given: Any, samples: Any, optimizer: Any = None) -> _Result:
+def run_fit(
+    result: type[_Result],
+    layout: Layout,
+    given: tuple[Distribution, ...],
+    samples: Sequence[Sample | None],
+    optimizer: Optimizer = None,
+) -> _Result:
     shape = common_batch({side.name: sample for side, sample in zip(layout.sides, samples, strict=True) if sample})
     try:
         shape = np.broadcast_shapes(shape, *(law.batch_shape for law in given))
@@ -133,12 +142,14 @@ def run_fit(result: type[_Result], layout: Layout, given: Any, samples: Any, opt
     return result(maximum.values, maximum.root, maximum.loglik, maximum.status, given, samples, layout)
 
 
-def data_width(samples: Any) -> int:
+def data_width(samples: Sequence[Sample | None]) -> int:
     return max(sample.lower.shape[-1] for sample in samples if sample)
 
 
-def _kernel(layout: Layout, optimizer: Any, lanes: Any, common: Any) -> Peak:
-    def run(samples: tuple[Sample | None, ...], given: Any) -> Peak:
+def _kernel(
+    layout: Layout, optimizer: Optimizer, lanes: tuple[tuple[Sample | None, ...], Varying], common: Varying
+) -> Peak:
+    def run(samples: tuple[Sample | None, ...], given: Varying) -> Peak:
         return maximize(layout, joined_given(given, common), [s and s.kernel_data() for s in samples], optimizer)
 
     return run(lanes[0], lanes_first(lanes[1])) if optimizer is None else each_lane(run)(*lanes)

@@ -3,14 +3,15 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, added
+from ssrjax._core.arrays import added
 from ssrjax._distributions.base import Distribution
+from ssrjax._systems.system import Label
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Parameter:
 class Side:
     role: str
     """"strength", "stress", or "" for a lone sample."""
-    label: Any
+    label: Label | None
     """The component, if the role has one law for each."""
     kind: str | None
     """The kind of its sample, or None if its law is known."""
@@ -123,8 +124,8 @@ class Layout:
         return not any(any(side.moving) for side in self.sides)
 
 
-def leaf(law: Distribution, name: str) -> Numeric:
-    return next(entry.value for entry in law.parameter_entries() if entry.name == name)
+def leaf(law: Distribution, name: str) -> Array:
+    return next(cast(Array, entry.value) for entry in law.parameter_entries() if entry.name == name)
 
 
 def generic(law: Distribution, names: Sequence[str], variant: int = 0) -> Distribution:

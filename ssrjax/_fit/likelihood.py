@@ -10,7 +10,7 @@ from ssrjax._core.arrays import added
 from ssrjax._core.derivatives import lanewise, series
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.closed import Closed
+from ssrjax._distributions.closed import Closed, as_closed
 from ssrjax._distributions.minima import GUMBEL_STD
 from ssrjax._execute.rows import sum_each_row, sum_rows
 from ssrjax._fit.axis import Axis
@@ -43,7 +43,7 @@ class Plain(Pytree):
 
     data: Data
 
-    def __call__(self, law: Any) -> Array:
+    def __call__(self, law: Distribution) -> Array:
         return self.data.total(self.data.pointwise(law))
 
 
@@ -51,8 +51,8 @@ class _Profiled(Pytree):
     def sums(self, law: Closed) -> Sums:
         raise NotImplementedError
 
-    def __call__(self, law: Any) -> Array:
-        return self.sums(law).best
+    def __call__(self, law: Distribution) -> Array:
+        return self.sums(as_closed(law)).best
 
 
 class Profiled(_Profiled):
@@ -116,7 +116,7 @@ class Linear(_Profiled):
             return Linear(z, None, counts, centre, failures, total, total + failures * elementary.log(centre), spread)
         return Linear(z, reach, counts, centre, failures, total * reach, 0 * total, spread)
 
-    def start(self, law: Any) -> Closed:
+    def start(self, law: Closed) -> Closed:
         spread = jnp.where(self.spread > 0, self.spread, 1) / GUMBEL_STD
         baseline = 1 / spread if self.reach is None else spread * self.reach
         return law.with_entries({law.power_parameter: self.centre, law.baseline_names()[0]: baseline})
@@ -124,8 +124,8 @@ class Linear(_Profiled):
     def without_units(self, law: Closed) -> tuple["Linear", Array]:
         """This term, less a constant, and the law's slope, with z as the unit."""
         if self.reach is None:
-            return self, -law.power_gain()
-        return self._replace(reach=None, z_total=self.z_total / self.reach), -law.power_gain() * self.reach
+            return self, _slope(law)
+        return self._replace(reach=None, z_total=self.z_total / self.reach), _slope(law) * self.reach
 
     def total_hazard(self, slope: Array) -> Array:
         return _total_hazard((self.z, self.counts), slope if self.reach is None else slope * self.reach, self.known)
@@ -141,7 +141,12 @@ class Linear(_Profiled):
         return Sums(self.failures, rates, in_range.log(self.total_hazard(slope)))
 
     def sums(self, law: Closed) -> Sums:
-        return self.at_slope(-law.power_gain())
+        return self.at_slope(_slope(law))
+
+
+def _slope(law: Closed) -> Array:
+    """Of the log hazard, in z."""
+    return -jnp.asarray(law.power_gain())
 
 
 def _hazards(z: Array, counts: Array | None, slope: Array) -> Array:
@@ -152,7 +157,7 @@ def _hazards(z: Array, counts: Array | None, slope: Array) -> Array:
 _total_hazard = lanewise(lambda data, slope: sum_rows(_hazards(data[0], data[1], slope))[0])
 
 
-def term(side: Side, law: Distribution, data: Data | None) -> Any:
+def term(side: Side, law: Distribution, data: Data | None) -> Plain | Profiled | Linear | None:
     if data is None:
         return None
     if not side.profiled:

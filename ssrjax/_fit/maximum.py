@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, added, is_wide, nan_unless
+from ssrjax._core.arrays import added, is_wide, nan_unless
 from ssrjax._core.derivatives import recalled
 from ssrjax._core.lanes import large_batch, stored
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import Flags, Numeric
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.closed import as_closed
 from ssrjax._distributions.law import Points
 from ssrjax._fit import kinks, linear_search, newton_search
 from ssrjax._fit.axis import Axis
@@ -24,7 +26,7 @@ from ssrjax._fit.layout import Layout, generic, leaf
 from ssrjax._fit.likelihood import Linear, Objective, term
 from ssrjax._fit.stacking import stack
 from ssrjax._math import linalg
-from ssrjax._solve.newton import Local, expand, implicit, jacobian
+from ssrjax._solve.newton import Local, Optimizer, expand, implicit, jacobian
 
 _FEW = 4
 """In a large batch, loops over so few parameters are written out."""
@@ -70,7 +72,7 @@ def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Ar
     first, last = data.extent()
     if data.upper is None:
         impossible = outside(layout, index, law, first, first)[0] | outside(layout, index, law, last, last)[1]
-        one_sided: Numeric = False
+        one_sided: Flags = False
     else:
         impossible = (data.present & jnp.logical_or(*outside(layout, index, law, lower, upper))).any(0)
         low, high, _ = widest_support(layout, index, law)
@@ -96,7 +98,7 @@ def build_objective(
     points: list[Any] = all_points(layout, given, data)
     frozen = lax.stop_gradient(given)
     starts = [
-        law if each is None else each.start(law) if isinstance(each, Linear) else law.start_near(summary)
+        law if each is None else each.start(as_closed(law)) if isinstance(each, Linear) else law.start_near(summary)
         for law, each, summary in zip(frozen, terms, points, strict=True)
     ]
     size = lax.stop_gradient(added(layout.over_parts(sample.informative()) for sample in data if sample))
@@ -127,7 +129,7 @@ def _middle(guesses: Array, link: str) -> Array:
 
 
 def maximize(
-    layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any = None
+    layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Optimizer = None
 ) -> Peak:
     """With an `optimizer`, for one lane only."""
     stacked = stack(layout, given, data)
@@ -135,7 +137,9 @@ def maximize(
     return Peak(*stacked.restored(layout, best.values, best.root), best.loglik, best.status)
 
 
-def _maximize(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Any) -> Peak:
+def _maximize(
+    layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Optimizer
+) -> Peak:
     checks = [layout.over_parts(data_status(layout, i, given[i], rows), jnp.max) for i, rows in enumerate(data) if rows]
     valid = [layout.over_parts(_held_valid(layout, i, law), jnp.all) for i, law in enumerate(given)]
     status = first_fault(

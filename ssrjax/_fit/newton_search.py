@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssrjax._core.types import AnyArray
 from ssrjax._fit import kinks
 from ssrjax._fit.likelihood import Objective
 from ssrjax._math import linalg
@@ -78,7 +79,9 @@ def _better_start(objective: Objective, start: Array) -> Array:
     edges = np.array([bool(p.edge) for p in parameters]).reshape(-1, *[1] * (start.ndim - 1))
     theirs = jnp.where(edges & (theirs < 0.1), start, theirs)
 
-    def attempt(state: Any, step: Any) -> tuple[Any, None]:
+    def attempt(
+        state: tuple[Array, Array, Array], step: tuple[AnyArray, Array]
+    ) -> tuple[tuple[Array, Array, Array], None]:
         (best, least, base), (move, turn) = state, step
         base = jnp.where(turn == 1, theirs, jnp.where(jnp.any(move != 0), base, best))
         trial = base + move.reshape(edges.shape)

@@ -3,25 +3,29 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from ssrjax._core.arrays import Numeric, as_real, first_where, is_concrete
+from ssrjax._core.arrays import as_real, first_where, is_concrete
+from ssrjax._core.types import ArrayLike, Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
-from ssrjax._distributions.conversion import as_distribution
+from ssrjax._distributions.conversion import SciPyLaw, as_distribution
 from ssrjax._distributions.parameters import LIMIT
 from ssrjax._fit.layout import Layout, Parameter, Side, generic, leaf
-from ssrjax._reliability.model import as_names, equal_values, same_baseline
+from ssrjax._reliability.model import Names, as_names, equal_values, same_baseline
 
+Family: TypeAlias = type[Distribution] | Distribution | SciPyLaw
+"""A family, or one of its members as a template."""
+Fixed: TypeAlias = Mapping[str, ArrayLike] | str | Collection[str] | None
 Place = tuple[int, str]
 """A side, and the name of one of its law's leaves."""
 
 
-def template(family: Any) -> tuple[Distribution, bool]:
+def template(family: Family) -> tuple[Distribution, bool]:
     """A law of the family, and whether its values came from the user."""
     if not isinstance(family, type):
         if isinstance(family, Distribution) or hasattr(family, "dist"):
@@ -38,7 +42,7 @@ def template(family: Any) -> tuple[Distribution, bool]:
     )
 
 
-def plan(sides: list[Side], laws: list[Distribution], shared: Any, fixed: Any) -> tuple[Layout, list[Distribution]]:
+def plan(sides: list[Side], laws: list[Distribution], shared: Names, fixed: Fixed) -> tuple[Layout, list[Distribution]]:
     """The layout, and the laws with the fixed values in place."""
     for side, law in zip(sides, laws, strict=True):
         if side.kind and not law.has_no_atoms:
@@ -82,7 +86,7 @@ class _Planner:
         self.held.update(places)
         self.ties.update(dict.fromkeys(places, tuple(places)))
 
-    def fix(self, name: str, fixed: Any) -> None:
+    def fix(self, name: str, fixed: Fixed) -> None:
         places = [place for place in self.locate(name, "fixed") if self.sides[place[0]].kind]
         if not isinstance(fixed, Mapping):
             if not all(self.sides[i].templated for i, _ in places):
@@ -157,7 +161,7 @@ def unshared(layout: Layout, laws: Sequence[Distribution]) -> Layout:
     return Layout(tuple(sides), parameters, frozenset())
 
 
-def _profiled(side: Side, law: Distribution, index: int, owners: Any) -> str | None:
+def _profiled(side: Side, law: Distribution, index: int, owners: Collection[tuple[Place, ...]]) -> str | None:
     if not isinstance(law, Closed) or ((index, law.power_parameter),) not in owners:
         return None
     return law.power_parameter if side.kind == "complete" or (side.kind != "interval" and law.hazard_sign > 0) else None
@@ -169,7 +173,7 @@ def edge_roles(law: Distribution, free: tuple[str, ...]) -> tuple[tuple[bool, bo
 
 
 @functools.lru_cache(maxsize=256)
-def _edge_roles(structure: Any, free: tuple[str, ...]) -> tuple[tuple[bool, bool], dict[str, int]]:
+def _edge_roles(structure: jax.tree_util.PyTreeDef, free: tuple[str, ...]) -> tuple[tuple[bool, bool], dict[str, int]]:
     """Found by trying values, so that it holds for wrappers and for a user's family alike."""
     law = structure.unflatten([1.0] * structure.num_leaves)
     limits = {

@@ -1,6 +1,6 @@
 """Fitted models."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,18 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import lanes_first
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status
+from ssrjax._core.types import PyTree
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.closed import Closed, as_closed
 from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.chunks import Kernel
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.sample import Sample
+from ssrjax._reliability.model import ByPart
+
+Varying = tuple[Distribution | None, ...]
+"""Some of a fit's laws, with None in the places of the others."""
 
 
 class Fitted(Pytree):
@@ -72,15 +79,15 @@ class Fitted(Pytree):
 
     def over_batch(
         self,
-        kernel: Any,
-        static: tuple[Any, ...],
-        shared: Any,
+        kernel: Kernel,
+        static: tuple[Hashable, ...],
+        shared: PyTree,
         width: int,
         *,
         data: bool,
-        extra: Any = None,
+        extra: PyTree = None,
         staged: bool = False,
-    ) -> Any:
+    ) -> PyTree:
         """Run kernel(*static, fit, extra, shared) over the batch. The fit and `extra` have their lanes last."""
         lanes, common = split_given(self.given, self.batch_shape)
         samples = tuple(sample.padded() if sample and data else None for sample in self.samples)
@@ -115,12 +122,12 @@ class Fit(Fitted):
     """A strength and a stress fitted by maximum likelihood. See `fit`."""
 
     @property
-    def strength(self) -> Any:
+    def strength(self) -> ByPart[Distribution]:
         """A distribution, or a dict of them by component."""
         return self.layout.by_role("strength", self.laws())
 
     @property
-    def stress(self) -> Any:
+    def stress(self) -> ByPart[Distribution]:
         """A distribution, or a dict of them by component."""
         return self.layout.by_role("stress", self.laws())
 
@@ -132,18 +139,18 @@ class Fit(Fitted):
                 "delta exists only for one strength and one stress with the same baseline: a family closed "
                 'under minima or maxima, with its other parameters shared or fixed, as in shared="shape".'
             )
-        return _delta(*self.laws())
+        return _delta(*map(as_closed, self.laws()))
 
 
 class SampleFit(Fitted):
     """One sample fitted by maximum likelihood. See `fit_sample`."""
 
     @property
-    def distribution(self) -> Any:
+    def distribution(self) -> Distribution:
         return self.laws()[0]
 
 
-def _with_fit(kernel: Any, static: tuple[Any, ...], lanes: Any, shared: Any) -> Any:
+def _with_fit(kernel: Kernel, static: tuple[Hashable, ...], lanes: PyTree, shared: PyTree) -> PyTree:
     fit, extra = lanes
     return kernel(*static, fit._replace(given=joined_given(lanes_first(fit.given), shared[0])), extra, shared[1])
 
@@ -159,7 +166,7 @@ def _unstack(columns: Array) -> tuple[Array, ...]:
 
 
 @stage()
-def _delta(strength: Any, stress: Any) -> Array:
+def _delta(strength: Closed, stress: Closed) -> Array:
     return jnp.exp(stress.log_power_over(strength))
 
 
@@ -171,7 +178,7 @@ def lengths(vectors: Array, axis: int) -> Array:
     return size * jnp.sqrt(jnp.where(size == 0, 1, squares))
 
 
-def split_given(given: tuple[Distribution, ...], shape: tuple[int, ...]) -> tuple[Any, Any]:
+def split_given(given: tuple[Distribution, ...], shape: tuple[int, ...]) -> tuple[Varying, Varying]:
     """The laws that may vary over the batch, broadcast to it, and those that do not. None fills the gaps."""
     # For one data set, a traced law may vary over a caller's vmap.
     varies = [bool(law.batch_shape) or not (shape or is_concrete(law)) for law in given]
@@ -181,5 +188,5 @@ def split_given(given: tuple[Distribution, ...], shape: tuple[int, ...]) -> tupl
     )
 
 
-def joined_given(lanes: Any, shared: Any) -> tuple[Distribution, ...]:
-    return tuple(other if law is None else law for law, other in zip(lanes, shared, strict=True))
+def joined_given(lanes: Varying, shared: Varying) -> tuple[Distribution, ...]:
+    return tuple(law for pair in zip(lanes, shared, strict=True) for law in pair if law is not None)

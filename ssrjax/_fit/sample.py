@@ -1,14 +1,16 @@
 """Test data, censored or not."""
 
-from typing import Any
+from types import ModuleType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, as_real, broadcast, first_where, is_concrete, nan_unless, promote
+from ssrjax._core.arrays import as_real, broadcast, first_where, is_concrete, nan_unless, promote
 from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.types import AnyArray, ArrayLike, PyTree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._fit.data import Data
@@ -28,13 +30,15 @@ class Sample(Pytree):
     Sample(80 units, 70 censored)
     """
 
-    lower: Numeric
-    upper: Numeric
-    counts: Numeric
+    lower: AnyArray
+    upper: AnyArray | None
+    counts: AnyArray | None
     kind: str = static()
     """"complete", "right", "progressive" or "interval"."""
 
-    def __init__(self, values: Numeric, *, censored: Numeric = None, counts: Numeric = None) -> None:
+    def __init__(
+        self, values: ArrayLike, *, censored: ArrayLike | None = None, counts: ArrayLike | None = None
+    ) -> None:
         values, counts = _unmasked(values, counts, "values")
         upper = None
         if censored is not None:
@@ -46,7 +50,7 @@ class Sample(Pytree):
             )
         self._fill(values, upper, counts, "complete" if censored is None else "right")
 
-    def _fill(self, lower: Numeric, upper: Numeric, counts: Numeric, kind: str) -> None:
+    def _fill(self, lower: AnyArray, upper: AnyArray | None, counts: ArrayLike | None, kind: str) -> None:
         counts = None if counts is None else _alongside(counts, lower, "counts")
         shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves((lower, upper, counts))))
         lower, upper, counts = jax.tree.map(lambda x: broadcast(x, shape), (lower, upper, counts))
@@ -63,7 +67,7 @@ class Sample(Pytree):
                 )
 
     @classmethod
-    def from_intervals(cls, lower: Numeric, upper: Numeric, *, counts: Numeric = None) -> "Sample":
+    def from_intervals(cls, lower: ArrayLike, upper: ArrayLike, *, counts: ArrayLike | None = None) -> "Sample":
         """Units that failed above `lower` and by `upper`. An open end is ±inf; equal ends are an exact value."""
         lower, counts = _unmasked(lower, counts, "lower")
         upper, counts = _unmasked(upper, counts, "upper")
@@ -72,7 +76,7 @@ class Sample(Pytree):
         return sample
 
     @classmethod
-    def progressive(cls, values: Numeric, removed: Numeric) -> "Sample":
+    def progressive(cls, values: ArrayLike, removed: ArrayLike) -> "Sample":
         """Progressive type II censoring: at each failure, in rising order, `removed` intact units leave the test."""
         values = _observations(values, "values")
         removed = _alongside(removed, values, "removed")
@@ -96,13 +100,13 @@ class Sample(Pytree):
         return sample
 
     @classmethod
-    def pooled(cls, matrix: Numeric) -> "Sample":
+    def pooled(cls, matrix: ArrayLike) -> "Sample":
         """The strengths of n systems by k parts, on the last two axes, as one sample."""
         values, counts = _unmasked(matrix, None, "matrix")
         if values.ndim < 2:
             raise ValueError(f"matrix must have systems and parts as its last two axes, but has shape {values.shape}.")
         shape = (*values.shape[:-2], values.shape[-2] * values.shape[-1])
-        return cls(values.reshape(shape), counts=None if counts is None else counts.reshape(shape))
+        return cls(values.reshape(shape), counts=None if counts is None else np.reshape(counts, shape))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -112,7 +116,7 @@ class Sample(Pytree):
         """The log-likelihood of each data set, as a sampler or an optimiser of your own needs it."""
         return _log_likelihood(*self._promoted(as_distribution(distribution, "distribution")))
 
-    def _promoted(self, *others: Any) -> Any:
+    def _promoted(self, *others: PyTree) -> PyTree:
         """This and other pytrees in one float type, which the counts have no say in."""
         lower, upper, *rest = promote(self.lower, self.upper, *others)
         counts = None if self.counts is None else self.counts.astype(lower.dtype)
@@ -132,7 +136,7 @@ class Sample(Pytree):
 
     def kernel_data(self) -> Data:
         """The form for computing, for one data set or within a kernel: the observations must be first."""
-        return Data(self.lower, self.upper, self.counts, self.kind)
+        return Data.without_checks(lower=self.lower, upper=self.upper, counts=self.counts, kind=self.kind)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not hasattr(self.lower, "shape") or self.batch_shape:
@@ -150,13 +154,13 @@ def _log_likelihood(sample: Sample, law: Distribution) -> Array:
     return nan_unless(tidy.total(tidy.pointwise(law)), law.parameters_in_range() & (data.malformed() == 0))
 
 
-def _module(*arrays: Any) -> Any:
+def _module(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) and not is_concrete(arrays) else np
 
 
-def _observations(values: Numeric, name: str) -> Numeric:
+def _observations(values: ArrayLike, name: str) -> AnyArray:
     try:
-        values = as_real(values, name)
+        array = as_real(values, name)
     except ValueError as error:
         hint = (
             " Pad data sets of different sizes, and give the padding a count of 0."
@@ -164,19 +168,19 @@ def _observations(values: Numeric, name: str) -> Numeric:
             else ""
         )
         raise ValueError(f"{error}{hint}") from None
-    if np.ndim(values) == 0:
-        raise ValueError(f"{name} must be an array of observations, but is the single number {values}.")
-    return values
+    if isinstance(array, float) or array.ndim == 0:
+        raise ValueError(f"{name} must be an array of observations, but is the single number {array}.")
+    return array
 
 
-def _unmasked(values: Numeric, counts: Numeric, name: str) -> tuple[Numeric, Numeric]:
+def _unmasked(values: ArrayLike, counts: ArrayLike | None, name: str) -> tuple[AnyArray, ArrayLike | None]:
     """The masked entries of a NumPy masked array become padding."""
     if isinstance(values, np.ma.MaskedArray):
         counts = ~np.ma.getmaskarray(values) * (1 if counts is None else _alongside(counts, values, "counts"))
     return _observations(values, name), counts
 
 
-def _alongside(given: Numeric, values: Numeric, name: str) -> Numeric:
+def _alongside(given: ArrayLike, values: AnyArray, name: str) -> AnyArray:
     given = as_real(given, name)
     given = np.asarray(given) if isinstance(given, float) else given
     try:
@@ -187,7 +191,11 @@ def _alongside(given: Numeric, values: Numeric, name: str) -> Numeric:
     raise ValueError(f"{name} has shape {given.shape}, which does not match the observations' {values.shape}.")
 
 
-def as_sample(data: Any, name: str) -> Sample:
+SampleLike: TypeAlias = Sample | ArrayLike
+"""A plain array is a complete sample."""
+
+
+def as_sample(data: SampleLike, name: str) -> Sample:
     if isinstance(data, Sample):
         return data
     values, counts = _unmasked(data, None, name)

@@ -1,6 +1,6 @@
 """The panels of an integral, and the nodes on each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ EVEN = 4
 """In place of those bits: the panel is a stretch of the short rule, whose nodes are evenly spaced."""
 
 
-def _tables() -> tuple[Any, ...]:
+def _tables() -> tuple[np.ndarray, ...]:
     nodes, weights = legendre.leggauss(POINTS - 2)
     ends = legendre.legvander([-1, 1], POINTS - 3) @ np.linalg.inv(legendre.legvander(nodes, POINTS - 3))
     misses = np.hstack([-np.eye(2)[:, :1], ends, -np.eye(2)[:, 1:]]) / 8
@@ -47,7 +47,7 @@ class Rule(NamedTuple):
     """For each output, each panel's share of the integral."""
 
 
-def spread(mesh: Mesh, table: Any) -> Array:
+def spread(mesh: Mesh, table: np.ndarray) -> Array:
     """Each panel's row of a table, times the panel's width."""
     rows, kind = table.astype(mesh.left.dtype), mesh.broken[:, None]
     row = jnp.where(kind < 2, jnp.where(kind == 0, rows[0], rows[1]), jnp.where(kind == 2, rows[2], rows[3]))

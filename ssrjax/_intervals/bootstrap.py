@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, nan_unless
+from ssrjax._core.arrays import added, nan_unless
 from ssrjax._core.checks import check_choice, check_count
 from ssrjax._core.methods import BOOTSTRAP
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.types import ArrayLike
 from ssrjax._core.waiting import doing
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width
@@ -19,11 +20,13 @@ from ssrjax._fit.maximum import maximize
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._intervals.resampling import MOST_FAILED, check_key, over_fits, over_resamples
-from ssrjax._intervals.target import Target, as_targets
+from ssrjax._intervals.target import Estimand, Target, as_targets
 from ssrjax._math import linalg
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score, normal_tails
 
+_Needs = tuple[list[Target], list[Array] | None, tuple[()] | None]
+"""The targets, their least favourable directions for BCa, and () if each resample needs its standard error."""
 _ADVICE = " The bound lies beyond the resamples, or they do not vary. Take more, or use ssrjax.estimate."
 
 
@@ -31,12 +34,12 @@ _ADVICE = " The bound lies beyond the resamples, or they do not vary. Take more,
 def bootstrap(
     key: Array,
     fit: Fitted,
-    system: Any = None,
+    system: Estimand = None,
     *,
     resamples: int = 10_000,
     kind: str = "parametric",
     interval: str = "bca",
-    level: Numeric = 0.95,
+    level: ArrayLike = 0.95,
     side: str = "two-sided",
     transform: str = "logit",
 ) -> Estimate:
@@ -83,22 +86,24 @@ def _scores(fit: Fitted, data: list[Data | None], direction: Array) -> list[tupl
     return list(zip(filter(None, data), jax.jvp(rows, (fit.estimates,), (direction,))[1], strict=True))
 
 
-def _refit(fit: Fitted, data: list[Data | None], shared: Any) -> list[tuple[Array, Array | None]]:
+def _refit(fit: Fitted, data: list[Data | None], shared: _Needs) -> list[tuple[Array, Array | None]]:
     """For each target, ψ and what the interval needs beside it: a standard error or a score."""
     targets, directions, studentize = shared
-    best, results = maximize(fit.layout, fit.given, data), []
+    best, results = maximize(fit.layout, fit.given, data), list[tuple[Array, Array | None]]()
     for i, target in enumerate(targets):
+        extra = None
         if studentize is not None:
             psi, accurate, extra, _ = target.linearised(fit.given, best.values, best.root)
         else:
             psi, accurate = target(fit.layout.laws(fit.given, best.values))
-            extra = directions and sum(each.total(score) for each, score in _scores(fit, data, directions[i]))
+            if directions:
+                extra = added(each.total(score) for each, score in _scores(fit, data, directions[i]))
         results.append((nan_unless(psi, accurate & (best.status == 0)), extra))
     return results
 
 
 @doing("resampling")
-def resampled(key: Array, fit: Fitted, system: Any, resamples: int, kind: str) -> Array:
+def resampled(key: Array, fit: Fitted, system: Estimand, resamples: int, kind: str) -> Array:
     """logit R for each resample of one fit, as `bootstrap` draws them with this key. A failed one is NaN."""
     check_choice(kind, "kind", ("parametric", "nonparametric"))
     parametric, targets = kind == "parametric", as_targets(fit, system, "logit")[0]
@@ -107,13 +112,21 @@ def resampled(key: Array, fit: Fitted, system: Any, resamples: int, kind: str) -
     return nan_unless(draws[0][0], status == 0)
 
 
-def _draws(resamples: int, parametric: bool, key: Array, fit: Fitted, needs: Any) -> Any:
+def _draws(
+    resamples: int, parametric: bool, key: Array, fit: Fitted, needs: _Needs
+) -> tuple[list[tuple[Array, Array | None]], Array]:
     width = max(data_width(fit.samples), *(target.width(fit.given) for target in needs[0]))
     return over_resamples(_refit, key, fit, resamples, parametric, needs, width)
 
 
 def _one(
-    resamples: int, parametric: bool, interval: str, side: str, key: Array, fit: Fitted, shared: Any
+    resamples: int,
+    parametric: bool,
+    interval: str,
+    side: str,
+    key: Array,
+    fit: Fitted,
+    shared: tuple[list[Target], Array],
 ) -> list[Estimate]:
     targets, miss = shared
     centres = [_centre(fit, target) for target in targets]
@@ -154,17 +167,18 @@ def _summarise(
     fit: Fitted,
     centre: _Centre,
     draws: Array,
-    extra: Any,
+    extra: Array | None,
     miss: Array,
     status: Array,
 ) -> Estimate:
     wanted, psi = levels(miss, side), centre.psi
-    if interval == "studentized":
-        draws = nan_unless(draws, jnp.isfinite(draws / extra))
+    errors = extra if interval == "studentized" else None
+    if errors is not None:
+        draws = nan_unless(draws, jnp.isfinite(draws / errors))
     good = ~jnp.isnan(draws)
     count, failed = good.sum().astype(psi.dtype), (~good).sum(dtype=jnp.int32)
-    if interval == "studentized":
-        ends = psi - centre.se * _order_statistic((draws - psi) / extra, jnp.exp(wanted.upper))
+    if errors is not None:
+        ends = psi - centre.se * _order_statistic((draws - psi) / errors, jnp.exp(wanted.upper))
     else:
         if interval == "bca":
             below = ((draws < psi).sum() + (draws <= psi).sum()).astype(psi.dtype) / (2 * count)

@@ -1,18 +1,19 @@
 """Confidence intervals from a fit."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, is_eager, nan_unless
+from ssrjax._core.arrays import is_eager, nan_unless
 from ssrjax._core.checks import check_choice
 from ssrjax._core.compiling import stage
 from ssrjax._core.methods import LIKELIHOOD
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import ArrayLike, Tree
 from ssrjax._core.waiting import doing
+from ssrjax._distributions.closed import as_closed
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fitted
@@ -20,7 +21,7 @@ from ssrjax._intervals.exact import exact_ends, why_not_exact
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels, normal_scores
 from ssrjax._intervals.linear_bounds import applies, linear_ends
 from ssrjax._intervals.profile import Found, Likelihood, ends_from, linearised_on, search
-from ssrjax._intervals.target import Linearised, PowerTarget, Target, as_targets
+from ssrjax._intervals.target import Estimand, Linearised, PowerTarget, SystemTarget, Target, as_targets
 from ssrjax._reliability.probability import short_first
 
 _ADVICE = (
@@ -32,10 +33,10 @@ _ADVICE = (
 @doing("finding the bounds")
 def estimate(
     fit: Fitted,
-    system: Any = None,
+    system: Estimand = None,
     *,
     method: str = "auto",
-    level: Numeric = 0.95,
+    level: ArrayLike = 0.95,
     side: str = "two-sided",
     transform: str = "logit",
 ) -> Estimate:
@@ -59,7 +60,7 @@ def estimate(
     method = choose_method(method, fit.layout, targets)
     miss = check_level(level, side, fit.loglik.dtype)
 
-    def run(kernel: Any, target: Target, *, data: bool, extra: Any = None) -> Any:
+    def run(kernel: Callable[..., Tree], target: Target, *, data: bool, extra: Array | None = None) -> Tree:
         width = target.width(fit.given)
         if data:  # a chunk waits for its slowest search, so one through the integral is kept small
             width = max(4 * data_width(fit.samples), 0 if isinstance(target, PowerTarget) else 16 * width)
@@ -135,7 +136,8 @@ def _direct_bounds(
     estimate = target.linearised(fit.given, fit.estimates, fit.covariance_root)
     psi, se, accurate = estimate.psi, estimate.se, jnp.array(True)
     if powers is not None:
-        ends, each = target.at_power(fit.given[0].hazard_sign, powers)  # type: ignore[attr-defined]
+        assert isinstance(target, SystemTarget)
+        ends, each = target.at_power(as_closed(fit.given[0]).hazard_sign, powers)
         accurate = each.all(0) | jnp.isnan(powers).any(0)
     elif method == "exact":
         ends, accurate = exact_ends(fit, target, psi, levels(miss, side))

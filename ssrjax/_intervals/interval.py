@@ -1,18 +1,20 @@
 """An estimate with its interval."""
 
+from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, as_real, cast, is_concrete, is_wide, nan_unless, show
+from ssrjax._core.arrays import as_real, cast, is_concrete, is_wide, nan_unless, show
 from ssrjax._core.checks import check_choice
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import ArrayLike, DType
 from ssrjax._math import elementary
 from ssrjax._math.logspace import Tails, select
 from ssrjax._math.special import normal_score
@@ -79,7 +81,7 @@ class Bounds(NamedTuple):
     status: Array
 
 
-def check_level(level: Numeric, side: str, dtype: Any) -> Array:
+def check_level(level: ArrayLike, side: str, dtype: DType) -> Array:
     """The probability that each bound leaves out."""
     check_choice(side, "side", _OPPOSITE)
     level = as_real(level, "level")
@@ -110,6 +112,9 @@ def _sigmoid(x: Array) -> Array:
     return jnp.where(x > 0, 1, small) * (1 / (1 + small))
 
 
+_INVERSES: dict[str, Callable[..., Array]] = {"logit": _sigmoid, "log": elementary.exp, "identity": lambda x: x}
+
+
 def assemble(
     bounds: Bounds, miss: Array, method: str, side: str, transform: str = "logit", se: Array | None = None
 ) -> Estimate:
@@ -118,7 +123,7 @@ def assemble(
     status = first_fault(
         (bounds.status != 0, bounds.status), (jnp.isnan(ends).any(0) | jnp.isnan(psi), Status.NO_BOUND)
     )
-    inverse: Any = {"logit": _sigmoid, "log": elementary.exp, "identity": lambda x: x}[transform]
+    inverse = _INVERSES[transform]
     slope = inverse(psi) * inverse(-psi) if transform == "logit" else inverse(psi) if transform == "log" else 1
 
     def row(sign: int) -> tuple[Array, Array, Array]:

@@ -19,6 +19,8 @@ from jax.tree_util import Partial
 from ssrjax._core.arrays import is_wide
 from ssrjax._core.lanes import stored
 from ssrjax._core.pytree import Pytree
+from ssrjax._distributions.closed import as_closed
+from ssrjax._fit.data import Data
 from ssrjax._fit.likelihood import Linear
 from ssrjax._fit.results import Fitted
 from ssrjax._math import logspace as ls
@@ -36,7 +38,7 @@ def applies(fit: Fitted, corrected: bool) -> bool:
     if not all(side.profiled and side.kind in kinds for side in sides) or len(fit.layout.searched) != 1:
         return False
     largest = max(len(sample.lower) for sample in samples if sample)
-    return bool(fit.given[0].hazard_linear_in) and largest <= (2**12 if is_wide(fit.loglik) else 2**7)  # type: ignore[attr-defined]
+    return bool(as_closed(fit.given[0]).hazard_linear_in) and largest <= (2**12 if is_wide(fit.loglik) else 2**7)
 
 
 class _Local(NamedTuple):
@@ -102,12 +104,12 @@ class _Pair(Pytree):
 
 
 def _pose(fit: Fitted, se: Array) -> _Pair:
-    laws: Any = fit.layout.laws(fit.given, fit.estimates)
-    data: Any = jax.tree.map(lambda x: x[:, None], fit.kernel_data())
+    laws = list(map(as_closed, fit.layout.laws(fit.given, fit.estimates)))
+    data: list[Data] = jax.tree.map(lambda x: x[:, None], fit.kernel_data())
     first, second = (Linear.of(rows, law) for rows, law in zip(data, laws, strict=True))
     logged = laws[0].hazard_linear_in == "log x"
     offset = ls.log_ratio(second.centre, first.centre) if logged else second.centre - first.centre
-    pair, one = _Pair([first, second], -laws[0].power_gain(), offset), jnp.ones_like(offset)
+    pair, one = _Pair([first, second], -jnp.asarray(laws[0].power_gain()), offset), jnp.ones_like(offset)
     hazards = pair.hazards(one)
     pair = pair._replace(anchors=[each[0] for each in hazards])
     local = pair.local(0 * one, one, hazards)
@@ -179,7 +181,7 @@ def _search(pair: _Pair, z: Array, se: Array, corrected: bool, active: Array) ->
     return loop(step, start).answer
 
 
-def _conditions(corrected: Any, pair: _Pair, z: Array, answer: Array) -> Array:
+def _conditions(corrected: tuple[()] | None, pair: _Pair, z: Array, answer: Array) -> Array:
     psi, t = answer
     local = pair.local(psi, t, pair.hazards(t))
     return jnp.stack([sum(pair.statistic(local, t, corrected is not None)) - z, local.by_t])
@@ -187,7 +189,7 @@ def _conditions(corrected: Any, pair: _Pair, z: Array, answer: Array) -> Array:
 
 def linear_ends(fit: Fitted, psi: Array, se: Array, z: Array, corrected: bool) -> Array:
     """The `PowerTarget` where r, or r* if `corrected`, equals each z. It is NaN where there is no such point."""
-    sign = fit.given[0].hazard_sign  # type: ignore[attr-defined]
+    sign = as_closed(fit.given[0]).hazard_sign
     pair, z = _pose(fit, se), sign * z[:, None]
     active = (fit.status == 0) & jnp.isfinite(psi) & (se > 0) & jnp.isfinite(z)
     answer = _search(*lax.stop_gradient((pair, z, se)), corrected, active)

@@ -11,7 +11,7 @@ from ssrjax._core.arrays import is_wide
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions import gamma_ratio
 from ssrjax._fit.axis import Axis
-from ssrjax._fit.likelihood import Linear, term
+from ssrjax._fit.likelihood import Linear, Profiled, term
 from ssrjax._fit.maximum import all_points
 from ssrjax._fit.results import Fitted
 from ssrjax._math import logspace as ls
@@ -97,7 +97,7 @@ def marginal(fit: Fitted, shapes: Array, rates: Array) -> tuple[Powers, Array, A
         here, log_density = [law.with_entries(changes) for law in laws], 0
         centre = here[1].log_power_over(here[0])
         for i, (law, each) in enumerate(zip(here, terms, strict=True)):
-            if each is not None:  # the power is law's own times c, and c has a gamma posterior
+            if isinstance(each, Profiled | Linear):  # the power is law's own times c, and c has a gamma posterior
                 sums, own = each.sums(law), law.log_power()
                 log_rate = ls.logaddexp(sums.log_hazard, own + ls.log(rates[i]))
                 log_density += sums.rates + shapes[i] * own - counts[i] * log_rate

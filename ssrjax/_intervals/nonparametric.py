@@ -1,28 +1,27 @@
 """Reliability from two samples, without a family."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, cast, first_where, float_type, is_concrete, nan_unless
+from ssrjax._core.arrays import cast, first_where, float_type, is_concrete, nan_unless
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import ArrayLike
 from ssrjax._core.waiting import doing
 from ssrjax._distributions import gamma_ratio
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import common_batch, data_width
-from ssrjax._fit.sample import Sample, as_sample
+from ssrjax._fit.sample import Sample, SampleLike, as_sample
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score
-from ssrjax._reliability.evaluate import Systems
-from ssrjax._reliability.model import as_systems
+from ssrjax._reliability.model import Systems, as_systems
 from ssrjax._systems.blocks import series
 from ssrjax._systems.combinatorics import log_counts
 from ssrjax._systems.function import chances
@@ -32,7 +31,12 @@ from ssrjax._systems.system import System
 
 @doing("finding the nonparametric bounds")
 def nonparametric(
-    strength: Any, stress: Any, system: Systems = None, *, level: Numeric = 0.95, side: str = "two-sided"
+    strength: SampleLike,
+    stress: SampleLike,
+    system: Systems = None,
+    *,
+    level: ArrayLike = 0.95,
+    side: str = "two-sided",
 ) -> Estimate:
     """The share of all systems that could be built from the data that would hold.
 
@@ -97,7 +101,7 @@ def _log_falling(n: Array, terms: int, unit: Array) -> Array:
     return jax.lax.fori_loop(0, terms, lambda i, total: total + ls.log(jnp.maximum(n - i, 0) / unit), jnp.zeros_like(n))
 
 
-def _hypergeometric(counts: Any, above: Array, n: Array) -> tuple[Array, Array]:
+def _hypergeometric(counts: np.ndarray, above: Array, n: Array) -> tuple[Array, Array]:
     """For k parts of n, of which `above` hold: the chance of a state in `counts`, and that times its share holding."""
     k = len(counts) - 1
     rest = n - above
@@ -112,7 +116,7 @@ def _hypergeometric(counts: Any, above: Array, n: Array) -> tuple[Array, Array]:
         return (log_chance + factor(above, j) - factor(rest, k - j - 1), total + term, holding + term * j / k), None
 
     first = jax.lax.fori_loop(0, k, lambda i, total: total + factor(rest, i) - factor(n, i), 0 * rest)
-    steps = jnp.arange(k + 1, dtype=n.dtype), counts.astype(n.dtype)
+    steps = jnp.arange(k + 1, dtype=n.dtype), jnp.asarray(counts, n.dtype)
     state: tuple[Array, ...] = first, 0 * first, 0 * first
     _, total, holding = jax.lax.scan(add, state, steps)[0]
     return total, holding
@@ -170,7 +174,7 @@ def _guaranteed(
 
 
 def _lane(system: System, side: str, samples: list[Sample], miss: Array) -> Estimate:
-    x, y = (Data(sample.lower, None, sample.counts, "complete") for sample in samples)
+    x, y = (sample.kernel_data()._replace(upper=None, kind="complete") for sample in samples)
     faults = [data.malformed() for data in (x, y)]
     x, y = jax.lax.stop_gradient((x.tidied(), y.tidied()))
     structure, r = system.structure if system.loading == "common" else series(1).structure, system.stresses

@@ -6,7 +6,6 @@ parameter is summed out over an even grid, which converges geometrically for a s
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, cast, is_concrete, is_wide, nan_unless, show
+from ssrjax._core.arrays import cast, is_concrete, is_wide, nan_unless, show
 from ssrjax._core.checks import check_choice, check_count
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.methods import POSTERIOR
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import ArrayLike, ParameterValue, PyTree
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare
 from ssrjax._execute.batch import map_lanes
@@ -30,11 +30,11 @@ from ssrjax._integrate.quadrature import integrate
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._intervals.marginal import NODES, Powers, marginal
 from ssrjax._intervals.resampling import check_key
-from ssrjax._intervals.target import PowerTarget, SystemTarget, as_targets
+from ssrjax._intervals.target import PowerTarget, SystemTarget, Target, as_targets
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.standard import LOGISTIC
-from ssrjax._reliability.evaluate import Systems
+from ssrjax._reliability.model import Systems
 from ssrjax._solve.roots import invert
 
 
@@ -45,8 +45,8 @@ class GammaPrior(Parametric):
     what its power is; where that has units, so has the rate.
     """
 
-    shape: Numeric = declare(NONNEGATIVE)
-    rate: Numeric = declare(NONNEGATIVE)
+    shape: ParameterValue = declare(NONNEGATIVE)
+    rate: ParameterValue = declare(NONNEGATIVE)
 
     def _convert(self) -> None:
         super()._convert()
@@ -77,7 +77,7 @@ class Posterior(Pytree):
         return self.status == Status.OK
 
     @doing("finding the credible interval")
-    def interval(self, *, level: Numeric = 0.95, kind: str = "equal-tailed", side: str = "two-sided") -> Estimate:
+    def interval(self, *, level: ArrayLike = 0.95, kind: str = "equal-tailed", side: str = "two-sided") -> Estimate:
         """A credible interval, whose `value` is the mean and whose `se` is the standard deviation.
 
         Args:
@@ -138,7 +138,7 @@ def posterior(fit: Fit, system: Systems = None, *, prior: GammaPrior | None = No
     return Posterior(powers, logit, std, status, targets, listed)  # type: ignore[arg-type]
 
 
-def _check(fit: Fitted, targets: Sequence[Any]) -> None:
+def _check(fit: Fitted, targets: Sequence[Target]) -> None:
     layout = fit.layout
     if not PowerTarget.serves(layout, targets):
         reason = (
@@ -153,7 +153,7 @@ def _check(fit: Fitted, targets: Sequence[Any]) -> None:
     raise ValueError(f"posterior needs {reason}. For any other model, give Sample.log_likelihood to a sampler.")
 
 
-def _kernel(fit: Fitted, _: None, shared: Any) -> Any:
+def _kernel(fit: Fitted, _: None, shared: tuple[list[SystemTarget], PyTree]) -> PyTree:
     targets, prior = shared
     powers, proper, resolved = marginal(fit, *(jnp.broadcast_to(x, (2,)) for x in (prior.shape, prior.rate)))
     each = [each_lane(functools.partial(_moments, target))(powers) for target in targets]
@@ -217,7 +217,7 @@ def _shortest(target: SystemTarget, powers: Powers, miss: Array) -> Array:
     return jnp.where(jnp.stack([at_zero, at_one]), jnp.array([-jnp.inf, jnp.inf], miss.dtype), measure(split)[0])
 
 
-def _interval(kind: str, side: str, lanes: Any, shared: Any) -> Estimate:
+def _interval(kind: str, side: str, lanes: PyTree, shared: tuple[SystemTarget, Array]) -> Estimate:
     target, miss = shared
 
     def lane(powers: Powers, summary: list[Array]) -> Estimate:

@@ -81,7 +81,8 @@ class _Scale(Pytree):
     @staticmethod
     def of(estimate: Linearised, transform: str) -> "_Scale":
         plain = _Scale(jnp.zeros_like(estimate.psi), jnp.ones_like(estimate.psi), transform == "logit")
-        return _Scale(*lax.stop_gradient(jax.jvp(plain.inward, (estimate.psi,), (estimate.se,))), plain.compressed)
+        origin, unit = lax.stop_gradient(jax.jvp(plain.inward, (estimate.psi,), (estimate.se,)))
+        return _Scale(origin, unit, plain.compressed)
 
     def inward(self, psi: Array) -> Array:
         return ((4 * jnp.arcsinh(psi / 4) if self.compressed else psi) - self.origin) / self.unit

@@ -1,6 +1,6 @@
 """New data sets like the observed one: drawn from the fitted model, or from the data themselves."""
 
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane, stored
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import PyTree, Tree
 from ssrjax._distributions.base import Distribution
 from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.chunks import Kernel
 from ssrjax._execute.threefry import fold_in, words
 from ssrjax._fit.data import Data
 from ssrjax._fit.results import Fitted
@@ -151,7 +153,7 @@ class _Censored(Scheme):
         if self.left is not None and self.cuts is not None:
             limit, cell = -self.left.draw(left_key), jnp.searchsorted(self.cuts, x)
             lower, upper = jnp.where(x <= limit, -jnp.inf, x), jnp.maximum(x, limit)
-            binned = ~self.data.exact.any()
+            binned = ~jnp.any(self.data.exact)
             lower, upper = (jnp.where(binned, self.cuts[cell - 1], lower), jnp.where(binned, self.cuts[cell], upper))
         limit = self.right.draw(right_key)
         return self.data._replace(lower=jnp.where(x > limit, limit, lower), upper=jnp.where(x > limit, jnp.inf, upper))
@@ -162,7 +164,7 @@ class _Censored(Scheme):
         lower, upper = self.data.ends
         following = self.cuts[jnp.searchsorted(self.cuts, lower, side="right")]
         mixed = jnp.isfinite(lower) & jnp.isfinite(upper) & ~self.data.exact
-        unknown = jnp.where(self.data.exact.any(), mixed, (following < upper) & (upper < jnp.inf)).any()
+        unknown = jnp.where(jnp.any(self.data.exact), mixed, (following < upper) & (upper < jnp.inf)).any()
         return first_fault((unknown, Status.NO_RESAMPLING), (True, super().status()))
 
 
@@ -191,7 +193,7 @@ def one_row_a_unit(sample: Sample | None) -> Sample | None:
     return spelt._replace(counts=None if (present == 1).all() else present)
 
 
-def check_key(key: Any) -> Array:
+def check_key(key: object) -> Array:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key))
@@ -201,15 +203,15 @@ def check_key(key: Any) -> Array:
 
 
 def over_resamples(
-    statistic: Any,
+    statistic: Kernel,
     key: Array,
     fit: Fitted,
     resamples: int,
     parametric: bool,
-    shared: Any,
+    shared: PyTree,
     width: int,
     once: bool = False,
-) -> tuple[Any, Array]:
+) -> tuple[PyTree, Array]:
     """statistic(fit, data, shared) for each resample of one fit, down axis 0, and the design's status.
 
     The statistic takes a chunk of resamples, with the lanes last. A resample's draws depend only on the
@@ -229,7 +231,7 @@ def _designs(fit: Fitted, parametric: bool) -> tuple[list[Scheme | None], Array]
     return designs, jnp.stack([each.status() for each in designs if each]).max()
 
 
-def _kernel(statistic: Any, indices: Array, common: Any) -> Any:
+def _kernel(statistic: Kernel, indices: Array, common: PyTree) -> PyTree:
     key, fit, designs, shared = common
     laws = fit.layout.laws(fit.given, fit.estimates)
     keys = jax.vmap(fold_in, (None, 0))(key, indices)
@@ -237,7 +239,9 @@ def _kernel(statistic: Any, indices: Array, common: Any) -> Any:
     return statistic(fit, data, shared)
 
 
-def over_fits(one: Any, static: tuple[Any, ...], key: Array, fit: Fitted, parametric: bool, shared: Any) -> Any:
+def over_fits(
+    one: Callable[..., Tree], static: tuple[Hashable, ...], key: Array, fit: Fitted, parametric: bool, shared: PyTree
+) -> Tree:
     """one(*static, key, fit, shared) for each data set of a fit, one after another."""
     if parametric:
         fit = fit._replace(samples=tuple(map(one_row_a_unit, fit.samples)))
@@ -247,7 +251,7 @@ def over_fits(one: Any, static: tuple[Any, ...], key: Array, fit: Fitted, parame
     return fit.over_batch(_one_fit, (one, static), (key, shared), 2**30, data=True, extra=indices)
 
 
-def _one_fit(one: Any, static: tuple[Any, ...], fit: Fitted, index: Array, shared: Any) -> Any:
+def _one_fit(one: Callable[..., Tree], static: tuple[Hashable, ...], fit: Fitted, index: Array, shared: PyTree) -> Tree:
     given = tuple(jax.tree.map(lambda x: x[0], law) if law.batch_shape else law for law in fit.given)
     fit = jax.tree.map(lambda x: x[..., 0], fit._replace(given=None))._replace(given=given)
     return jax.tree.map(lambda x: x[..., None], one(*static, jax.random.fold_in(shared[0], index[0]), fit, shared[1]))

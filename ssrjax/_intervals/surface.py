@@ -142,7 +142,7 @@ def _moves(whitening: Whitening, side: int, data: Data) -> Moves:
 
     if data.kind in ("complete", "progressive"):
         return {"lower": at_fixed_cdf(data.lower)}
-    share = jnp.where(data.count(~data.exact) > 0, 1 / (1 + data.informative()), 1)
+    share = jnp.where(data.count(jnp.logical_not(data.exact)) > 0, 1 / (1 + data.informative()), 1)
     scores = jacobian(lambda w: data.pointwise(whitening.stacked_laws(w)[side]), zero)[1]
     moves = {
         name: share * at_fixed_cdf(getattr(data, name)) for name in ("lower", "upper")[: 1 + (data.kind == "interval")]

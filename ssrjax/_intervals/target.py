@@ -1,8 +1,8 @@
 """The quantity to be estimated, on a scale without bounds: ψ is logit R for a system."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,22 @@ from ssrjax._core.checks import check_choice
 from ssrjax._core.lanes import stored
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.traced import Traced
+from ssrjax._core.types import ArrayLike
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.closed import as_closed
 from ssrjax._distributions.maxima import Gumbel
 from ssrjax._distributions.minima import GumbelMin
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fit, Fitted, lengths
 from ssrjax._integrate.panels import POINTS
 from ssrjax._math import in_range
-from ssrjax._reliability.model import Model, as_systems, per_component
+from ssrjax._reliability.model import ByPart, Model, as_systems, per_component
 from ssrjax._reliability.probability import has_short_rule, outcome, width
 from ssrjax._systems.system import System
 
+Quantity: TypeAlias = System | Callable[..., ArrayLike] | None
+Estimand: TypeAlias = Quantity | Sequence[Quantity]
+"""What is estimated: a system's reliability, or a function of the fitted laws; or a list of those."""
 TRANSFORMS = ("logit", "log", "identity")
 
 
@@ -116,8 +121,9 @@ class PowerTarget(Target):
     Likelihood bounds do not depend on the scale, so they are found for this once and serve every system.
     """
 
-    def one(self, laws: Sequence[Any]) -> tuple[Array, Array]:
-        return laws[1].hazard_sign * laws[1].log_power_over(laws[0]), jnp.array(True)
+    def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
+        strength, stress = map(as_closed, laws)
+        return stress.hazard_sign * stress.log_power_over(strength), jnp.array(True)
 
     @staticmethod
     def serves(layout: Layout, targets: Sequence[Target]) -> bool:
@@ -134,16 +140,17 @@ class FunctionTarget(Target):
         return value, jnp.array(True)
 
 
-def as_targets(fit: Fitted, system: Any, transform: str) -> tuple[list[Target], bool]:
+def as_targets(fit: Fitted, system: Estimand, transform: str) -> tuple[list[Target], bool]:
     """The targets, and whether they came as a list."""
     if not isinstance(fit, Fitted):
         raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
     check_choice(transform, "transform", TRANSFORMS)
-    listed = isinstance(system, list | tuple) and len(system) > 0
-    return [_target(fit, item, transform) for item in (system if listed else [system])], listed
+    if isinstance(system, list | tuple) and system:
+        return [_target(fit, item, transform) for item in system], True
+    return [_target(fit, system, transform)], False
 
 
-def _target(fit: Fitted, item: Any, transform: str) -> Target:
+def _target(fit: Fitted, item: Estimand, transform: str) -> Target:
     layout = fit.layout
     if callable(item):
         return FunctionTarget(layout, transform, _trace(fit, item))
@@ -160,7 +167,7 @@ def _target(fit: Fitted, item: Any, transform: str) -> Target:
     return SystemTarget(layout, transform, system.unlabelled(), strengths, stresses)
 
 
-def by_roles(layout: Layout, laws: Sequence[Distribution]) -> list[Any]:
+def by_roles(layout: Layout, laws: Sequence[Distribution]) -> list[ByPart[Distribution]]:
     """The laws as a user's function takes them: the strength and the stress, or one sample's law."""
     return [layout.by_role(role, laws) for role in dict.fromkeys(side.role for side in layout.sides)]
 
@@ -177,7 +184,7 @@ def lane_shapes(fit: Fitted) -> list[Distribution]:
     return list(map(one_lane, fit.given))
 
 
-def _trace(fit: Fitted, fn: Any) -> Traced:
+def _trace(fit: Fitted, fn: Callable[..., ArrayLike]) -> Traced:
     def call(*laws: Distribution) -> Array:
         value = fn(*by_roles(fit.layout, laws))
         if np.shape(value):

@@ -72,7 +72,7 @@ class Dataset:
         return "\n".join(printable(line, keep="") for line in (*lines, *self.notes))
 
     @functools.cached_property
-    def _places(self) -> dict[str, tuple[Any, Any, Any]]:
+    def _places(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each role: the rows sorted by group, and each group's start among them and its size."""
         index, places = {text: i for i, text in enumerate(self.groups or ())}, {}
         for role, side in self.observations.items():
@@ -96,7 +96,7 @@ class Dataset:
         labels = np.array(names, object)
         return {int(n) if n.isdecimal() else n: _as_sample(side, labels == n, None) for n in dict.fromkeys(names)}
 
-    def _filled(self, role: str, groups: Any, width: int) -> Any:
+    def _filled(self, role: str, groups: np.ndarray, width: int) -> Any:
         order, starts, sizes = self._places[role]
         present = np.arange(width) < sizes[groups, None]
         rows = order[np.where(present, starts[groups, None] + np.arange(width), 0)]
@@ -113,7 +113,7 @@ class Dataset:
             yield groups, {role: self._filled(role, groups, width) for role in self.observations}
 
 
-def _as_sample(side: Observations, rows: Any, present: Any) -> Any:
+def _as_sample(side: Observations, rows: np.ndarray | slice, present: np.ndarray | None) -> Any:
     from ssrjax._fit.sample import Sample
 
     lower, upper, counts = side.lower[rows], side.upper[rows], None if side.counts is None else side.counts[rows]

@@ -68,10 +68,10 @@ def _reading(name: str) -> Iterator[None]:
         ) from None
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if value is None:
         return ""
-    return float(value) if type(value) in (int, float) else str(value)
+    return float(value) if type(value) is int or type(value) is float else str(value)
 
 
 def _new_sheets(raw: bytes, name: str) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ def _word(cell: Cell) -> str:
     return re.sub(r"(?<=\d)[.,]0*$", "", label(cell).casefold())
 
 
-def read_status(cells: Sequence[Cell], heading: Heading, locate: Locate, options: Options) -> Any:
+def read_status(cells: Sequence[Cell], heading: Heading, locate: Locate, options: Options) -> np.ndarray:
     """FAILED, RIGHT or LEFT for each cell."""
     words = {cell: _word(cell) for cell in set(cells)}
     ignore = options.flag("ignore", heading.text)

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -71,7 +70,7 @@ def decimal_mark(columns: Sequence[tuple[Sequence[Cell], Locate]], delimiter: st
     return mark
 
 
-def as_numbers(cells: Sequence[Cell], mark: str, locate: Locate, advice: Callable[[str], str]) -> Any:
+def as_numbers(cells: Sequence[Cell], mark: str, locate: Locate, advice: Callable[[str], str]) -> np.ndarray:
     """Finite numbers, and NaN for each empty cell."""
     valid, plain = _NUMBER[mark].fullmatch, _PLAIN[mark]
 

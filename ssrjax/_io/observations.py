@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ssrjax._io import flags
 from ssrjax._io.grids import Cell
 from ssrjax._io.headings import is_unit, label, unit_key
 from ssrjax._io.numbers import MISSING, Locate, as_numbers, decimal_mark, looks_numeric, tidy
-from ssrjax._io.table import Table, listed_rows
+from ssrjax._io.table import Table, are_counts, listed_rows
 
 _BOUNDED = re.compile(r"(?:([<>≤≥])=?\s*)?(.*?)\s*(\+)?", re.DOTALL)
 _OPEN = {
@@ -24,11 +24,11 @@ _OPEN = {
 class Observations(NamedTuple):
     """Each unit failed above `lower` and by `upper`, or exactly there if the two are equal."""
 
-    lower: Any
-    upper: Any
-    counts: Any
+    lower: np.ndarray
+    upper: np.ndarray
+    counts: np.ndarray | None
     """None if all are 1."""
-    rows: Any
+    rows: np.ndarray
     labels: dict[str, list[str]]
     """Each row's "by" and "component", if the table has them."""
     unit: str | None
@@ -67,7 +67,7 @@ class _Side:
         column = (self.columns | self.table.layout.keys)[field]
         return lambda i: self.table.place(self.table.rows[self.members[i]], column)
 
-    def _filled(self, *fields: str) -> Any:
+    def _filled(self, *fields: str) -> np.ndarray:
         return np.any([[cell != "" for cell in self.numbers[field]] for field in fields if field in self.numbers], 0)
 
     def _read_ends(self) -> None:
@@ -129,7 +129,7 @@ class _Side:
         missing = text.casefold() in MISSING and not self.table.options.skip_missing
         return f" To leave out missing values, give {self.table.options.flag('skip_missing')}." * missing
 
-    def _refuse(self, bad: Any, field: str, problem: str) -> None:
+    def _refuse(self, bad: np.ndarray, field: str, problem: str) -> None:
         if bad.any():
             raise ValueError(f"{self.locate(field)(int(bad.argmax()))}: {problem}.")
 
@@ -170,7 +170,7 @@ class _Side:
             lower, upper, self._checked_counts(found.get("count")), numbers, labels, units[0] if units else None, source
         )
 
-    def _checked_counts(self, counts: Any) -> Any:
+    def _checked_counts(self, counts: np.ndarray | None) -> np.ndarray | None:
         if counts is None:
             return None
         options, heading = self.table.options, self.table.layout.headings[self.columns["count"]]

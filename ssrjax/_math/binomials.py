@@ -2,13 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 
 @functools.lru_cache(maxsize=32)
-def log_binomials(k: int) -> Any:
+def log_binomials(k: int) -> np.ndarray:
     """log C(k, j) for j from 0 to k."""
     logs, count = np.empty(k + 1), 1
     for j in range(k // 2 + 1):
@@ -17,7 +16,7 @@ def log_binomials(k: int) -> Any:
     return logs
 
 
-def threshold_counts(least: int, k: int) -> tuple[Any, Any]:
+def threshold_counts(least: int, k: int) -> tuple[np.ndarray, np.ndarray]:
     """`log_binomials(k)` split in two: the counts for j < least, and for j >= least."""
     enough = np.arange(k + 1) >= least
     return np.where(enough, -np.inf, log_binomials(k)), np.where(enough, log_binomials(k), -np.inf)

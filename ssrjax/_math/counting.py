@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import added
+from ssrjax._core.types import Flags
 from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
@@ -23,7 +24,7 @@ def log_terms(log_counts: np.ndarray, tails: Tails) -> tuple[Array, Array]:
     return log_counts[used].reshape(column).astype(dtype) + powers, j
 
 
-def log_polynomial(log_counts: np.ndarray, tails: Tails, row: Array | bool = False) -> Array:
+def log_polynomial(log_counts: np.ndarray, tails: Tails, row: Flags = False) -> Array:
     """The log of the sum of `log_terms`. If `log_counts` has two rows, the second is taken where `row` is true."""
     dtype, rows = tails.lower.dtype, np.atleast_2d(log_counts)
     rows = rows[int(row)][None] if isinstance(row, bool) else rows

@@ -6,7 +6,6 @@ fused with them. The arithmetic forms are right to a few roundings. They compile
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,15 +26,15 @@ _SHIFTER = 2.0**52
 """Added to a whole number, it leaves that number in the lowest bits."""
 
 
-def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
     """The constant comes first."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
-    return total
+    return jnp.asarray(total)
 
 
-def _bits(x: Any) -> Array:
+def _bits(x: Array) -> Array:
     return lax.bitcast_convert_type(x, jnp.uint64)
 
 
@@ -108,7 +107,7 @@ arithmetic_log.defjvps(lambda dx, _, x: dx / x)
 arithmetic_log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 
 
-def _quickest(arithmetic: Callable[[Array], Array], plain: Callable[[Array], Array]) -> Callable[[Any], Array]:
+def _quickest(arithmetic: Callable[[Array], Array], plain: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda x: arithmetic(x) if large_on_cpu.value and is_wide(x) else plain(x)
 
 

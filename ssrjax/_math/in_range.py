@@ -4,8 +4,6 @@ JAX differentiates these through y ** -2 and y ** -3, which leave the range long
 A term of the derivative is then silently 0. Here each order takes the ratio dy / y first, which has no unit.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -35,7 +33,7 @@ def quotient(x: Array, y: Array) -> Array:
     return x / y
 
 
-def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _quotient_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (dx, dy), ratio, inverse = tangents, quotient(*primals), reciprocal(primals[1])
     if type(dy) is SymbolicZero:
         return ratio, jnp.broadcast_to(inverse * dx, ratio.shape)

@@ -4,7 +4,6 @@
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +102,7 @@ def log_abs_det(matrix: Array) -> Array:
         return jnp.log(jnp.abs(_eliminated(matrix)[1])).sum(0)
 
     @functools.cache
-    def minor(columns: tuple[int, ...]) -> Any:  # cofactors, which XLA fuses into one kernel
+    def minor(columns: tuple[int, ...]) -> Array | int:  # cofactors, which XLA fuses into one kernel
         row = size - len(columns)
         terms = [(-1) ** i * matrix[row, j] * minor(columns[:i] + columns[i + 1 :]) for i, j in enumerate(columns)]
         return sum(terms) if columns else 1
@@ -121,7 +120,7 @@ def _eliminated(rows: Array) -> tuple[Array, Array]:
         row, rows = top / top[i], jnp.where(chosen, rows[i], rows)
         return jnp.where(index == i, row, rows - rows[:, i, None] * row), top[i]
 
-    return lax.scan(eliminate, rows, index.ravel())
+    return lax.scan(eliminate, rows, jnp.asarray(index.ravel()))
 
 
 def inverse(matrix: Array) -> Array:

@@ -5,15 +5,16 @@ derivatives, which the `jnp` versions do not. NaN always passes through.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric, is_wide
+from ssrjax._core.arrays import is_wide
 from ssrjax._core.derivatives import with_slopes
+from ssrjax._core.types import Flags, Numeric, PyTree
 from ssrjax._math import elementary
 from ssrjax._math.in_range import reciprocal
 
@@ -30,7 +31,7 @@ class Tails(NamedTuple):
     lower: Array
     upper: Array
 
-    def swapped(self, where: Numeric = True) -> "Tails":
+    def swapped(self, where: Flags = True) -> "Tails":
         if isinstance(where, bool):
             return Tails(self.upper, self.lower) if where else self
         return Tails(jnp.where(where, self.upper, self.lower), jnp.where(where, self.lower, self.upper))
@@ -53,7 +54,7 @@ class Tails(NamedTuple):
         return Tails.from_lower(jnp.where(swap, self.upper, self.lower)).swapped(swap)
 
 
-def select(condition: Numeric, first: Any, second: Any) -> Any:
+def select(condition: Flags, first: PyTree, second: PyTree) -> PyTree:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ class Standard:
     score: Callable[[Tails], Array]
     """The inverse of `tails`."""
     from_uniform: Callable[[Array], Array]
-    reach: Callable[[Any], tuple[Any, Any]]
+    reach: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     """Roughly the scores, left and right, beyond which lies a probability of exp(-depth)."""
 
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric, added, is_wide
+from ssrjax._core.arrays import added, is_wide
+from ssrjax._core.types import Numeric
 from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails

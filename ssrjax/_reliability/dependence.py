@@ -1,9 +1,10 @@
 """The chance that a system of dependent strengths holds, or fails, at given levels of stress."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -60,7 +61,7 @@ def _marshall_olkin(law: MarshallOlkin, structure: Structure, y: Array, holds: A
     return jnp.where(holds, own, ls.logaddexp(shock.lower, own))
 
 
-def _fgm(law: FGM, counts: Any, part: Tails) -> Array:
+def _fgm(law: FGM, counts: np.ndarray, part: Tails) -> Array:
     """The independent terms, each times the factor that dependence gives a state with j parts holding.
 
     Under FGM each part is the least or the greatest of two draws, and the factor is the mean of a weight
@@ -94,7 +95,7 @@ def _over_factor(law: Joint, structure: Structure, part: Tails, holds: Array) ->
     return result.log[0], result.error[0]
 
 
-def _given_factor(given: Any, structure: Structure, holds: Array, t: Array) -> Values:
+def _given_factor(given: Callable[[Array], Tails], structure: Structure, holds: Array, t: Array) -> Values:
     return Values(log_chance(structure, given(t[None]), holds)[None])
 
 

@@ -1,8 +1,8 @@
 """The public ways to ask for a system's probability."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,17 @@ from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
+from ssrjax._core.types import AnyArray, Tree
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.closed import as_closed
 from ssrjax._execute.batch import map_lanes, redo_lanes
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score
 from ssrjax._reliability.closed_form import s_of_k
-from ssrjax._reliability.model import Model, as_systems, build_model
+from ssrjax._reliability.model import Laws, Model, Names, Systems, as_systems, build_model
 from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, width
 from ssrjax._systems.system import System
-
-Laws: TypeAlias = Distribution | Joint | Sequence[Distribution] | Mapping[Any, Distribution]
-Systems: TypeAlias = System | Sequence[System] | None
-Names: TypeAlias = str | Collection[str] | None
 
 
 class Evaluation(Pytree):
@@ -72,17 +69,19 @@ def _outcomes(strength: Laws, stress: Laws, system: System, shared: Names) -> tu
     return redo_lanes(lambda some: _over(_lane, some, system, values), model.broadcast(), results, np.asarray(failed))
 
 
-def _kernel(lane: Any, system: Any, models: Model, _: None) -> Any:
+def _kernel(lane: Callable[..., Tree], system: Hashable, models: Model, _: None) -> Tree:
     return each_lane(lambda model: lane(model, system))(models)
 
 
-def over_models(lane: Any, strength: Any, stress: Any, system: System, shared: Names, factor: int = 1) -> Any:
+def over_models(
+    lane: Callable[..., Tree], strength: Laws, stress: Laws, system: System, shared: Names, factor: int = 1
+) -> Tree:
     """Run lane(model, system) over the batch of models."""
     model, system = promote(build_model(strength, stress, system, shared))[0], system.unlabelled()
     return _over(lane, model, system, factor * width(model, system))
 
 
-def _over(lane: Any, model: Model, system: Any, values: int) -> Any:
+def _over(lane: Callable[..., Tree], model: Model, system: Hashable, values: int) -> Tree:
     if not model.batch_shape and is_eager(model):  # stage by stage, which compiles far less than one program would
         return lane(model, system)
     return map_lanes(_kernel, (lane, system), model.broadcast(), None, model.batch_shape, values)
@@ -90,12 +89,12 @@ def _over(lane: Any, model: Model, system: Any, values: int) -> Any:
 
 @stage(1)
 def _curve_lane(model: Model, counts: tuple[tuple[int, int], ...]) -> tuple[Outcome, Array]:
-    (strength, stress), (s, k) = model.pairs[0], np.array(counts).T
-    tails = s_of_k(stress.log_power_over(strength), strength.hazard_sign > 0, s, k)  # type: ignore[attr-defined]
+    (strength, stress), (s, k) = map(as_closed, model.pairs[0]), np.array(counts).T
+    tails = s_of_k(stress.log_power_over(strength), strength.hazard_sign > 0, s, k)
     return Outcome(tails, jnp.zeros_like(tails.lower)), jnp.broadcast_to(model.valid(), s.shape)
 
 
-def _curve(strength: Any, stress: Any, systems: list[System], shared: Names) -> Any:
+def _curve(strength: Laws, stress: Laws, systems: list[System], shared: Names) -> tuple[Outcome, Array] | None:
     """Many s-out-of-k systems in closed form as one program, not one each. None if that does not apply."""
     plain = all(item.structure.need and (item.loading, item.stresses) == ("common", 1) for item in systems)
     if len(systems) < 4 or not plain or not isinstance(strength, Distribution):
@@ -133,7 +132,7 @@ def _run(name: str | None, strength: Laws, stress: Laws, system: Systems, shared
     return value
 
 
-def refusal(status: Any, error: Array) -> ValueError:
+def refusal(status: AnyArray, error: Array) -> ValueError:
     hint = "" if is_wide(error) else " Try float64: call ssrjax.configure() first."
     if status == Status.INVALID_PARAMETER:
         return ValueError(f"A parameter of the strength or the stress is outside its range in {error.dtype}.{hint}")

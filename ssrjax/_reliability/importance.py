@@ -14,8 +14,8 @@ from ssrjax._distributions.expectation import average
 from ssrjax._distributions.joint import Joint
 from ssrjax._integrate.integrand import Values, tolerance
 from ssrjax._math.logspace import Tails
-from ssrjax._reliability.evaluate import Laws, Names, over_models, refusal
-from ssrjax._reliability.model import Groups, Model, as_systems
+from ssrjax._reliability.evaluate import over_models, refusal
+from ssrjax._reliability.model import Groups, Laws, Model, Names, as_systems
 from ssrjax._reliability.probability import features, largest, outcome, separate_parts, tails_at
 from ssrjax._systems.function import log_critical
 from ssrjax._systems.structure import Structure

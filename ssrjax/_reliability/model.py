@@ -1,7 +1,7 @@
 """What users pass as strength and stress, checked against a system and put in one form."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +11,34 @@ from jax import Array
 from ssrjax._core.arrays import is_concrete
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.types import AnyArray, Numeric, PyTree, Tree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
-from ssrjax._distributions.conversion import as_distribution
+from ssrjax._distributions.conversion import SciPyLaw, as_distribution
 from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.parameters import Parametric
 from ssrjax._systems.blocks import series
-from ssrjax._systems.system import System
+from ssrjax._systems.system import Label, System
+
+Item = TypeVar("Item")
+ByPart: TypeAlias = Item | dict[Label, Item]
+"""One item for all the components, or one for each by its label."""
+Strength: TypeAlias = Distribution | Joint
+Laws: TypeAlias = Strength | SciPyLaw | Sequence[Distribution | SciPyLaw] | Mapping[Any, Distribution | SciPyLaw]
+Systems: TypeAlias = System | Sequence[System] | None
+Names: TypeAlias = str | Collection[str] | None
 
 
 class Model(Pytree):
     """Each side has one law for all components, or one for each. A joint law stands alone."""
 
-    strengths: tuple[Any, ...]
+    strengths: tuple[Strength, ...]
     stresses: tuple[Distribution, ...]
     closed: tuple[bool, ...] = static()
     """For each of `pairs`, whether structure proves that the two are powers of one baseline."""
 
     @property
-    def pairs(self) -> list[tuple[Any, Distribution]]:
+    def pairs(self) -> list[tuple[Strength, Distribution]]:
         count = max(len(self.strengths), len(self.stresses))
         return [(self.strengths[i % len(self.strengths)], self.stresses[i % len(self.stresses)]) for i in range(count)]
 
@@ -55,14 +65,14 @@ class Model(Pytree):
 class Groups(Pytree):
     """A list of pytrees, with those of one structure stacked: the program then grows with the kinds alone."""
 
-    stacks: tuple[Any, ...]
-    tags: tuple[Any, ...] = static()
+    stacks: tuple[PyTree, ...]
+    tags: tuple[Hashable, ...] = static()
     places: tuple[int, ...] = static()
     """Where each item of the list is, with the stacks end to end."""
 
     @staticmethod
-    def of(items: Sequence[Any], tags: Sequence[Any] | None = None) -> "Groups":
-        kinds: dict[Any, list[int]] = {}
+    def of(items: Sequence[PyTree], tags: Sequence[Hashable] | None = None) -> "Groups":
+        kinds: dict[tuple[Hashable, ...], list[int]] = {}
         for i, item in enumerate(items):
             shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(item))
             kinds.setdefault((tags and tags[i], jax.tree.structure(item), shapes), []).append(i)
@@ -70,19 +80,19 @@ class Groups(Pytree):
         places = np.argsort([i for group in kinds.values() for i in group])
         return Groups(tuple(stacks), tuple(kind[0] for kind in kinds), tuple(places.tolist()))
 
-    def each(self, fn: Any) -> list[Any]:
+    def each(self, fn: Callable[..., Tree]) -> list[Tree]:
         """fn(item, tag) over each stack."""
         if len(self.places) == 1:  # `vmap` would only trace it all again
             return [jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], self.stacks[0]), self.tags[0]))]
         return [jax.vmap(lambda item, tag=tag: fn(item, tag))(s) for s, tag in zip(self.stacks, self.tags, strict=True)]
 
-    def map(self, fn: Any) -> Any:
+    def map(self, fn: Callable[..., Tree]) -> Tree:
         """fn(item, tag) for every item, stacked in the list's order."""
         joined = jax.tree.map(lambda *x: jnp.concatenate(x), *self.each(fn))
         return joined if len(self.stacks) == 1 else jax.tree.map(lambda x: x[np.array(self.places)], joined)
 
 
-def _stack(*leaves: Any) -> Any:
+def _stack(*leaves: Numeric) -> AnyArray:
     return np.stack(leaves) if is_concrete(leaves) else jnp.stack(leaves)
 
 
@@ -91,15 +101,18 @@ def _all_valid(laws: Groups, others: Array | np.bool_) -> Array:
     return others & jnp.concatenate(laws.each(lambda law, _: law.parameters_in_range())).all()
 
 
-def as_systems(system: Any) -> tuple[list[System], bool]:
+def as_systems(system: object) -> tuple[list[System], bool]:
     """The systems, and whether they came as a list."""
-    listed = isinstance(system, list | tuple)
-    systems = [series(1) if item is None else item for item in (system if listed else [system])]
-    for item in systems or [system]:
-        if not isinstance(item, System):
-            hint = f"parse_system({item!r})" if isinstance(item, str) else "s_out_of_k(3, 5)"
-            raise ValueError(f"system must be a system such as {hint}, or a list of them, but has {item!r}.")
-    return systems, listed
+    if isinstance(system, list | tuple) and system:
+        return list(map(_as_system, system)), True
+    return [_as_system(system)], False
+
+
+def _as_system(item: object) -> System:
+    if item is None or isinstance(item, System):
+        return series(1) if item is None else item
+    hint = f"parse_system({item!r})" if isinstance(item, str) else "s_out_of_k(3, 5)"
+    raise ValueError(f"system must be a system such as {hint}, or a list of them, but has {item!r}.")
 
 
 def as_names(names: str | Collection[str] | None, argument: str) -> tuple[str, ...]:
@@ -109,7 +122,7 @@ def as_names(names: str | Collection[str] | None, argument: str) -> tuple[str, .
     return tuple(listed)
 
 
-def find_parameter(law: Any, name: str, argument: str) -> list[str]:
+def find_parameter(law: Parametric, name: str, argument: str) -> list[str]:
     found = law.entries_matching(name)
     if not found:
         names = ", ".join(entry.name for entry in law.parameter_entries())
@@ -137,11 +150,11 @@ def per_component(given: Any, system: System, name: str) -> list[Any]:
     return list(given)
 
 
-def build_model(strength: Any, stress: Any, system: System, shared: Any = None) -> Model:
+def build_model(strength: Laws, stress: Laws, system: System, shared: Names = None) -> Model:
     if isinstance(stress, Mapping | list | tuple) and system.loading == "common":
         raise ValueError('A common stress is one distribution. For one each, use system.with_loading("separate").')
     stresses = [as_distribution(law, "stress") for law in per_component(stress, system, "stress")]
-    strengths: list[Any]
+    strengths: list[Strength]
     if isinstance(strength, Joint):
         kind, size = type(strength).__name__, len(system.components)
         if system.loading != "common":
@@ -163,7 +176,7 @@ def build_model(strength: Any, stress: Any, system: System, shared: Any = None) 
     return Model(tuple(strengths), tuple(law for law, _ in tied) if names else tuple(stresses), closed)
 
 
-def _tie(strength: Any, stress: Distribution, names: tuple[str, ...]) -> tuple[Distribution, list[str]]:
+def _tie(strength: Strength, stress: Distribution, names: tuple[str, ...]) -> tuple[Distribution, list[str]]:
     """The stress with the shared parameters taken from the strength, and the full names that they have in common."""
     values = {name: value for name, value, _ in strength.parameter_entries()}
     taken: dict[str, str] = {}
@@ -176,7 +189,7 @@ def _tie(strength: Any, stress: Distribution, names: tuple[str, ...]) -> tuple[D
     return law, [target for target, source in taken.items() if target == source]
 
 
-def same_baseline(strength: Any, stress: Distribution, tied: Collection[str]) -> bool:
+def same_baseline(strength: Strength, stress: Distribution, tied: Collection[str]) -> bool:
     """Whether each baseline parameter is declared shared, or has equal concrete values on both sides.
 
     Traced values are never compared: at equal shapes, the derivative in one shape alone is not the
@@ -193,7 +206,7 @@ def same_baseline(strength: Any, stress: Distribution, tied: Collection[str]) ->
     return strength.has_no_atoms and is_concrete(pairs) and all(equal_values(*pair) for pair in pairs)
 
 
-def equal_values(first: Any, second: Any) -> bool:
+def equal_values(first: Numeric, second: Numeric) -> bool:
     try:
         first, second = np.broadcast_arrays(first, second)
     except ValueError:

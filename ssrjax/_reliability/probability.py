@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from ssrjax._core.arrays import float_type, without_slopes
 from ssrjax._core.compiling import stage
+from ssrjax._core.types import Flags
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.closed import Closed
+from ssrjax._distributions.closed import Closed, as_closed
 from ssrjax._distributions.expectation import Features, average, landmarks, rough_points
 from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, Joint, MarshallOlkin
 from ssrjax._distributions.location import LogNormal, Normal
@@ -26,7 +27,7 @@ from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_tails
 from ssrjax._reliability.closed_form import RECURSION_LIMIT, closed_form
 from ssrjax._reliability.dependence import joint_chance, marginal
-from ssrjax._reliability.model import Groups, Model
+from ssrjax._reliability.model import Groups, Model, Strength
 from ssrjax._systems import function
 from ssrjax._systems.combinatorics import can_count
 from ssrjax._systems.structure import Gate, Structure
@@ -81,7 +82,7 @@ def _separate_groups(pairs: Groups, system: System, short: bool) -> Outcome:
     return pairs.map(functools.partial(_part, system, short))
 
 
-def _part(system: System, short: bool, pair: Any, closed: bool) -> Outcome:
+def _part(system: System, short: bool, pair: tuple[Strength, Distribution], closed: bool) -> Outcome:
     return _common(pair[:1], pair[1], closed, _ONE_PART, system.stresses, short, tighten=system.structure.size)
 
 
@@ -107,16 +108,16 @@ def _all_exact(model: Model, system: System) -> bool:
     )
 
 
-def _exact(strength: Any, stress: Distribution, closed: bool, structure: Structure, stresses: int) -> bool:
+def _exact(strength: Strength, stress: Distribution, closed: bool, structure: Structure, stresses: int) -> bool:
     if closed:
         return can_count(structure) and (
-            strength.hazard_sign < 0 or stresses == 1 or structure.size * stresses <= RECURSION_LIMIT
+            as_closed(strength).hazard_sign < 0 or stresses == 1 or structure.size * stresses <= RECURSION_LIMIT
         )
     return type(strength) is type(stress) and type(stress) in (Normal, LogNormal) and structure.size == stresses == 1
 
 
 def _common(
-    strengths: tuple[Any, ...],
+    strengths: tuple[Strength, ...],
     stress: Distribution,
     closed: bool,
     structure: Structure,
@@ -130,9 +131,9 @@ def _common(
 
 
 @stage(3)
-def _formula(strength: Any, stress: Distribution, structure: Structure, stresses: int) -> Outcome:
+def _formula(strength: Strength, stress: Distribution, structure: Structure, stresses: int) -> Outcome:
     if isinstance(stress, Closed):
-        tails = closed_form(stress.log_power_over(strength), strength.hazard_sign > 0, structure, stresses)
+        tails = closed_form(stress.log_power_over(as_closed(strength)), stress.hazard_sign > 0, structure, stresses)
     else:
         (mean, spread), (load, load_spread) = jax.tree.leaves(strength), jax.tree.leaves(stress)
         unit = lax.stop_gradient(spread + load_spread)
@@ -155,7 +156,7 @@ def features(marginals: Groups, rising: Array | None) -> Features:
 
 @stage()
 def _features(marginals: Groups) -> tuple[Array, Array]:
-    def features(law: Distribution, _: Any) -> tuple[Array, Array]:
+    def features(law: Distribution, _: object) -> tuple[Array, Array]:
         scores = jnp.array([-1, 0, 1], float_type(law))
         return rough_points(law), scores[:0] if law.has_only_atoms else law.rough_value_at_score(scores)
 
@@ -168,12 +169,12 @@ def tails_at(laws: Groups, y: Array) -> Tails:
     return laws.map(lambda law, _: law.log_tails_at(y))
 
 
-def _chance(laws: Groups, structure: Structure, holds: Any, y: Array) -> Values:
+def _chance(laws: Groups, structure: Structure, holds: Flags, y: Array) -> Values:
     return _system_chance(structure, tails_at(laws, y), holds)
 
 
 @stage()
-def _system_chance(structure: Structure, parts: Tails, holds: Array) -> Values:
+def _system_chance(structure: Structure, parts: Tails, holds: Flags) -> Values:
     return Values(function.log_chance(structure, parts, holds)[None])
 
 
@@ -200,12 +201,12 @@ def has_short_rule(model: Model, system: System) -> bool:
 
 
 def _integral(
-    strengths: tuple[Any, ...], stress: Distribution, structure: Structure, short: bool, tighten: int
+    strengths: tuple[Strength, ...], stress: Distribution, structure: Structure, short: bool, tighten: int
 ) -> Outcome:
-    joint = isinstance(strengths[0], Joint)
-    marginals = Groups.of([marginal(strengths[0])] if joint else strengths)
-    chance: Any
-    chance, laws = (joint_chance, strengths[0]) if joint else (_chance, marginals)
+    joint = strengths[0] if isinstance(strengths[0], Joint) else None
+    marginals = Groups.of([marginal(joint)] if joint else strengths)
+    chance: Callable[..., Values] = joint_chance if joint else _chance
+    laws = joint or marginals
     # Integrate the less likely side, as judged at a typical stress. The other follows without loss.
     holds, fails = _mostly(
         chance(without_slopes(laws), structure, np.False_, landmarks(without_slopes(stress))[0]).log_abs

@@ -2,15 +2,15 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric, as_real, cast, first_where, float_type, is_concrete, nan_unless
+from ssrjax._core.arrays import as_real, cast, first_where, float_type, is_concrete, nan_unless
 from ssrjax._core.checks import check_choice
+from ssrjax._core.types import AnyArray, ArrayLike, Flags, Numeric
 from ssrjax._execute.strips import in_strips, suits_strips
 from ssrjax._math import logspace as ls
 from ssrjax._reliability.closed_form import joined, log_sum
@@ -20,7 +20,7 @@ _SHORT = 16
 _BLOCK = 8
 
 
-def r_sk(delta: Numeric, s: Numeric, k: Numeric, *, closure: str) -> Array:
+def r_sk(delta: ArrayLike, s: ArrayLike, k: ArrayLike, *, closure: str) -> Array:
     """R(s, k): the chance that at least s of k like strengths exceed a common stress.
 
     The three arguments broadcast, and may be traced. For 1 - R at full relative accuracy, use
@@ -69,11 +69,11 @@ def _run_axis(delta: Numeric, s: Numeric, k: Numeric, shape: tuple[int, ...]) ->
     return axis if alone and 4 * s.size >= k and (np.diff(s.ravel()) == 1).all() else None
 
 
-def _is_count(x: Numeric) -> Numeric:
+def _is_count(x: AnyArray) -> AnyArray:
     return (x >= 1) & (x < math.inf) & (x == x.round())
 
 
-def _whole(values: Numeric, bad: Numeric) -> str:
+def _whole(values: Numeric, bad: Flags) -> str:
     return first_where(np.asarray(values).astype(np.int64), bad)
 
 
@@ -98,7 +98,7 @@ def _rational(delta: Array, factors: Array, closure: str) -> Array:
 
 
 @_rational.defjvp
-def _rational_jvp(closure: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _rational_jvp(closure: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The product's log has a slope of -Σ 1 / (j + δ), which neither cancels nor overflows."""
     delta, factors = primals
     slope = _rational(delta, factors, "max") * sum(1 / (j + delta) for j in factors)
@@ -123,7 +123,7 @@ def _every_s(delta: Array, low: int, high: int, k: int, closure: str, axis: int,
         return jnp.swapaxes(values, axis, -1)[..., 0]
 
     @curve.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         return jax.jvp(lambda delta: _r_sk(delta, s, jnp.asarray(k, delta.dtype), closure), primals, tangents)
 
     return curve(delta)
@@ -141,7 +141,7 @@ def _running_excess(delta: Array, k: int, rising: bool) -> Array:
         table[:, :, i] = row[1:]
     order = slice(None, None, 1 if rising else -1)
 
-    def polynomial(coefficients: Any, x: Array) -> Array:
+    def polynomial(coefficients: np.ndarray, x: Array) -> Array:
         highest, *rest = coefficients[::-1].astype(x.dtype)
         return functools.reduce(lambda total, c: (total + c) * x, rest, highest * x)
 

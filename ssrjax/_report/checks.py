@@ -1,6 +1,6 @@
 """Checks of a fitted model, and the warnings that follow from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from ssrjax._core.compiling import overlapped
 from ssrjax._diagnostics.goodness import goodness_of_fit, shared_test
 from ssrjax._diagnostics.screening import RARER, screen
 from ssrjax._fit.fit import data_width
+from ssrjax._fit.layout import Side
 from ssrjax._fit.results import Fit
 from ssrjax._report.request import Request
 
@@ -28,7 +29,7 @@ class Check(NamedTuple):
     passed: bool
 
 
-def _samples(fit: Fit) -> list[tuple[int, Any]]:
+def _samples(fit: Fit) -> list[tuple[int, Side]]:
     return [(i, side) for i, side in enumerate(fit.layout.sides) if side.kind]
 
 
@@ -36,7 +37,9 @@ def _family(fit: Fit, index: int) -> str:
     return type(fit.given[index]).__name__
 
 
-def check_one(request: Request, fit: Fit, thorough: bool, factors: Any = None) -> tuple[list[Check], list[str]]:
+def check_one(
+    request: Request, fit: Fit, thorough: bool, factors: Sequence[float] | None = None
+) -> tuple[list[Check], list[str]]:
     """The checks of one fit, and its warnings. If `thorough`, p-values are found even where the verdict is plain.
 
     `factors` multiply each system's strengths.
@@ -88,7 +91,7 @@ def _by_freedom(fit: Fit, limits: tuple[float, ...]) -> list[float]:
     return [limits[min(count, 2)] for count in own]
 
 
-def flag_many(request: Request, fit: Fit) -> dict[str, Any]:
+def flag_many(request: Request, fit: Fit) -> dict[str, np.ndarray | np.bool_]:
     """For a batch: each warning by its short name, and where it applies, shaped (data sets, systems or 1)."""
     distances, beyond = map(np.asarray, screen(fit, request.systems))
     flags = {"misfit": (distances > _by_freedom(fit, _SUSPECT)).any(-1, keepdims=True), "tail": (beyond > 0.5).any(-1)}

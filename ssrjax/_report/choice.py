@@ -2,19 +2,25 @@
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
+from ssrjax._core.arrays import added
 from ssrjax._diagnostics.ranking import PLAUSIBLE, over_best, pooled, try_each
+from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.gamma import Gamma
 from ssrjax._distributions.location import LogNormal, Normal
 from ssrjax._distributions.maxima import Gumbel, InverseWeibull
 from ssrjax._distributions.minima import Weibull
 from ssrjax._fit.fit import fit_sample
+from ssrjax._fit.planning import Family
 from ssrjax._fit.sample import Sample
 from ssrjax._reliability.evaluate import evaluate
+from ssrjax._reliability.model import ByPart
 from ssrjax._report.request import Request, Samples
 
 CANDIDATES = (Weibull, LogNormal, Normal, Gamma, Gumbel, InverseWeibull)
@@ -23,11 +29,11 @@ CANDIDATES = (Weibull, LogNormal, Normal, Gamma, Gumbel, InverseWeibull)
 class Candidate(NamedTuple):
     side: str
     """"strength", "stress", or "both" if they share parameters."""
-    family: Any
+    family: Family
     aic: float
     """Summed over the data sets that every family in the running could fit. NaN if this one is not in it."""
     over_best: float
-    laws: dict[str, Any]
+    laws: dict[str, ByPart[Distribution]]
 
 
 class Choice(NamedTuple):
@@ -43,8 +49,12 @@ class Choice(NamedTuple):
         sides = [list(group) for _, group in itertools.groupby(plausible, lambda candidate: candidate.side)]
 
         def failure(combination: tuple[Candidate, ...]) -> np.ndarray:
-            laws = {"stress": self.request.known_stress} | {r: law for c in combination for r, law in c.laws.items()}
-            return np.asarray(evaluate(laws["strength"], laws["stress"], self.request.systems).failure_probability)
+            laws = {role: law for candidate in combination for role, law in candidate.laws.items()}
+            return np.asarray(
+                evaluate(
+                    laws["strength"], self.request.known_stress or laws["stress"], self.request.systems
+                ).failure_probability
+            )
 
         failures = list(map(failure, itertools.product(*sides)))
         return np.stack([np.min(failures, 0), np.max(failures, 0)], -1).tolist()
@@ -82,7 +92,7 @@ def _of_one_kind(samples: Samples) -> Samples:
     )
 
 
-def _rank(request: Request, batches: list[Samples], side: str, families: list[Any]) -> list[Candidate]:
+def _rank(request: Request, batches: list[Samples], side: str, families: Sequence[Family]) -> list[Candidate]:
     tried = try_each(lambda family: [_fit(request, samples, side, family) for samples in batches], families)
     found = {i: each for i, each in enumerate(tried) if not isinstance(each, ValueError)}
     if not found:  # every family failed, as for bad data
@@ -93,7 +103,9 @@ def _rank(request: Request, batches: list[Samples], side: str, families: list[An
     return [Candidate(side, *row, found[i][0][1] if i in found else {}) for i, row in rows]
 
 
-def _fit(request: Request, samples: Samples, side: str, family: Any) -> tuple[Any, dict[str, Any]]:
+def _fit(
+    request: Request, samples: Samples, side: str, family: Family
+) -> tuple[Array, dict[str, ByPart[Distribution]]]:
     if side == "both":
         both = dataclasses.replace(request, families=(family, family)).fit(samples)
         return both.aic, {"strength": both.strength, "stress": both.stress}
@@ -101,4 +113,4 @@ def _fit(request: Request, samples: Samples, side: str, family: Any) -> tuple[An
         one = fit_sample(samples[side], family)
         return one.aic, {side: one.distribution}
     fits = {label: fit_sample(sample, family) for label, sample in samples[side].items()}
-    return sum(each.aic for each in fits.values()), {side: {label: each.distribution for label, each in fits.items()}}
+    return added(each.aic for each in fits.values()), {side: {label: each.distribution for label, each in fits.items()}}

@@ -7,9 +7,9 @@ import io
 import math
 from collections.abc import Callable, Iterator
 from importlib import metadata
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ssrjax import __version__, plot
 from ssrjax._core.formatting import printable
@@ -17,8 +17,9 @@ from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
 from ssrjax._core.waiting import doing
 from ssrjax._io.observations import Observations
 from ssrjax._report import wording
-from ssrjax._report.analysis import Analysis
+from ssrjax._report.analysis import Analysis, Row
 from ssrjax._report.wording import TextTable
+from ssrjax._systems.system import System
 from ssrjax.plot._axes import BLUE, ORANGE, figure
 
 _LISTED = 5000
@@ -53,7 +54,7 @@ def _table(table: TextTable) -> str:
     return f"<div class=table><table><thead>{line('th', table.header)}</thead><tbody>{body}</tbody></table></div>"
 
 
-def _figure(caption: str, draw: Callable[[Any], Any]) -> str:
+def _figure(caption: str, draw: Callable[[Axes], object]) -> str:
     canvas, buffer = figure(), io.BytesIO()
     try:
         draw(canvas.subplots())
@@ -81,7 +82,7 @@ def _figures(analysis: Analysis) -> Iterator[str]:
         caption = f"The {name} against its fitted law. Points near the line fit well."
         yield _figure(caption, lambda ax, name=name: plot.probability(fit, name, unit=unit, ax=ax))  # type: ignore[misc]
 
-    def uncertainty(system: Any, ax: Any) -> None:
+    def uncertainty(system: System, ax: Axes) -> None:
         if request.method in BOOTSTRAP:
             plot.bootstrap(request.key, fit, system, resamples=request.resamples, kind=request.resampling, ax=ax)
         elif request.method in POSTERIOR:
@@ -95,7 +96,7 @@ def _figures(analysis: Analysis) -> Iterator[str]:
         yield _figure(caption, functools.partial(uncertainty, system))
 
 
-def _groups(rows: list[dict[str, Any]], ax: Any) -> None:
+def _groups(rows: list[Row], ax: Axes) -> None:
     rows = sorted((row for row in rows if row["converged"]), key=lambda row: row["failure_probability"])
     value, low, high = (np.array([row[f"failure_{key}"] for row in rows]) for key in ("probability", "lower", "upper"))
     rank = np.arange(1, len(rows) + 1)
@@ -107,7 +108,7 @@ def _groups(rows: list[dict[str, Any]], ax: Any) -> None:
     ax.legend(frameon=False)
 
 
-def _samples(analysis: Analysis, ax: Any) -> None:
+def _samples(analysis: Analysis, ax: Axes) -> None:
     for (role, side), colour in zip(analysis.data.observations.items(), (BLUE, ORANGE), strict=True):
         ax.ecdf(side.lower, weights=side.counts, color=colour, label=role)
     ax.set_ylabel("share at or below")

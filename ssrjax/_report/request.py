@@ -6,13 +6,16 @@ from typing import Any
 import jax
 
 from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
+from ssrjax._distributions.base import Distribution
 from ssrjax._fit.fit import fit
+from ssrjax._fit.planning import Fixed
 from ssrjax._fit.results import Fit
 from ssrjax._intervals.bootstrap import bootstrap
 from ssrjax._intervals.estimate import estimate
 from ssrjax._intervals.interval import Estimate
 from ssrjax._intervals.nonparametric import nonparametric
 from ssrjax._intervals.posterior import GammaPrior, Posterior, posterior
+from ssrjax._reliability.model import Systems
 from ssrjax._systems.system import System
 
 Samples = dict[str, Any]
@@ -24,8 +27,8 @@ class Request:
     families: tuple[Any, Any]
     """For the strength and the stress. None stands for the best by AIC."""
     shared: list[str]
-    fixed: Any
-    known_stress: Any
+    fixed: Fixed
+    known_stress: Distribution | None
     systems: list[System]
     method: str = "auto"
     level: float = 0.95
@@ -40,10 +43,10 @@ class Request:
         return jax.random.key(self.seed % 2**63)
 
     def fit(self, samples: Samples) -> Fit:
-        stress = samples.get("stress", self.known_stress)
+        stress = samples["stress"] if "stress" in samples or self.known_stress is None else self.known_stress
         return fit(samples["strength"], stress, self.families, shared=self.shared, fixed=self.fixed)
 
-    def posterior(self, fitted: Fit, systems: Any) -> Posterior:
+    def posterior(self, fitted: Fit, systems: Systems) -> Posterior:
         return posterior(fitted, systems, prior=self.prior)
 
     def estimate(self, samples: Samples, fitted: Fit | None) -> Estimate:

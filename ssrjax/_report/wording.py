@@ -1,7 +1,7 @@
 """An analysis in words and tables, as the terminal and the report both show it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
 from ssrjax._report.analysis import Analysis
@@ -43,7 +43,7 @@ def method(analysis: Analysis) -> str:
     return f"Bounds: {100 * request.level:.10g}%, {request.side}, by {name}."
 
 
-def family(item: Any) -> str:
+def family(item: object) -> str:
     return (item if isinstance(item, type) else type(item)).__name__
 
 

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import Numeric, as_real, cast, float_type, is_concrete, show
+from ssrjax._core.arrays import as_real, cast, float_type, is_concrete, show
 from ssrjax._core.checks import check_count
+from ssrjax._core.types import ArrayLike, Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._execute.threefry import fold_in
@@ -29,7 +29,7 @@ class Censoring:
     _text: str
 
     @staticmethod
-    def type_i(limit: Numeric = None, *, fraction: float | None = None) -> "Censoring":
+    def type_i(limit: ArrayLike | None = None, *, fraction: float | None = None) -> "Censoring":
         """The test stops at the load `limit`, or at the one that `fraction` of each cell's law exceeds."""
         text = _one_of("limit", limit, fraction)
         if limit is not None:
@@ -38,7 +38,7 @@ class Censoring:
                 raise ValueError(f"limit must be one number, but is {show(limit)}.")
 
         def draw(key: Array, law: Distribution, size: int) -> Sample:
-            return _stopped(law.sample(key, size), law.isf(fraction) if limit is None else limit)
+            return _stopped(law.sample(key, size), law.isf(fraction or 0.0) if limit is None else limit)
 
         return Censoring(draw, f"type_i({text})")
 
@@ -87,10 +87,10 @@ class Censoring:
         return f"Censoring.{self._text}"
 
 
-def _one_of(name: str, value: Any, fraction: Any) -> str:
+def _one_of(name: str, value: object, fraction: float | None) -> str:
     if (value is None) == (fraction is None):
         raise ValueError(f"Give either {name} or fraction, the share of units that are censored.")
-    if value is None and (np.ndim(fraction) or not 0 <= as_real(fraction, "fraction") < 1):
+    if fraction is not None and (np.ndim(fraction) or not 0 <= as_real(fraction, "fraction") < 1):
         raise ValueError(f"fraction is the share censored, so at least 0 and below 1, but is {show(fraction)}.")
     return f"fraction={show(fraction)}" if value is None else show(value)
 

@@ -30,7 +30,7 @@ _DIFFERENCES = {
 class Checkpoint:
     """Only the first process touches the file."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], probe: Callable[[int], Tally]) -> None:
+    def __init__(self, path: PathLike, identity: dict[str, object], probe: Callable[[int], Tally]) -> None:
         """`probe` tallies the first `PROBED` replications of the first cell, at one of the sizes."""
         self._path, self._identity, self._probe = Path(path).expanduser(), identity, probe
         self._probes: list[Any] = []

@@ -3,39 +3,42 @@
 import collections
 import hashlib
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import promote
+from ssrjax._core.types import AnyArray, PyTree, Tree
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._distributions.parameters import Parametric
 from ssrjax._execute.threefry import fold_in
-from ssrjax._reliability.model import Model, per_component
+from ssrjax._fit.sample import SampleLike
+from ssrjax._reliability.model import ByPart, Laws, Model, Strength, per_component
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._systems.system import System
 
 
 class Grid(NamedTuple):
     shape: tuple[int, ...]
-    laws: tuple[Any, Any]
+    laws: tuple[ByPart[Strength], ByPart[Strength]]
     """The strength and the stress, each a law or a dict of them, with the cells down the first axis."""
 
     @staticmethod
-    def of(strength: Any, stress: Any, system: System) -> "Grid":
+    def of(strength: Laws, stress: Laws, system: System) -> "Grid":
         laws = promote(_side(strength, "strength", system), _side(stress, "stress", system))
         shape = Model(tuple(law for _, law in _named(laws)), (), ()).batch_shape
         return Grid(shape, flattened(laws, shape))
 
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, AnyArray]:
         """Each number that describes a cell. A vector, such as a load spectrum, only if it is short."""
         found = {}
         for side, law in _named(self.laws):
-            for name, value, domain in law.parameter_entries():
+            for name, leaf, domain in law.parameter_entries():
+                value = np.asarray(leaf) if isinstance(leaf, float) else leaf
                 if not domain.vector:
                     found[f"{side}.{name}"] = value
                 elif value.shape[1] <= 16:
@@ -46,17 +49,17 @@ class Grid(NamedTuple):
         return tuple(f"{side}: {_family(law)}" for side, law in _named(self.laws))
 
 
-def digest(laws: Any) -> str:
+def digest(laws: PyTree) -> str:
     return hashlib.sha256(b"".join(np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(laws))).hexdigest()
 
 
-def flattened(laws: Any, shape: tuple[int, ...]) -> Any:
+def flattened(laws: Tree, shape: tuple[int, ...]) -> Tree:
     """A tree of laws, broadcast to `shape`, with those axes as one."""
     spread = jax.tree.map(lambda law: law.with_batch_shape(shape), laws, is_leaf=lambda x: isinstance(x, Parametric))
     return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), spread)
 
 
-def _side(given: Any, name: str, system: System) -> Any:
+def _side(given: Laws, name: str, system: System) -> ByPart[Strength]:
     if isinstance(given, list | tuple):
         given = dict(zip(system.components, per_component(given, system, name), strict=True))
     if isinstance(given, Mapping):  # ordered, since JAX would sort a plain dict's keys
@@ -64,7 +67,7 @@ def _side(given: Any, name: str, system: System) -> Any:
     return given if isinstance(given, Joint) else as_distribution(given, name)
 
 
-def _named(laws: tuple[Any, Any]) -> Iterator[tuple[str, Any]]:
+def _named(laws: tuple[ByPart[Strength], ByPart[Strength]]) -> Iterator[tuple[str, Strength]]:
     for role, side in zip(("strength", "stress"), laws, strict=True):
         yield from ((f"{role}.{k}", law) for k, law in side.items()) if isinstance(side, dict) else [(role, side)]
 
@@ -75,7 +78,9 @@ def _family(law: Parametric) -> str:
     return type(law).__name__ + (f"({', '.join(details)})" if details else "")
 
 
-def check_censoring(censoring: Any, grid: Grid) -> tuple[Censoring | None, ...]:
+def check_censoring(
+    censoring: Censoring | Sequence[Censoring | None] | None, grid: Grid
+) -> tuple[Censoring | None, ...]:
     pair = tuple(censoring) if isinstance(censoring, tuple | list) else (censoring, censoring)
     if len(pair) != 2 or not all(scheme is None or isinstance(scheme, Censoring) for scheme in pair):
         raise ValueError(
@@ -87,12 +92,19 @@ def check_censoring(censoring: Any, grid: Grid) -> tuple[Censoring | None, ...]:
     return pair
 
 
-def draw(schemes: tuple[Censoring | None, ...], key: Array, strength: Any, stress: Any, n: int, m: int) -> Any:
+def draw(
+    schemes: tuple[Censoring | None, ...],
+    key: Array,
+    strength: ByPart[Strength],
+    stress: ByPart[Strength],
+    n: int,
+    m: int,
+) -> tuple[ByPart[SampleLike], ...]:
     """The sampler that a study has unless it is given another."""
 
-    def one(key: Array, law: Any, size: int, scheme: Censoring | None) -> Any:
+    def one(key: Array, law: ByPart[Strength], size: int, scheme: Censoring | None) -> PyTree:
         if isinstance(law, dict):
             return {label: one(fold_in(key, i), law[label], size, scheme) for i, label in enumerate(law)}
-        return scheme.draw(key, law, size) if scheme else law.sample(key, size)
+        return scheme.draw(key, law, size) if scheme and not isinstance(law, Joint) else law.sample(key, size)
 
     return tuple(map(one, (fold_in(key, 0), fold_in(key, 1)), (strength, stress), (n, m), schemes))

@@ -2,8 +2,9 @@
 
 import collections
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,19 @@ from jax import Array, lax
 
 from ssrjax._core.arrays import as_real, cast, first_where, float_type, is_concrete
 from ssrjax._core.traced import Traced
+from ssrjax._core.types import AnyArray, ArrayLike, DType, Numeric, PyTree
 from ssrjax._execute.threefry import fold_in
+from ssrjax._fit.sample import SampleLike
 from ssrjax._intervals.interval import Estimate
 from ssrjax._reliability.evaluate import evaluate, refusal
+from ssrjax._reliability.model import ByPart, Laws, Strength, Systems
 from ssrjax._simulation.grid import Grid
 
+Estimator: TypeAlias = Callable[[Array, Any, Any], Estimate | ArrayLike | Mapping[str, Estimate | ArrayLike]]
+"""A function of (key, x, y). The samples are whatever the sampler gives: arrays, `Sample`s or dicts of those."""
+Sampler: TypeAlias = Callable[[Array, Any, Any, int, int], Sequence[ByPart[SampleLike]]]
+"""A function of (key, strength, stress, n, m)."""
+Truth: TypeAlias = ArrayLike | Callable[..., ArrayLike]
 QUANTITIES = ("error", "se", "length")
 FLAGS = ("used", "above", "below")
 
@@ -40,20 +49,25 @@ class Output(NamedTuple):
         return "The estimator" if self.name is None else f"The estimator {self.name!r}"
 
 
-def trace(estimator: Any, sampler: Callable[..., Any], grid: Grid, n: int, m: int, sources: list[Any]) -> Traced:
+def trace(
+    estimator: Estimator | Mapping[str, Estimator], sampler: Sampler, grid: Grid, n: int, m: int, sources: list[object]
+) -> Traced:
     """(key, one cell's laws) -> the estimates by name, which is None for a lone one."""
-    several = isinstance(estimator, Mapping)
-    functions = list(estimator.values()) if several else [estimator]
+    functions = list(estimator.values()) if isinstance(estimator, Mapping) else [estimator]
     if not functions or not all(map(callable, functions)):
         raise ValueError(f"estimator must be a function of (key, x, y), or a dict of them, but is {estimator!r}.")
     dtype = float_type(grid.laws)
 
-    def replicate(key: Array, laws: tuple[Any, Any]) -> Any:
+    def replicate(key: Array, laws: tuple[ByPart[Strength], ByPart[Strength]]) -> Mapping[str | None, Estimate | Array]:
         drawing, own = fold_in(key, 0), fold_in(key, 1)
         data = sampler(drawing, *laws, n, m)
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise ValueError(f"sampler must return the pair (x, y), but returned {type(data).__name__}.")
-        found = {name: fn(own, *data) for name, fn in estimator.items()} if several else estimator(own, *data)
+        found = (
+            {name: fn(own, *data) for name, fn in estimator.items()}
+            if isinstance(estimator, Mapping)
+            else estimator(own, *data)
+        )
         named = [(str(name), item) for name, item in found.items()] if isinstance(found, Mapping) else [(None, found)]
         if not named or len(dict(named)) < len(named):
             raise ValueError("The estimator's dict must have one or more entries, with distinct names.")
@@ -64,7 +78,7 @@ def trace(estimator: Any, sampler: Callable[..., Any], grid: Grid, n: int, m: in
     return Traced.of(replicate, key, cell, sources=[*functions, *sources])
 
 
-def _checked(item: Any, dtype: Any) -> Any:
+def _checked(item: object, dtype: DType) -> Estimate | Array:
     if isinstance(item, Estimate):
         return item
     try:
@@ -75,7 +89,7 @@ def _checked(item: Any, dtype: Any) -> Any:
         ) from None
 
 
-def outputs(traced: Traced, truth: Any) -> tuple[Output, ...]:
+def outputs(traced: Traced, truth: Truth | Mapping[str, Truth] | None) -> tuple[Output, ...]:
     results, found = traced.program.structure.unflatten([jax.ShapeDtypeStruct(s, float) for s in traced.shapes]), []
     if isinstance(truth, Mapping) and (unknown := [name for name in truth if str(name) not in results]):
         raise ValueError(f"truth names {unknown}, but the estimator returns {[name for name in results if name]}.")
@@ -91,11 +105,13 @@ def outputs(traced: Traced, truth: Any) -> tuple[Output, ...]:
     return tuple(found)
 
 
-def _given(truth: Any, name: str | None) -> Any:
+def _given(truth: Truth | Mapping[str, Truth] | None, name: str | None) -> Truth | None:
     return {str(key): value for key, value in truth.items()}.get(str(name)) if isinstance(truth, Mapping) else truth
 
 
-def truths(wanted: tuple[Output, ...], truth: Any, grid: Grid, model: tuple[Any, Any, Any]) -> tuple[Array, Array]:
+def truths(
+    wanted: tuple[Output, ...], truth: Truth | Mapping[str, Truth] | None, grid: Grid, model: tuple[Laws, Laws, Systems]
+) -> tuple[Array, Array]:
     """The true values, (cells, outputs), and their complements, which are NaN unless they are known exactly."""
     exact, columns = None, []
     for output in wanted:
@@ -111,24 +127,25 @@ def truths(wanted: tuple[Output, ...], truth: Any, grid: Grid, model: tuple[Any,
                 )
             pair = exact[::-1] if output.quantity == "failure" else exact
         columns.append([x.reshape(math.prod(grid.shape), output.size) for x in pair])
-    xp: Any = np if is_concrete(columns) else jnp
+    xp: ModuleType = np if is_concrete(columns) else jnp
     return cast(tuple(xp.concatenate(side, 1) for side in zip(*columns, strict=True)), float_type(grid.laws))
 
 
-def _exact(grid: Grid, strength: Any, stress: Any, system: Any) -> list[Any]:
+def _exact(grid: Grid, strength: Laws, stress: Laws, system: Systems) -> list[AnyArray]:
     found = evaluate(strength, stress, system)
     pair = [found.reliability, found.failure_probability]
     if not is_concrete(found):
-        return pair
+        return list(pair)
     if not grid.shape and np.isnan(pair).any():
         raise refusal(np.max(found.status), found.error)
     return [np.asarray(x) for x in pair]
 
 
-def _own_truth(truth: Any, output: Output, grid: Grid) -> Any:
+def _own_truth(truth: Truth | None, output: Output, grid: Grid) -> AnyArray:
+    value: Numeric
     if callable(truth):
-        value = jax.vmap(lambda laws: jnp.asarray(truth(*laws)))(grid.laws)
-        value = value.reshape(grid.shape + (value.shape[1:] or (1,) * len(output.shape)))
+        cells = jax.vmap(lambda laws: jnp.asarray(truth(*laws)))(grid.laws)
+        value = cells.reshape(grid.shape + (cells.shape[1:] or (1,) * len(output.shape)))
     else:
         value = as_real(truth, "truth")
     if is_concrete(value) and not np.isfinite(value).all():
@@ -142,7 +159,7 @@ def _own_truth(truth: Any, output: Output, grid: Grid) -> Any:
         ) from None
 
 
-def judged(traced: Traced, key: Array, cell: Any) -> tuple[Array, Array]:
+def judged(traced: Traced, key: Array, cell: tuple[PyTree, Array, Array]) -> tuple[Array, Array]:
     """`QUANTITIES` and `FLAGS` for each output."""
     laws, truth, complement = cell
     columns = zip(*(_columns(item) for item in traced(key, laws).values()), strict=True)
@@ -158,7 +175,7 @@ def judged(traced: Traced, key: Array, cell: Any) -> tuple[Array, Array]:
     return jnp.stack(values, -1).astype(truth.dtype), jnp.stack(flags, -1)
 
 
-def _columns(item: Any) -> tuple[Array, ...]:
+def _columns(item: Estimate | Array) -> tuple[Array, ...]:
     """Whether it converged, its standard error, its value and bounds, and the complements of those three."""
     if not isinstance(item, Estimate):
         zero = jnp.zeros_like(item)

@@ -4,14 +4,13 @@ Messages travel as bytes, so that they are exact whatever JAX's precision.
 """
 
 import hashlib
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 
-def gather(*arrays: Any) -> list[Any]:
+def gather(*arrays: np.ndarray) -> list[np.ndarray]:
     """Each array joined, along its first axis, with its like from every process."""
     if jax.process_count() == 1:
         return list(arrays)
@@ -33,7 +32,7 @@ def from_first(message: bytes | None) -> bytes | None:
 
 
 def agree(
-    settings: Any,
+    settings: object,
     fault: str = "The processes were given different arguments. Each must make the same call, key included.",
 ) -> None:
     """Refuse to go on unless every process has the same settings."""

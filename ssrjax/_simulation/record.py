@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.types import AnyArray
 from ssrjax._simulation.judge import Output
 from ssrjax._simulation.tally import Tally
 
@@ -34,16 +35,16 @@ class Record(Pytree):
 
     tally: Tally
     """Then sizes, and all the outputs' elements."""
-    done: Any
+    done: np.ndarray
     """Then sizes: the replications run so far."""
-    truth: Any
+    truth: AnyArray
     """Then all the outputs' elements."""
-    parameters: Any
+    parameters: AnyArray
     """Then one value for each of the outline's."""
     outline: Outline = static()
 
 
-def encode(record: Record, **extra: Any) -> str:
+def encode(record: Record, **extra: object) -> str:
     """Strict JSON, with a checksum of all the rest."""
     outline = record.outline._asdict() | {"outputs": [output._asdict() for output in record.outline.outputs]}
     arrays = record.tally._asdict() | {name: getattr(record, name) for name in ("done", "truth", "parameters")}
@@ -83,7 +84,7 @@ def _checksum(document: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def pack(array: Any) -> dict[str, Any]:
+def pack(array: AnyArray) -> dict[str, Any]:
     """An array without loss: "inf" and "nan" are strings."""
     flat = np.asarray(array).ravel()
     values = flat.tolist()
@@ -92,7 +93,7 @@ def pack(array: Any) -> dict[str, Any]:
     return {"shape": list(np.shape(array)), "values": values}
 
 
-def unpack(packed: dict[str, Any], dtype: Any = float) -> Any:
+def unpack(packed: dict[str, Any], dtype: type | np.dtype = float) -> np.ndarray:
     return np.array(packed["values"], dtype).reshape(packed["shape"])
 
 

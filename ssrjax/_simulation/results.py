@@ -13,6 +13,7 @@ from ssrjax._core.arrays import is_concrete
 from ssrjax._core.checks import check_choice
 from ssrjax._core.formatting import csv_text, finite
 from ssrjax._core.pytree import Pytree
+from ssrjax._core.types import AnyArray
 from ssrjax._simulation import export
 from ssrjax._simulation.judge import Output
 from ssrjax._simulation.record import PathLike, Record, decode, encode, write
@@ -58,7 +59,7 @@ class _Statistics(Pytree):
         return found.get(None, found)
 
 
-def _column(record: Record, name: str) -> tuple[Any, Any]:
+def _column(record: Record, name: str) -> tuple[AnyArray, AnyArray]:
     """A statistic and its standard error, (*grid, sizes, elements), for a record of one output."""
     record = jax.tree.map(_on_host, record) if is_concrete(record) else record
     truth = record.truth[..., None, :]
@@ -70,11 +71,11 @@ def _column(record: Record, name: str) -> tuple[Any, Any]:
     return statistic(name, record.tally, truth, record.done[..., None])
 
 
-def _on_host(leaf: Any) -> Any:
+def _on_host(leaf: AnyArray) -> AnyArray:
     return np.asarray(leaf, np.int64 if leaf.dtype.kind == "i" else np.float64)
 
 
-def _array(value: Any, precision: str) -> Any:
+def _array(value: AnyArray, precision: str) -> AnyArray:
     """In the study's precision. It stays a NumPy array only if JAX's present settings could not hold it."""
     whole = value.dtype.kind == "i"
     value = value if whole else value.astype(precision)

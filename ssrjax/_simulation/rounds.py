@@ -5,8 +5,8 @@ A replication's key comes from the job's key, its cell's index and its own, so t
 
 import functools
 import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array, lax
 from ssrjax._core.arrays import is_concrete
 from ssrjax._core.checks import check_count
 from ssrjax._core.lanes import each_lane
+from ssrjax._core.types import AnyArray, PyTree
 from ssrjax._execute.backends import Backend, on_each_backend, tracing_for
 from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.devices import Placement, Program
@@ -29,13 +30,13 @@ _LEAST_ROUNDS = 32
 
 
 class Job(NamedTuple):
-    replicate: Any
+    replicate: Callable[[Array, PyTree], tuple[Array, Array]]
     """A pytree and function (key, cell) -> values (outputs, quantities), flags (outputs, flags)."""
-    cells: Any
+    cells: PyTree
     """A pytree with the cells down its first axis."""
-    key: Any
+    key: AnyArray
     """From `key_data`."""
-    salt: Any
+    salt: AnyArray
     """uint32 words that set this job's draws apart from those of others with the same key."""
 
     @property
@@ -43,14 +44,14 @@ class Job(NamedTuple):
         return len(jax.tree.leaves(self.cells)[0])
 
 
-def key_data(key: Any) -> Any:
+def key_data(key: Array) -> AnyArray:
     """The words of a threefry key. Other generators draw differently under `vmap`, so they only seed one."""
     key = check_key(key)
     words = jax.random.key_data(key) if is_threefry(key) else jax.random.bits(key, (2,), jnp.uint32)
     return np.asarray(words) if is_concrete(words) else words
 
 
-def check_total(value: Any, name: str, cells: int) -> int:
+def check_total(value: float, name: str, cells: int) -> int:
     total = check_count(value, name)
     if not cells:
         raise ValueError("The grid is empty: a parameter of the strength or the stress has no values.")
@@ -59,7 +60,9 @@ def check_total(value: Any, name: str, cells: int) -> int:
     return total
 
 
-def _kernel(lanes: tuple[Array, Array], shared: Any) -> tuple[Array, Array]:
+def _kernel(
+    lanes: tuple[Array, Array], shared: tuple[Callable[[Array, PyTree], tuple[Array, Array]], PyTree, Array, Array]
+) -> tuple[Array, Array]:
     replicate, cells, indices, keys = shared
 
     def lane(place: Array, low: Array) -> tuple[Array, Array]:
@@ -74,7 +77,7 @@ def _block(length: int, chunk: int, orders: Array, job: Job) -> Tally:
     `orders` has a column for each cell: its index, the two words of its first replication's, and a count.
     """
     indices, high, start, count = orders
-    key = jax.random.wrap_key_data(job.key, impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.asarray(job.key), impl="threefry2x32")
     keys = jax.vmap(lambda *words: functools.reduce(jax.random.fold_in, (*job.salt, *words), key))(indices, high)
     places, steps = jnp.indices((len(indices), length), np.uint32)
     lanes = places, start[:, None] + jnp.minimum(steps, jnp.maximum(count, 1)[:, None] - 1)
@@ -88,7 +91,9 @@ def _even(total: int, most: int) -> int:
     return -(-total // -(-total // most))
 
 
-def _orders(done: Any, total: int, together: int, length: int, devices: int) -> Iterator[tuple[Any, Any, Any]]:
+def _orders(
+    done: np.ndarray, total: int, together: int, length: int, devices: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each round: its cells, how far it takes them, and each device's orders."""
     pending = np.flatnonzero(done < total)
     for first in range(0, len(pending), together):
@@ -121,7 +126,7 @@ class Runner:
         )
         """Gives the program. The first call starts to compile it."""
 
-    def advance(self, done: Any, tally: Tally, total: int) -> Iterator[None]:
+    def advance(self, done: np.ndarray, tally: Tally, total: int) -> Iterator[None]:
         """Bring each cell up to `total`, in place. It pauses after each round, with the next already running."""
         mine = slice(jax.process_index() * self._local, (jax.process_index() + 1) * self._local)
         rounds, ahead = itertools.tee(
@@ -133,7 +138,7 @@ class Runner:
             yield
 
 
-def _add(done: Any, tally: Tally, group: Any, reached: Any, blocks: list[Tally]) -> None:
+def _add(done: np.ndarray, tally: Tally, group: np.ndarray, reached: np.ndarray, blocks: list[Tally]) -> None:
     # Not a collective within the program: on CPUs, that aborts if one device is 40 s behind another.
     parts = Tally(*(x[:, : len(group)] for x in processes.gather(*map(np.concatenate, zip(*blocks, strict=True)))))
     tally.counts[group], tally.moments[group] = pool(Tally(*(x[group][None] for x in tally)), parts)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import Numeric, cast, float_type, is_eager, nan_unless, no_slope, promote
+from ssrjax._core.arrays import cast, float_type, is_eager, nan_unless, no_slope, promote
 from ssrjax._core.derivatives import sparse_jvp
 from ssrjax._core.status import Status, first_fault
+from ssrjax._core.types import AnyArray, ArrayLike
 from ssrjax._distributions import gamma_ratio
+from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._execute.threefry import fold_in
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._math.logspace import Tails
-from ssrjax._reliability.evaluate import Laws, Systems
-from ssrjax._reliability.model import Groups, Model, as_systems, build_model
+from ssrjax._reliability.model import Groups, Laws, Model, Strength, Systems, as_systems, build_model
 from ssrjax._reliability.probability import largest, outcome
 from ssrjax._simulation import processes
 from ssrjax._simulation.grid import digest, flattened
@@ -41,7 +41,7 @@ def simulate(
     system: Systems = None,
     *,
     trials: int = 1_000_000,
-    level: Numeric = 0.95,
+    level: ArrayLike = 0.95,
     side: str = "two-sided",
     progress: bool | None = None,
 ) -> Estimate:
@@ -69,7 +69,7 @@ def simulate(
     return gather(estimates, listed, "")
 
 
-def _count(job: Job, total: int, system: System, progress: bool | None) -> tuple[Any, Any]:
+def _count(job: Job, total: int, system: System, progress: bool | None) -> tuple[AnyArray, AnyArray]:
     """For each cell, the trials whose draws were all numbers, and the failures among them."""
     loads = min(system.stresses, _MOST_STRESSES) * (1 if system.loading == "common" else len(system.components))
     width = max(len(system.components), loads)
@@ -84,12 +84,12 @@ def _count(job: Job, total: int, system: System, progress: bool | None) -> tuple
     return tally.counts[:, 0, 0], tally.counts[:, 0, 1]
 
 
-def _draws(key: Array, laws: tuple[Any, ...], size: int, most_of: int = 1) -> Array:
+def _draws(key: Array, laws: tuple[Strength, ...], size: int, most_of: int = 1) -> Array:
     """A value for each of `size` components, which have one law or one each."""
     if isinstance(laws[0], Joint):
         return laws[0].sample(key)
 
-    def one(key: Array, law: Any, count: int) -> Array:
+    def one(key: Array, law: Distribution, count: int) -> Array:
         if most_of > _MOST_STRESSES:
             return largest(law, most_of).sample(key, count)
         values = law.sample(key, (most_of, count))
@@ -107,7 +107,7 @@ def _works(structure: Structure, holds: Array) -> Array:
         return holds.sum() >= structure.need
     order, down, up, _ = diagram(structure)
 
-    def step(state: Array, level: Any) -> tuple[Array, None]:
+    def step(state: Array, level: tuple[Array, AnyArray, AnyArray]) -> tuple[Array, None]:
         held, if_not, if_so = level
         return jnp.where(held, if_so[state], if_not[state]), None
 
@@ -142,7 +142,7 @@ def _slope(system: System, cells: Model) -> Array:
 
 
 @functools.partial(_slope.defjvp, symbolic_zeros=True)
-def _(system: System, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(system: System, primals: tuple[Model], tangents: tuple[Model]) -> tuple[Array, Array]:
     def exact(model: Model) -> Array:
         found = outcome(model, system)
         failing, holding = found.tails

@@ -1,20 +1,21 @@
 """From a tally to a study's statistics, each with its Monte Carlo standard error."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
 from ssrjax._core.arrays import is_concrete, no_slope
+from ssrjax._core.types import AnyArray
 from ssrjax._simulation.tally import Tally
 
 OF_ESTIMATES = ("mean", "bias", "variance", "mse")
 OF_INTERVALS = ("mean_se", "length", "coverage", "missed_above", "missed_below")
 
 
-def statistic(name: str, tally: Tally, truth: Any, done: Any) -> tuple[Any, Any]:
+def statistic(name: str, tally: Tally, truth: AnyArray, done: AnyArray) -> tuple[AnyArray, AnyArray]:
     """A statistic over the replications that did not fail, and its standard error. NaN if there were too few."""
-    xp: Any = np if is_concrete((tally, truth, done)) else jnp
+    xp: ModuleType = np if is_concrete((tally, truth, done)) else jnp
     used, above, below = (tally.counts[..., i] for i in range(3))
     which = {"mean_se": 1, "length": 2}.get(name, 0)
     mean, unit, second, third, fourth = (tally.moments[..., which, i] for i in range(5))

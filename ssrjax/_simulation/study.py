@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, is_concrete, is_eager
 from ssrjax._core.checks import check_count
+from ssrjax._core.types import AnyArray
 from ssrjax._core.waiting import doing
 from ssrjax._execute.backends import tracing_for
 from ssrjax._execute.devices import Placement
-from ssrjax._reliability.evaluate import Laws, Systems
-from ssrjax._reliability.model import as_systems
+from ssrjax._reliability.model import Laws, Systems, as_systems
 from ssrjax._simulation import judge, processes
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._simulation.checkpoint import PROBED, Checkpoint
@@ -32,7 +31,7 @@ from ssrjax._systems.system import System
 
 def study(
     key: Array,
-    estimator: Callable[..., Any] | Mapping[str, Callable[..., Any]],
+    estimator: judge.Estimator | Mapping[str, judge.Estimator],
     strength: Laws,
     stress: Laws,
     system: Systems = None,
@@ -40,9 +39,9 @@ def study(
     n: int | Sequence[int],
     m: int | Sequence[int] | None = None,
     replications: int = 10_000,
-    truth: Any = None,
+    truth: judge.Truth | Mapping[str, judge.Truth] | None = None,
     censoring: Censoring | Sequence[Censoring | None] | None = None,
-    sampler: Callable[..., Any] | None = None,
+    sampler: judge.Sampler | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     chunk_size: int | None = None,
@@ -117,11 +116,11 @@ def study(
     return Study(record._replace(tally=tally, done=record.done + total))
 
 
-def _sizes(n: Any, m: Any) -> tuple[tuple[tuple[int, int], ...], bool]:
+def _sizes(n: int | Sequence[int], m: int | Sequence[int] | None) -> tuple[tuple[tuple[int, int], ...], bool]:
     sides, listed = [], False
     for name, given in (("n", n), ("m", n if m is None else m)):
         many = isinstance(given, list | tuple | range) or np.ndim(given) > 0
-        sides.append([check_count(size, name) for size in (given if many else [given])])
+        sides.append([check_count(size, name) for size in (given if many and isinstance(given, Iterable) else [given])])
         listed |= many
     counts = [len(side) for side in sides]
     if 0 in counts or (counts[0] != counts[1] and 1 not in counts):
@@ -134,11 +133,13 @@ def _label(system: System) -> str:
     return f"{system}{separate}" + (f", largest of {system.stresses}" if system.stresses > 1 else "")
 
 
-def _run(record: Record, runners: list[Runner], identity: Any, path: PathLike | None, progress: bool | None) -> Record:
+def _run(
+    record: Record, runners: list[Runner], identity: dict[str, object], path: PathLike | None, progress: bool | None
+) -> Record:
     total, axes = record.outline.replications, record.done.ndim
 
-    def at_size(array: Any, size: int) -> Any:  # a view, through which the runner fills the record
-        return array.reshape(-1, *array.shape[axes - 1 :])[:, size]
+    def at_size(array: AnyArray, size: int) -> np.ndarray:  # a view, through which the runner fills the record
+        return np.asarray(array).reshape(-1, *array.shape[axes - 1 :])[:, size]
 
     def probe(size: int) -> Tally:
         tally = Tally(*(np.zeros_like(at_size(x, size)[:1]) for x in record.tally))

@@ -1,18 +1,20 @@
 """Running statistics, which merge in any grouping without cancellation, overflow or underflow."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_concrete
+from ssrjax._core.types import AnyArray
 
 
 class Tally(NamedTuple):
-    counts: Any
+    counts: AnyArray
     """(..., flags): how often each flag was set. The first marks the replications that `moments` describe."""
-    moments: Any
+    moments: AnyArray
     """(..., quantities, 5): the mean, a unit, and the 2nd to 4th central moments in that unit."""
 
     @staticmethod
@@ -33,7 +35,7 @@ def observe(values: Array, flags: Array) -> Tally:
 
 def pool(*tallies: Tally) -> Tally:
     """Merge tallies along their first axes: on the host and in float64, unless they are traced."""
-    xp: Any = np if is_concrete(tallies) else jnp
+    xp: ModuleType = np if is_concrete(tallies) else jnp
     counts, moments = (xp.concatenate(parts) for parts in zip(*tallies, strict=True))
     used = counts[..., :1] > 0
     weights = (counts[..., :1] / xp.maximum(counts[..., :1].sum(0), 1)).astype(moments.dtype)

@@ -5,7 +5,7 @@ it has settled, the multipliers move. The coordinates should be of order 1, but 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 
 from ssrjax._core.arrays import is_wide, margin
 from ssrjax._core.compiling import stage
+from ssrjax._core.types import PyTree
 from ssrjax._math.logspace import select
 from ssrjax._solve.descent import bfgs, guarded
 from ssrjax._solve.driver import loop
@@ -49,7 +50,7 @@ class Box(NamedTuple):
         z = jnp.where((gradient < 0) & (x - self.low < reach), self.low + depth, z)
         return jnp.where((gradient > 0) & (self.high - x < reach), self.high - depth, z)
 
-    def descent(self, x: Array, gradient: Array, weight: Any = 1) -> Array:
+    def descent(self, x: Array, gradient: Array, weight: Array | float = 1) -> Array:
         """The size of the projected gradient, with the distances to the faces counted `weight` times."""
         room = jnp.where(gradient > 0, x - self.low, self.high - x) - margin(x)
         return jnp.minimum(jnp.abs(gradient), weight * room).max()
@@ -62,7 +63,7 @@ class Box(NamedTuple):
 class Point(NamedTuple):
     x: Array
     constraints: Array
-    extra: Any
+    extra: PyTree
     multipliers: Array
     """In units of the cost."""
     gradient: Array
@@ -91,7 +92,7 @@ class _Merit(NamedTuple):
 
 class _Run(NamedTuple):
     z: Array
-    optimizer: Any
+    optimizer: optax.OptState
     merit: _Merit
     boost: Array
     """The penalty over the largest multiplier."""
@@ -117,10 +118,10 @@ class Problem(Protocol):
 
     def cost(self, x: Array) -> Array: ...
 
-    def search(self, x: Array) -> Any:
+    def search(self, x: Array) -> PyTree:
         """Any work for `constraints` at x that must not be differentiated. On concrete values, Python may run it."""
 
-    def constraints(self, x: Array, searched: Any) -> tuple[Array, Any]:
+    def constraints(self, x: Array, searched: PyTree) -> tuple[Array, PyTree]:
         """Also anything else that is wanted at the result."""
 
 
@@ -133,7 +134,7 @@ class _Measured(NamedTuple):
     constraints: Array
     push: Array
     """The gradient of the constraints' part of the merit."""
-    extra: Any
+    extra: PyTree
 
 
 def cost_slope(cost: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
@@ -145,7 +146,9 @@ def cost_slope(cost: Callable[[Array], Array], x: Array) -> tuple[Array, Array, 
     return value, gradient, jnp.where(size > 0, size, 1)
 
 
-def minimize_within(problem: Problem, box: Box, active: Array, blank: tuple[Array, Any], optimizer: Optimizer) -> Point:
+def minimize_within(
+    problem: Problem, box: Box, active: Array, blank: tuple[Array, PyTree], optimizer: Optimizer
+) -> Point:
     """Search from near 0, for one lane. `blank` has zeros in the shapes of what `constraints` gives."""
 
     def step(state: _State) -> _State:
@@ -167,14 +170,14 @@ def _new_run(driver: optax.GradientTransformation, z: Array, like_constraints: A
 
 
 @stage(0)
-def _begin(optimizer: Optimizer, box: Box, active: Array, blank: tuple[Array, Any]) -> _State:
+def _begin(optimizer: Optimizer, box: Box, active: Array, blank: tuple[Array, PyTree]) -> _State:
     zeros, no, (none, extra) = jnp.zeros_like(box.low), jnp.zeros_like(active), blank
     first = Point(zeros, none + jnp.nan, extra, none, zeros, jnp.ones_like(zeros[0]), no, no)
     return _State(_new_run(_driver(optimizer), zeros, none), box.fold(zeros), first, no, jnp.int32(0), active)
 
 
 @stage()
-def _measure(problem: Problem, x: Array, searched: Any, merit: _Merit) -> _Measured:
+def _measure(problem: Problem, x: Array, searched: PyTree, merit: _Merit) -> _Measured:
     g, pull, extra = jax.vjp(lambda x: problem.constraints(x, searched), x, has_aux=True)
     forces = merit.forces(g)
     return _Measured(*cost_slope(problem.cost, x), g, jnp.where(forces.any(), pull(forces)[0], 0), extra)

@@ -4,12 +4,13 @@ Convexity makes the slope's sign a sure guide, so unlike `newton` this needs no 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ssrjax._core.types import PyTree
 from ssrjax._solve.driver import loop
 from ssrjax._solve.scalar import Bracket
 
@@ -22,10 +23,10 @@ def halley() -> optax.GradientTransformationExtraArgs:
     A step within `tolerance`, relative to the point, is the last, and is taken as it is.
     """
 
-    def init(x: Any) -> Bracket:
+    def init(x: Array) -> Bracket:
         return Bracket.of(jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Bracket]:
+    def update(gradient: Array, state: Bracket, params: Array, **extra: Array) -> tuple[Array, Bracket]:
         square, correction = extra["second"] ** 2, gradient * extra["third"] / 2
         # Where Halley's correction is not a small one, this is Newton's step.
         move = -gradient * extra["second"] / jnp.where(jnp.abs(correction) < square / 2, square - correction, square)
@@ -41,7 +42,7 @@ class Descent(NamedTuple):
     """Where the function was last expanded."""
     step: Array
     """From there towards the minimum."""
-    extra: Any
+    extra: PyTree
     """What that expansion gave beside the derivatives."""
     bracket: Bracket
     active: Array
@@ -49,7 +50,11 @@ class Descent(NamedTuple):
 
 
 def descend(
-    expansion: Callable[[Array], tuple[list[Array], Any]], start: Array, active: Array, tolerance: float, blank: Any
+    expansion: Callable[[Array], tuple[list[Array], PyTree]],
+    start: Array,
+    active: Array,
+    tolerance: float,
+    blank: PyTree,
 ) -> Descent:
     """Step until the next step, relative to x, is within `tolerance` or is not a number.
 

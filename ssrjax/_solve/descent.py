@@ -55,12 +55,12 @@ def _learn(inverse: Array, step: Array, change: Array) -> Array:
 def bfgs() -> optax.GradientTransformationExtraArgs:
     """BFGS with a weak Wolfe search. Unlike `optax.lbfgs` it never calls the function, which is compiled once."""
 
-    def init(x: Any) -> BfgsState:
+    def init(x: Array) -> BfgsState:
         zero = jnp.zeros_like(x[0])
         line = _Line(x, zero + jnp.inf, 0 * x, 0 * x, zero, zero, zero, jnp.int32(0))
         return BfgsState(line, jnp.zeros((len(x), len(x)), x.dtype))
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, BfgsState]:
+    def update(gradient: Array, state: BfgsState, params: Array, **extra: Array) -> tuple[Array, BfgsState]:
         line, value, first = state.line, extra["value"], jnp.isinf(state.line.value)
         fall, slope, rise = line.gradient @ line.direction, gradient @ line.direction, value - line.value
         # Where rounding hides the fall in the value, the slope still shows it.
@@ -92,8 +92,8 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
 
 
 class GuardedState(NamedTuple):
-    inner: Any
-    blank: Any
+    inner: optax.OptState
+    blank: optax.OptState
     best: Array
     value: Array
     damping: Array
@@ -112,11 +112,11 @@ def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
     """Any optimiser, sent back to its best point with shorter steps when it diverges or stops improving."""
     inner = optax.with_extra_args_support(optimizer)
 
-    def init(x: Any) -> GuardedState:
+    def init(x: Array) -> GuardedState:
         one = jnp.ones_like(x[0])
         return GuardedState(inner.init(x), inner.init(x), x, one * jnp.inf, one, jnp.int32(0))
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, GuardedState]:
+    def update(gradient: Array, state: GuardedState, params: Array, **extra: Any) -> tuple[Array, GuardedState]:
         value, noise = extra["value"], extra.pop("noise")
         step, own = inner.update(gradient, state.inner, params, **extra)
         step = state.damping * step * jnp.minimum(1, _LONGEST / jnp.abs(step).max())

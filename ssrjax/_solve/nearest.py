@@ -6,7 +6,7 @@ otherwise by widening or halving the unexplored gaps beside the best point. Once
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from jax import Array
 
 from ssrjax._core.arrays import is_wide
 from ssrjax._core.compiling import stage
+from ssrjax._core.types import PyTree
 from ssrjax._math.logspace import select
 from ssrjax._solve.driver import loop
 from ssrjax._solve.scalar import Bracket, Past
@@ -27,7 +28,7 @@ class Probe(NamedTuple):
     value: Array
     """NaN where the function is not defined."""
     error: Array
-    extra: Any
+    extra: PyTree
 
 
 class Nearest(NamedTuple):
@@ -53,7 +54,7 @@ class Nearest(NamedTuple):
     active: Array
 
 
-def nearest_zero(fn: Callable[[Array], Probe], low: Array, high: Array, active: Array, blank: Any) -> Nearest:
+def nearest_zero(fn: Callable[[Array], Probe], low: Array, high: Array, active: Array, blank: PyTree) -> Nearest:
     """Search from 0, within low <= 0 <= high, for one lane. `blank` is like a probe's `extra`."""
     zero, nan, least, most = (np.full((), x, low.dtype) for x in (0, np.nan, -np.inf, np.inf))
     best, past, bracket = Probe._make([nan, zero, blank]), Past._make([nan] * 4), Bracket._make([least, *[most] * 3])
@@ -61,7 +62,7 @@ def nearest_zero(fn: Callable[[Array], Probe], low: Array, high: Array, active: 
     return loop(lambda state: _advance(state, fn(state.trial), low, high), Nearest._make([*start, active]))
 
 
-def _explore(flat: Any, walls: Any, low: Array, high: Array) -> tuple[Array, Array]:
+def _explore(flat: tuple[Array, Array], walls: tuple[Array, Array], low: Array, high: Array) -> tuple[Array, Array]:
     """A point in a gap beside the best stretch, and whether there is any gap left."""
     (left, right), (before, after) = flat, walls
     left_open, right_open = jnp.isinf(before) & (left > low), jnp.isinf(after) & (right < high)

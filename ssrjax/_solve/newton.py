@@ -6,19 +6,20 @@ that to one value for each lane.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric, is_wide
+from ssrjax._core.arrays import is_wide
 from ssrjax._core.derivatives import sparse_jvp
+from ssrjax._core.types import Numeric, PyTree, Tree
 from ssrjax._math import linalg
 from ssrjax._math.logspace import select
 
-Optimizer = optax.GradientTransformation | None
+Optimizer: TypeAlias = optax.GradientTransformation | None
 """None is the default."""
 
 
@@ -28,23 +29,23 @@ class Local(NamedTuple):
     value: Array
     gradient: Array
     hessian: Array
-    extra: Any = None
+    extra: PyTree = None
 
 
-def jacobian(fn: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+def jacobian(fn: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
     """fn(x), and its derivative in each coordinate down a new axis 0."""
     push = functools.partial(jax.jvp, fn, (x,))
     return jax.vmap(lambda tangent: push((tangent,)), out_axes=(None, 0))(linalg.identity(len(x), x))
 
 
-def expand(fn: Callable[[Array], Any], x: Array) -> Local:
+def expand(fn: Callable[[Array], Array | tuple[Array, PyTree]], x: Array) -> Local:
     """The first two derivatives of fn, by autodiff. If fn returns a pair, its second item is passed on as `extra`."""
 
-    def paired(x: Array) -> tuple[Array, Any]:
+    def paired(x: Array) -> tuple[Array, PyTree]:
         result = fn(x)
         return result if isinstance(result, tuple) else (result, None)
 
-    def slope(x: Array) -> tuple[Array, Array, Any]:
+    def slope(x: Array) -> tuple[Array, Array, PyTree]:
         if len(x) <= 4:  # forward mode compiles to less, and runs as fast in so few dimensions
             (value, extra), (gradient, _) = jacobian(paired, x)
             return value, gradient, extra
@@ -81,11 +82,11 @@ def newton() -> optax.GradientTransformationExtraArgs:
     The extra arguments are the full `step`, the `value`, and its rounding `noise`.
     """
 
-    def init(x: Any) -> NewtonState:
+    def init(x: Array) -> NewtonState:
         ones = jnp.ones_like(x[0])
         return NewtonState(x, ones * jnp.inf, jnp.zeros_like(x), ones)
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, NewtonState]:
+    def update(gradient: Array, state: NewtonState, params: Array, **extra: Array) -> tuple[Array, NewtonState]:
         step, here = extra["step"], extra["value"]
         length = jnp.abs(step).max(0)
         better = (here <= state.value + extra["noise"]) & jnp.isfinite(here + length)
@@ -164,7 +165,7 @@ def tolerance_for(x: Array) -> float:
 
 
 @jax.custom_jvp
-def implicit(equations: Any, solution: Array) -> Array:
+def implicit(equations: Callable[[Array], Array], solution: Array) -> Array:
     """`solution`, with the derivatives that equations(solution) = 0 implies.
 
     `equations` is a pytree that holds all its arrays. Unlike `lax.custom_root`, this traces it only if
@@ -174,7 +175,9 @@ def implicit(equations: Any, solution: Array) -> Array:
 
 
 @functools.partial(implicit.defjvp, symbolic_zeros=True)
-def _implicit_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+def _implicit_jvp(
+    primals: tuple[Callable[[Array], Array], Array], tangents: tuple[PyTree, Array]
+) -> tuple[Array, Array]:
     equations, solution = primals[0], implicit(primals[0], lax.stop_gradient(primals[1]))
     slopes = linalg.transpose(jacobian(equations, solution)[1])
     drift = sparse_jvp(lambda equations: equations(solution), (equations,), tangents[:1])[1]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric
+from ssrjax._core.types import Numeric
 from ssrjax._solve.driver import loop
 from ssrjax._solve.scalar import Bracket, middle_float
 

@@ -16,7 +16,7 @@ Member = Label | System
 _TEXT_LIMIT = 2000
 
 
-def _is_count(parts: Any) -> bool:
+def _is_count(parts: object) -> bool:
     return isinstance(parts, numbers.Number) or getattr(parts, "ndim", None) == 0
 
 
@@ -38,7 +38,7 @@ def _sorting(label: Any) -> tuple[bool, Any]:
     return (False, label) if isinstance(label, numbers.Real) else (True, str(label))
 
 
-def _member(part: Any) -> Member | None:
+def _member(part: object) -> Member | None:
     if isinstance(part, System):
         if (part.loading, part.stresses) != ("common", 1):
             raise ValueError(f"The inner block {part} has a loading. Call with_loading on the outermost block.")

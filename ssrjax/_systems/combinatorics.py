@@ -3,8 +3,8 @@
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def working_counts(structure: Structure) -> tuple[int, ...]:
 
 
 @functools.lru_cache(maxsize=64)
-def log_counts(structure: Structure) -> tuple[Any, Any]:
+def log_counts(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     """The logs of the counts of failed states and of working states, by number of working components."""
     if structure.need is not None:
         return threshold_counts(structure.need, structure.size)
@@ -50,7 +50,7 @@ def log_counts(structure: Structure) -> tuple[Any, Any]:
     return _logs(failed), _logs(working)
 
 
-def _logs(values: Any) -> Any:
+def _logs(values: Iterable[int]) -> np.ndarray:
     return np.array([math.log(value) if value else -np.inf for value in values])
 
 

@@ -1,6 +1,7 @@
 """A structure's binary decision diagram, laid out in levels for array evaluation."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +22,9 @@ class Diagram(NamedTuple):
     Every path meets every level. It starts in state 0, and ends in state FAILED or WORKING.
     """
 
-    order: Any
-    down: Any
-    up: Any
+    order: np.ndarray
+    down: np.ndarray
+    up: np.ndarray
     widths: tuple[int, ...]
 
 
@@ -115,7 +116,7 @@ class _Builder:
         return below[2]
 
 
-def _next_state(groups: list[int], kept: list[int], live: list[int], states: dict[Any, int]) -> int:
+def _next_state(groups: list[int], kept: list[int], live: list[int], states: dict[Hashable, int]) -> int:
     if groups[0] == groups[1]:
         return WORKING
     if not {groups[0], groups[1]} <= {groups[j] for j in live}:

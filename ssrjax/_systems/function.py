@@ -1,14 +1,12 @@
 """The reliability function h: from independent components' chances of holding to the system's."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import Numeric
 from ssrjax._core.compiling import stage
+from ssrjax._core.types import AnyArray, Flags
 from ssrjax._math import logspace as ls
 from ssrjax._math.binomials import log_binomials
 from ssrjax._math.counting import log_polynomial
@@ -32,7 +30,7 @@ def cost(structure: Structure, alike: bool) -> int:
 
 
 @stage()
-def log_chance(structure: Structure, parts: Tails, holds: Numeric) -> Array:
+def log_chance(structure: Structure, parts: Tails, holds: Flags) -> Array:
     """The log chance that the system holds, or fails where `holds` is false. Near 0 it is accurate only absolutely.
 
     The components run down axis 0 of `parts`. If they are all alike, that axis has length 1.
@@ -45,7 +43,7 @@ def log_chance(structure: Structure, parts: Tails, holds: Numeric) -> Array:
             return log_polynomial(np.stack(log_counts(structure)), part, holds)
     start, levels = _levels(structure, parts)
 
-    def climb(values: Array, level: tuple[Array, ...]) -> tuple[Array, None]:
+    def climb(values: Array, level: tuple[AnyArray, ...]) -> tuple[Array, None]:
         return _climb(values, level)[0], None
 
     if levels[0].size > _REMEMBERED:
@@ -60,7 +58,7 @@ def chances(structure: Structure, parts: Tails) -> Tails:
     return Tails(*both).polished()
 
 
-def _levels(structure: Structure, parts: Tails) -> tuple[Array, tuple[Any, ...]]:
+def _levels(structure: Structure, parts: Tails) -> tuple[Array, tuple[AnyArray, ...]]:
     """The log chances of failing and holding at the diagram's ends, shaped (states, 2, ...), and its levels."""
     order, down, up, _ = diagram(structure)
     rest, order = parts.lower.shape[1:], order % len(parts.lower)
@@ -69,7 +67,7 @@ def _levels(structure: Structure, parts: Tails) -> tuple[Array, tuple[Any, ...]]
     return jnp.broadcast_to(ends, (*ends.shape[:2], *rest)), (down, up, parts.lower[order], parts.upper[order])
 
 
-def _climb(values: Array, level: tuple[Array, ...]) -> tuple[Array, Array]:
+def _climb(values: Array, level: tuple[AnyArray, ...]) -> tuple[Array, Array]:
     down, up, fails, holds = level
     return ls.logaddexp(values[down] + fails, values[up] + holds), values
 
@@ -86,7 +84,7 @@ def log_critical(structure: Structure, parts: Tails) -> Array:
     start, levels = _levels(structure, parts)
     below = lax.scan(_climb, start, levels, reverse=True)[1]
 
-    def descend(reach: Array, level: tuple[Array, ...]) -> tuple[Array, Array]:
+    def descend(reach: Array, level: tuple[AnyArray, ...]) -> tuple[Array, Array]:
         down, up, fails, holds, values = level
         pivotal = ls.log_between(Tails(values[up, 0], values[up, 1]), Tails(values[down, 0], values[down, 1]))
         pivotal = jnp.where((down == up).reshape(-1, *[1] * (reach.ndim - 1)), -jnp.inf, pivotal)

@@ -1,7 +1,5 @@
 """What all the pictures share."""
 
-from typing import Any
-
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -47,7 +45,7 @@ def with_unit(name: str, unit: str | None) -> str:
     return literal(f"{name} ({unit})" if unit else name)
 
 
-def single(item: Any, name: str, kind: type = Fitted) -> None:
+def single(item: object, name: str, kind: type = Fitted) -> None:
     if not isinstance(item, kind):
         raise ValueError(
             f"{name} must be a {'fit' if kind is Fitted else kind.__name__}, but is {type(item).__name__}."

@@ -1,13 +1,13 @@
 """R(s, k) against s, δ and k."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from ssrjax._core.checks import check_count
+from ssrjax._core.types import ArrayLike
 from ssrjax._fit.results import Fit
 from ssrjax._intervals.estimate import estimate
 from ssrjax._reliability.r_sk import r_sk
@@ -31,7 +31,7 @@ def against_s(
 
 
 def against_delta(
-    systems: Sequence[tuple[int, int]], *, closure: str, delta: Any = None, ax: Axes | None = None
+    systems: Sequence[tuple[int, int]], *, closure: str, delta: ArrayLike | None = None, ax: Axes | None = None
 ) -> Axes:
     """The closed form against δ, for each pair (s, k). `closure` is as in `r_sk`, and `delta` runs from 0 to 5."""
     delta, ax = np.linspace(0, 5, 251) if delta is None else np.asarray(delta), axes(ax)
@@ -40,7 +40,9 @@ def against_delta(
     return _finish(ax, "δ, the stress's power over the strength's", "R(s, k)", whole=False)
 
 
-def against_k(s: int, deltas: Sequence[float], *, closure: str, k: Any = None, ax: Axes | None = None) -> Axes:
+def against_k(
+    s: int, deltas: Sequence[float], *, closure: str, k: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
     """The closed form against k, for each δ. `closure` is as in `r_sk`, and `k` runs from s to s + 20."""
     k, ax = np.arange(s, s + 21) if k is None else np.asarray(k), axes(ax)
     for delta in np.atleast_1d(deltas):

@@ -1,11 +1,9 @@
 """Plotting positions for censored data."""
 
-from typing import Any
-
 import numpy as np
 
 
-def positions(lower: Any, upper: Any, counts: Any) -> tuple[Any, Any]:
+def positions(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Values, and the share of units that had failed by each. At an exact value it is the middle of the step."""
     exact = lower == upper
     if (exact | (upper == np.inf)).all():
@@ -19,7 +17,7 @@ def positions(lower: Any, upper: Any, counts: Any) -> tuple[Any, Any]:
     return x[shown], share[shown]
 
 
-def _turnbull(lower: Any, upper: Any, counts: Any) -> tuple[Any, Any]:
+def _turnbull(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The masses of greatest likelihood, on the intervals' upper ends, by self-consistent steps."""
     x = np.unique(upper)
     first = np.where(lower == upper, np.searchsorted(x, lower), np.searchsorted(x, lower, side="right"))

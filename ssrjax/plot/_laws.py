@@ -8,9 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ssrjax._core.checks import check_choice
+from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._fit.results import Fit, Fitted
 from ssrjax._math.logspace import Tails
+from ssrjax._reliability.model import Laws
 from ssrjax.plot._axes import BLUE, GREY, ORANGE, axes, literal, log_x, single, with_unit
 from ssrjax.plot._empirical import positions
 
@@ -21,7 +23,7 @@ _TICKS = np.array([0.5, 0.1, 0.9, 0.01, 0.99, 1e-3, 0.999, 1e-4, 0.9999, 1e-5, 1
 _DASHES = ("-", "--", ":", "-.")
 
 
-def _named(side: Any, role: str) -> dict[str, Any]:
+def _named(side: object, role: str) -> dict[str, Distribution]:
     items = (
         side.items()
         if isinstance(side, Mapping)
@@ -35,7 +37,7 @@ def _named(side: Any, role: str) -> dict[str, Any]:
     return laws
 
 
-def _units(fit: Fitted, index: int) -> tuple[Any, ...]:
+def _units(fit: Fitted, index: int) -> tuple[np.ndarray, ...]:
     """A sample's lower ends, upper ends and counts, without padding."""
     sample = fit.samples[index]
     assert sample is not None
@@ -44,13 +46,15 @@ def _units(fit: Fitted, index: int) -> tuple[Any, ...]:
     return lower[counts > 0], upper[counts > 0], counts[counts > 0]
 
 
-def _thinned(size: int) -> Any:
+def _thinned(size: int) -> np.ndarray:
     """Indices that keep both tails whole."""
     share = (1 - np.cos(np.linspace(0, np.pi, _MOST_MARKS))) / 2
     return np.arange(size) if size <= _MOST_MARKS else np.unique(np.round(share * (size - 1)).astype(int))
 
 
-def overlap(strength: Any, stress: Any = None, *, unit: str | None = None, ax: Axes | None = None) -> Axes:
+def overlap(
+    strength: Laws | Fitted, stress: Laws | None = None, *, unit: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The densities of strength and stress. A fit may stand for both, and adds a tick for each exact value.
 
     The shading shows where failures arise. Its area is not the failure probability.
@@ -120,7 +124,7 @@ def probability(fit: Fitted, sample: str | None = None, *, unit: str | None = No
     x, share = positions(lower, upper, counts)
     shown = _thinned(len(x))
 
-    def paper(p: Any) -> Any:
+    def paper(p: np.ndarray | float) -> np.ndarray:
         return np.asarray(law.score_law.score(Tails(jnp.asarray(np.log(p)), jnp.asarray(np.log1p(-p)))))
 
     edge = min(0.3 / counts.sum(), 0.02)

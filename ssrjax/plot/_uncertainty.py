@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +19,7 @@ _SCORES = np.array([0.3, 0.6, 0.9, 1.2, 1.5, 1.8, 2.1, 2.4, 2.7, 3.0])
 _LEVELS = (0.5, 0.8, 0.95, 0.99)
 
 
-def _one_system(system: Any) -> None:
+def _one_system(system: System | None) -> None:
     if system is not None and not isinstance(system, System):
         raise ValueError(f"A picture shows one system, but system is {system!r:.60}.")
 
