@@ -1,6 +1,10 @@
 """The manual's examples run and print what it says, and its links lead somewhere."""
 
+import ast
+import contextlib
+import decimal
 import doctest
+import io
 import re
 import shlex
 import shutil
@@ -25,9 +29,35 @@ def blocks(name, language):
     return "".join(re.findall(f"```{language}\n(.*?)```", read(name), re.DOTALL))
 
 
+NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+
+
+def unprinted(comment, output):
+    """The comment's numbers that the output does not have, to as many digits and in the same order."""
+    printed = map(float, re.findall(NUMBER, output))
+    for text in re.findall(NUMBER, comment):
+        half_a_digit = 0.501 * 10.0 ** decimal.Decimal(text).as_tuple().exponent
+        if not any(abs(value - float(text)) <= half_a_digit for value in printed):
+            yield text
+
+
 def run_python(name):
-    exec(blocks(name, "python"), names := {"__name__": __name__})
+    """Run a page's examples. Each `print` must end in a comment with numbers that it prints."""
+    source, names = blocks(name, "python"), {"__name__": __name__}
+    for statement in ast.parse(source).body:
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            exec(compile(ast.Module([statement], []), name, "exec"), names)
+        if ast.unparse(statement).startswith("print("):
+            comment = source.splitlines()[statement.end_lineno - 1].partition("  # ")[2]
+            assert re.search(NUMBER, comment), f"{ast.unparse(statement)} has no comment on {output.getvalue()}"
+            assert not list(unprinted(comment, output.getvalue())), f"{comment} is not in {output.getvalue()}"
     return names
+
+
+def test_a_wrong_number_in_a_comment_would_be_noticed():
+    output = "estimate 0.7999684, from 0.7230273 to 8.12e-05"
+    assert not list(unprinted("0.79997, from 0.723 to 8.1e-5", output))
+    assert list(unprinted("0.79996", output)) and list(unprinted("0.723 and 0.8", output))
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,8 @@
-"""Imports run one way."""
+"""Imports run one way, and no code reaches for another object's private attributes."""
 
 import ast
+import collections
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -33,3 +35,53 @@ def test_a_folder_imports_only_from_those_before_it(folder):
     names = {name for path in (PACKAGE / folder).glob("*.py") for name in imported(path.read_bytes(), folder)}
     others = {name.split(".")[1] for name in names if name.startswith("ssrjax.")} & set(LEVEL) - {folder}
     assert not [name for name in others if LEVEL[name] >= LEVEL[folder]]
+
+
+def circle(sources):
+    """Some modules that import each other, from their sources by full name, or None."""
+
+    def modules(source, own):
+        names = imported(source, own.split(".")[1])
+        return {name if name in sources else name.rpartition(".")[0] for name in names} & set(sources)
+
+    try:
+        graphlib.TopologicalSorter({name: modules(source, name) for name, source in sources.items()}).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+SOURCES = {
+    f"ssrjax.{path.parent.name}.{path.stem}": path.read_bytes()
+    for path in PACKAGE.glob("*/*.py")
+    if path.stem != "__init__"
+}
+
+
+def test_no_modules_import_each_other():
+    assert circle({"ssrjax.a.b": "from ssrjax.a import c", "ssrjax.a.c": "def f():\n    from .b import g"})
+    assert circle(SOURCES) is None
+
+
+def test_no_two_classes_share_a_name():
+    names = [
+        node.name for source in SOURCES.values() for node in ast.parse(source).body if isinstance(node, ast.ClassDef)
+    ]
+    assert not [name for name, count in collections.Counter(names).items() if count > 1 and name[0] != "_"]
+
+
+def reaches(source):
+    """Uses of a private attribute, other than within a class that defines it or on `self`. Named tuples' are public."""
+    for top in ast.parse(source).body:
+        own = {
+            node.name for node in getattr(top, "body", []) if isinstance(top, ast.ClassDef) and hasattr(node, "name")
+        }
+        for node in ast.walk(top):
+            private = isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[-1] != "_"
+            if private and ast.unparse(node.value) not in ("self", "cls", "super()", "os"):
+                yield from {node.attr} - own - {"_replace", "_make", "_asdict"}
+
+
+def test_private_attributes_stay_private():
+    assert list(reaches("def f(fit):\n    return fit._layout")) == ["_layout"]
+    assert not {name: found for name, source in SOURCES.items() if (found := list(reaches(source)))}

@@ -5,6 +5,7 @@ compiling it. These files are known by the package's source and a stage's argume
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import io
 import os
@@ -48,8 +49,7 @@ class SavedTraces:
         busy: bool,
     ) -> Callable[..., PyTree] | None:
         types = [repr(jax.typeof(leaf)) for leaf in leaves]
-        pickler = pickle.Pickler(described := io.BytesIO())
-        pickler.fast = True  # without a memo, equal things have equal bytes
+        pickler = _Describer(described := io.BytesIO())
         try:
             pickler.dump(
                 (self._source, jax.default_backend(), fn.__module__, fn.__qualname__, static, structure, types)
@@ -71,6 +71,19 @@ class SavedTraces:
         call.__name__ = fn.__name__  # by which JAX's cache names its entry
         compiled = quick_jit(call, (), busy)
         return lambda *dynamic: results.unflatten(compiled(*jax.tree.leaves(dynamic)))
+
+
+class _Describer(pickle.Pickler):
+    """Gives equal things equal bytes: it keeps no memo, and leaves out what a dataclass has cached."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.fast = True
+
+    def reducer_override(self, item: object) -> Any:
+        if dataclasses.is_dataclass(item) and not isinstance(item, type):
+            return type(item), tuple(getattr(item, field.name) for field in dataclasses.fields(item))
+        return NotImplemented
 
 
 def _export(

@@ -29,7 +29,7 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.estimate import choose_method, find_bounds, search_bounds, searched_bounds
 from ssrjax._intervals.interval import check_level, normal_scores
-from ssrjax._intervals.profile import Found, Likelihood
+from ssrjax._intervals.signed_root import Found, Likelihood
 from ssrjax._intervals.target import Linearised, Target, by_roles, lane_shapes
 from ssrjax._reliability.model import Laws, Model, Names, build_model
 from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, width

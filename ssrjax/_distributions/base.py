@@ -52,7 +52,7 @@ class Distribution(Law):
         # A user's formulas move behind the public methods, which add the support, the checks and jit.
         for name in ("logcdf", "logsf", "logpdf"):
             if name in vars(cls):
-                if (cls.log_tails_at, cls._inner_tails) != (Distribution.log_tails_at, Distribution._inner_tails):
+                if cls._has_built_in_tails():
                     raise TypeError(f"{cls.__name__} cannot redefine a built-in family: subclass Distribution.")
                 setattr(cls, f"_{name}", vars(cls)[name])
                 delattr(cls, name)

@@ -80,6 +80,10 @@ class Law(Parametric):
         """Whether the integral's short rule is worth trying: not with an atom, a kink or an edge that can move."""
         return self.has_no_atoms
 
+    @classmethod
+    def _has_built_in_tails(cls) -> bool:
+        return (cls.log_tails_at, cls._inner_tails) != (Law.log_tails_at, Law._inner_tails)
+
     def _logcdf(self, x: Array) -> Array:
         if type(self)._logsf is Law._logsf:
             raise TypeError(f"{type(self).__name__} must define logcdf, logsf or both.")

@@ -20,7 +20,8 @@ from ssrjax._fit.results import Fitted
 from ssrjax._intervals.exact import exact_ends, why_not_exact
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels, normal_scores
 from ssrjax._intervals.linear_bounds import applies, linear_ends
-from ssrjax._intervals.profile import Found, Likelihood, ends_from, linearised_on, search
+from ssrjax._intervals.profile import linearised_on, search
+from ssrjax._intervals.signed_root import Found, Likelihood, ends_from
 from ssrjax._intervals.target import Estimand, Linearised, PowerTarget, SystemTarget, Target, as_targets
 from ssrjax._reliability.probability import short_first
 

@@ -1,4 +1,4 @@
-"""`likelihood_ends` for the power of two Weibull or Gumbel samples with a shared shape, at a fraction of its cost.
+"""Likelihood bounds on the power of two Weibull or Gumbel samples with a shared shape, at a fraction of its cost.
 
 With hazards exp(λᵢ + b z), the log-likelihood is concave, and given b and ψ = log δ the other power has a
 closed form. So each step takes one exponential a value. The data move by shifts and by one common stretch,

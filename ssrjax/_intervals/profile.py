@@ -1,4 +1,4 @@
-"""Bounds from the likelihood's signed root r, and from its correction r* = r + log(q / r) / r.
+"""The search for the points at which the signed root r, or its correction r*, has a wanted value.
 
 The search follows the curve of constrained maxima. For an aim τ it minimises
 
@@ -7,107 +7,41 @@ The search follows the curve of constrained maxima. For an aim τ it minimises
 whose minimum is the constrained maximum at whatever ψ it reaches, and then moves τ until r or r* has the wanted value.
 ψ is measured in standard errors from the estimate, and the coordinates and axes are those of `surface`.
 
-The search sees the model only through expansions of the deviance, of ψ and of φ. It is never differentiated: a bound's
-derivatives come from the conditions that hold at its answer.
+The search sees the model only through expansions of the deviance, of ψ and of φ.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import Partial
+from jax import Array
 
 from ssrjax._core.arrays import is_wide, without_slopes
 from ssrjax._core.compiling import stage
-from ssrjax._core.derivatives import series, sparse_jvp
-from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.derivatives import series
 from ssrjax._fit.layout import Layout
-from ssrjax._fit.results import Fitted
-from ssrjax._intervals.surface import Moves, Surface, Whitening, canonical_at, deviance_at, sample_moves, surface_of
+from ssrjax._intervals.signed_root import Canonical, Found, Likelihood, Scale, origin_for, statistic_at, target_at
+from ssrjax._intervals.surface import Surface, deviance_at
 from ssrjax._intervals.target import FunctionTarget, Linearised, Target, standard_error
 from ssrjax._math import linalg
 from ssrjax._math.logspace import select
 from ssrjax._solve import newton
 from ssrjax._solve.driver import loop
-from ssrjax._solve.newton import Local, Precision, expand, implicit, tolerance_for
+from ssrjax._solve.newton import Local, Precision, tolerance_for
 from ssrjax._solve.scalar import Bracket, Past
 
 _STIFFNESS = 6.0
 _SLOPE = _STIFFNESS / (1 + _STIFFNESS)
 """dr/dτ, if the likelihood is normal and ψ linear."""
 _MAX_ROUNDS = 40
-Canonical = tuple[Array, Array]
-"""φ and its Jacobian."""
-
-
-class Likelihood(NamedTuple):
-    """What a search needs of a fit, whatever is estimated. For r, the last two are None."""
-
-    surface: Surface
-    moves: list[Moves | None] | None
-    anchor: Canonical | None
-    """At the estimate."""
-
-    @staticmethod
-    def of(fit: Fitted, bounds: int, corrected: bool) -> "Likelihood":
-        surface = surface_of(fit)
-        if not corrected:
-            return Likelihood(surface, None, None)
-        moves = sample_moves(surface)
-        return Likelihood(surface, moves, canonical_at(surface, moves, _origin(surface.whitening, 1, bounds)))
-
-    def canonical(self, w: Array) -> Canonical | None:
-        return None if self.moves is None else canonical_at(self.surface, self.moves, w)
-
-
-def _origin(whitening: Whitening, starts: int, bounds: int) -> Array:
-    size, *_, lanes = whitening.centre.shape
-    return jax.device_put(np.zeros((size, starts, bounds, lanes), whitening.centre.dtype))
-
-
-class _Scale(Pytree):
-    """ψ in standard errors from the estimate.
-
-    Far in a tail, logit R grows exponentially in the coordinates. Compressing it keeps the search's valley straight.
-    """
-
-    origin: Array
-    unit: Array
-    compressed: bool = static()
-
-    @staticmethod
-    def of(estimate: Linearised, transform: str) -> "_Scale":
-        plain = _Scale(jnp.zeros_like(estimate.psi), jnp.ones_like(estimate.psi), transform == "logit")
-        origin, unit = lax.stop_gradient(jax.jvp(plain.inward, (estimate.psi,), (estimate.se,)))
-        return _Scale(origin, unit, plain.compressed)
-
-    def inward(self, psi: Array) -> Array:
-        return ((4 * jnp.arcsinh(psi / 4) if self.compressed else psi) - self.origin) / self.unit
-
-    def outward(self, scaled: Array) -> Array:
-        psi = self.origin + self.unit * scaled
-        return 4 * jnp.sinh(psi / 4) if self.compressed else psi
-
-
-@stage()
-def _target_at(target: Target, whitening: Whitening, w: Array) -> Local:
-    """ψ, with whether it is accurate as its `extra`."""
-
-    def psi(w: Array) -> tuple[Array, Array]:
-        value, accurate = target(whitening.laws(w))
-        return value, accurate.astype(w.dtype)
-
-    return expand(psi, w)
 
 
 def linearised_on(likelihood: Likelihood, target: Target, bounds: int) -> Linearised:
     """`Target.linearised` for a regular fit, from the expansion that the search will compile anyway."""
     whitening = likelihood.surface.whitening
-    origin = _origin(whitening, _groups(whitening.layout, target).shape[1], bounds)
-    return _first_order(_target_at(target, whitening, origin), target.transform)
+    origin = origin_for(whitening, _groups(whitening.layout, target).shape[1], bounds)
+    return _first_order(target_at(target, whitening, origin), target.transform)
 
 
 @stage(1)
@@ -130,26 +64,10 @@ def _groups(layout: Layout, target: Target) -> np.ndarray:
     return np.stack([~on_last, on_last], 1)
 
 
-def _statistic(
-    deviance: Local, hessian: Array, sign: Array, here: Canonical | None, anchor: Canonical | None
-) -> tuple[Array, Array]:
-    """r, or r* given φ, at a constrained maximum. Also the deviance's unit gradient there."""
-    r, normal = sign * jnp.sqrt(2 * deviance.value), deviance.gradient / jnp.sqrt((deviance.gradient**2).sum(0))
-    if here is None or anchor is None:
-        return r, normal
-    # Replacing the normal direction in each matrix leaves the determinant over the nuisance directions.
-    outer = normal[:, None] * normal
-    across = linalg.identity(len(normal), normal) - outer
-    departure = linalg.product(linalg.transpose(here[1]), across) + (anchor[0] - here[0])[:, None] * normal
-    nuisance = linalg.product(across, linalg.product(hessian, across)) + outer
-    logs = linalg.log_abs_det(jnp.stack([departure, nuisance, anchor[1]], 2))
-    return r + (logs[0] - logs[1] / 2 - logs[2] - jnp.log(2 * deviance.value) / 2) / r, normal
-
-
 class _Setting(NamedTuple):
     """What stays the same throughout a search."""
 
-    scale: _Scale
+    scale: Scale
     z: Array
     directions: Array
     """For each start, a unit vector along which ψ rises."""
@@ -205,7 +123,7 @@ def _inner_search(w: Array, active: Array) -> newton.Search:
 def _begin(
     transform: str, surface: Surface, groups: np.ndarray, estimate: Linearised, z: Array, status: Array
 ) -> tuple[_Setting, _Hunt]:
-    scale, wide = _Scale.of(estimate, transform), is_wide(z)
+    scale, wide = Scale.of(estimate, transform), is_wide(z)
     active = (status == 0) & jnp.isfinite(estimate.psi) & (estimate.se > 0) & jnp.isfinite(z[None, :, None])
     z = jnp.broadcast_to(z[None, :, None], active.shape)
     w = ((estimate.slopes / estimate.se)[:, None] * groups[..., None])[:, :, None]
@@ -254,7 +172,7 @@ def _aim_again(
     (merit, found), z, tau, past, close = best, setting.z, hunt.tau, hunt.past, _limits(hunt.tau)[1]
     reached, shift = merit.extra, _SLOPE * (tau - _beside(tau))
     deviance = Local(reached.half_deviance, reached.slope, merit.hessian)
-    miss = _statistic(deviance, merit.hessian, jnp.sign(_beside(tau)), here, anchor)[0] - z + shift
+    miss = statistic_at(deviance, merit.hessian, jnp.sign(_beside(tau)), here, anchor)[0] - z + shift
     good = found & (reached.accurate > 0) & jnp.isfinite(miss)
     miss, psi = jnp.where(good, miss, jnp.nan), reached.psi + shift
 
@@ -277,13 +195,6 @@ def _aim_again(
     return _Hunt(aim, bracket, past.after(tau, miss), past_psi, inner, answer, going, hunt.rounds + 1)
 
 
-class Found(NamedTuple):
-    """Where a search ended. `ends_from` turns it into bounds."""
-
-    scale: _Scale
-    answer: Array
-
-
 def search(likelihood: Likelihood, target: Target, estimate: Linearised, z: Array, status: Array) -> Found:
     """The points at which r or r* equals each z. They are NaN where there is no such point."""
     likelihood, target, estimate, z = without_slopes((likelihood, target, estimate, z))
@@ -292,7 +203,7 @@ def search(likelihood: Likelihood, target: Target, estimate: Linearised, z: Arra
 
     def round_(hunt: _Hunt) -> _Hunt:
         def step(state: newton.Search) -> newton.Search:
-            expansions = deviance_at(surface, state.x), _target_at(target, whitening, state.x)
+            expansions = deviance_at(surface, state.x), target_at(target, whitening, state.x)
             return _descend(setting, hunt.tau, state, *expansions)
 
         minima = loop(step, hunt.inner)
@@ -300,61 +211,3 @@ def search(likelihood: Likelihood, target: Target, estimate: Linearised, z: Arra
         return _aim_again(setting, hunt, minima, best, likelihood.canonical(best[0].extra.w), likelihood.anchor)
 
     return Found(setting.scale, loop(round_, start).answer)
-
-
-def ends_from(found: Found, likelihood: Likelihood, target: Target, z: Array) -> Array:
-    """ψ at each bound, with its derivatives in the data, the level and the target."""
-    problem = likelihood, target, found.scale, z[None, :, None]
-    scaled = _enveloped(problem, found.answer) if likelihood.moves is None else _implicit(problem, found.answer)[-1]
-    return found.scale.outward(scaled[0])
-
-
-_Problem = tuple[Likelihood, Target, _Scale, Array]
-
-
-def _implicit(problem: _Problem, answer: Array) -> Array:
-    return implicit(Partial(_conditions, *problem), answer)
-
-
-@jax.custom_jvp
-def _enveloped(problem: _Problem, answer: Array) -> Array:
-    """A bound from r is the extreme ψ on a contour of the deviance, so by the envelope theorem w may be held still.
-
-    That takes only first derivatives. It is not so for r*, whose correction changes along the contour.
-    """
-    return answer[-1]
-
-
-@functools.partial(_enveloped.defjvp, symbolic_zeros=True)
-def _(primals: tuple[_Problem, Array], tangents: tuple[_Problem, Array]) -> tuple[Array, Array]:
-    problem, answer = primals[0], _implicit(primals[0], lax.stop_gradient(primals[1]))
-    w, sign = answer[:-1], jnp.sign(problem[3] + (problem[3] == 0))
-
-    def psi_and_miss(problem: _Problem, w: Array) -> tuple[Array, Array]:
-        likelihood, target, scale, z = problem
-        r = sign * jnp.sqrt(2 * likelihood.surface.half_deviance(w))
-        return scale.inward(target(likelihood.surface.whitening.laws(w))[0]), r - z
-
-    rise, deepening = jax.jvp(functools.partial(psi_and_miss, problem), (w,), (w,))[
-        1
-    ]  # any way across the contour will do
-    direct, missed = sparse_jvp(lambda problem: psi_and_miss(problem, w), (problem,), tangents[:1])[1]
-    return answer[-1], direct - missed * rise / deepening
-
-
-def _conditions(likelihood: Likelihood, target: Target, scale: _Scale, z: Array, answer: Array) -> Array:
-    """Zero at a bound: w is a constrained maximum, its statistic is z, and ψ is its value."""
-    w, psi = answer[:-1], answer[-1]
-    deviance, constraint = deviance_at(likelihood.surface, w), _target_at(target, likelihood.surface.whitening, w)
-    size = lax.stop_gradient(jnp.abs(constraint.gradient).max(0))  # so that squares stay in range
-    gradient, curvature = constraint.gradient / size, constraint.hessian / size
-    multiplier = (deviance.gradient * gradient).sum(0) / (gradient**2).sum(0)
-    statistic, normal = _statistic(
-        deviance,
-        deviance.hessian - multiplier * curvature,
-        jnp.sign(multiplier),
-        likelihood.canonical(w),
-        likelihood.anchor,
-    )
-    stationary = deviance.gradient - multiplier * gradient
-    return jnp.concatenate([stationary + normal * (statistic - z), (psi - scale.inward(constraint.value))[None]])

@@ -7,10 +7,14 @@ import sys
 import time
 import warnings
 
+import jax
+import numpy as np
 import pytest
+from scipy import stats
 
 import ssrjax as ssr
 from ssrjax._cli import cache, settings
+from ssrjax._cli.traces import SavedTraces
 from ssrjax._core import compiling
 from tests.support import close
 
@@ -58,6 +62,22 @@ def test_a_second_analysis_finds_all_its_code(tmp_path):
     first = subprocess.check_output(command, env=os.environ)
     entries = contents(folder)
     assert subprocess.check_output(command, env=os.environ) == first and entries and contents(folder) == entries
+
+
+def test_a_saved_trace_is_used_only_for_its_own_arguments(tmp_path, monkeypatch):
+    def run(family, x):
+        monkeypatch.setattr(compiling, "runner", SavedTraces(tmp_path))  # as a new process would
+        return ssr.fit_sample(x, family).loglik
+
+    x = np.array([1.0, 2.5, 4.0])
+    close(run(ssr.Exponential, x), stats.expon(scale=2.5).logpdf(x).sum(), 1e-13)
+    saved = contents(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.delattr(jax.export, "export")
+        close(run(ssr.Exponential, 2 * x), stats.expon(scale=5).logpdf(2 * x).sum(), 1e-13)
+    assert saved and contents(tmp_path) == saved
+    close(run(ssr.Rayleigh, x), stats.rayleigh(scale=np.sqrt(np.mean(x**2) / 2)).logpdf(x).sum(), 1e-13)
+    assert run(ssr.Exponential, x.astype(np.float32)).dtype == np.float32
 
 
 @with_modes

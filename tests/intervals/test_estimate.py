@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.linalg import det
 from scipy import optimize, stats
 
 import ssrjax as ssr
@@ -113,6 +114,56 @@ def test_the_integral_and_the_closed_form_give_the_same_bounds():
     )
     closed = ssr.estimate(fit, SYSTEM, method="rstar")
     close([general.failure.lower, general.failure.upper], [closed.failure.lower, closed.failure.upper], 1e-6)
+
+
+def signed_roots(failure):
+    """r and r* for 3-of-5 Weibull parts under a lognormal stress, on the carbon fibre data, with SciPy alone.
+
+    The parameters are the logs of the shape and the scale, mu and the log of sigma. q is Fraser, Reid and Wu's.
+    """
+    u, v, z = np.log(np.asarray(X)), np.log(np.asarray(Y)), np.arange(-10, 10, 0.02)
+
+    def loglik(p):
+        return stats.gumbel_l.logpdf(u, p[1], np.exp(-p[0])).sum() + stats.norm.logpdf(v, p[2], np.exp(p[3])).sum()
+
+    def constrained(rest):
+        def miss(scale):
+            holds = stats.gumbel_l.sf(rest[1] + np.exp(rest[2]) * z, scale, np.exp(-rest[0]))
+            return 0.02 * stats.norm.pdf(z) @ stats.binom.cdf(2, 5, holds) - failure
+
+        return np.insert(rest, 1, optimize.brentq(miss, -2, 0, xtol=1e-15))
+
+    def peak(fn, start):
+        point = optimize.root(lambda p: differences(fn, p, 1e-3), start, tol=1e-9).x
+        return point, -differences(lambda p: differences(fn, p, 1e-3), point, 1e-3)
+
+    def phi(p):
+        along_u, along_v = np.exp(p[0]) * -np.expm1(np.exp(p[0]) * (u - p[1])), (p[2] - v) / np.exp(2 * p[3])
+        return np.array([along_u @ (best[1] - u), along_u.sum(), along_v.sum(), along_v @ (v - best[2])])
+
+    best, information = peak(loglik, [np.log(1.28 / u.std()), u.mean() + u.std() / 2, v.mean(), np.log(v.std())])
+    rest, nuisance = peak(lambda rest: loglik(constrained(rest)), np.delete(best, 1))
+    r = np.sqrt(2 * (loglik(best) - loglik(constrained(rest))))
+    departure = np.c_[phi(best) - phi(constrained(rest)), differences(lambda rest: phi(constrained(rest)), rest, 1e-3)]
+    q = abs(det(departure) / det(differences(phi, best, 1e-3))) * np.sqrt(det(information) / det(nuisance))
+    return {"profile": r, "rstar": r + np.log(q / r) / r}
+
+
+@pytest.mark.parametrize("method", ["profile", "rstar"])
+def test_bounds_across_two_fitted_families(method):
+    found = ssr.estimate(ssr.fit(X, Y, (ssr.Weibull, ssr.LogNormal)), SYSTEM, method=method).failure
+    close([signed_roots(float(end))[method] for end in (found.lower, found.upper)], stats.norm.isf(0.025), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_profile_bound_has_two_derivatives_by_the_envelope_theorem():
+    def lower(p):
+        fit = ssr.fit(X ** p[0], Y, ssr.LogNormal)
+        return ssr.estimate(fit, method="profile", side="lower", level=p[1]).lower
+
+    point, slope = np.array([0.9, 0.95]), jax.jit(jax.jacfwd(lambda p: (lower(p), jax.grad(lower)(p))))
+    close(slope(point)[0], differences(lower, point, 1e-3), 1e-5)
+    close(slope(point)[1], differences(lambda p: slope(p)[0], point, 1e-3), 1e-4)
 
 
 @pytest.mark.parametrize("censored", [False, True])
