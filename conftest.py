@@ -3,6 +3,7 @@
 import gc
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +28,11 @@ def _example_names(doctest_namespace):
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
-    """Each compiled program holds memory maps, of which a process may have only so many."""
+    """Each compiled program holds memory maps, of which Linux allows a process 65,530. Until then, files share them."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
 
 
 @pytest.fixture
