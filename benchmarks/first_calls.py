@@ -1,12 +1,15 @@
 """Time the first and the second call of what compiles longest, each in a process of its own.
 
-python -m benchmarks.first_calls [NAME ...]
+With --against, each call is also timed on that commit of this repository, straight afterwards.
 """
 
+import argparse
 import functools
+import io
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -15,7 +18,8 @@ import jax
 
 import ssrjax as ssr
 
-BOLTS = str(Path(__file__).parents[1] / "docs" / "examples" / "bolts.csv")
+ROOT = Path(__file__).parents[1]
+BOLTS = str(ROOT / "docs" / "examples" / "bolts.csv")
 SYSTEM, LOAD = ssr.s_out_of_k(3, 4), {"mu": 4.6, "sigma": 0.15}
 
 
@@ -39,22 +43,37 @@ def on_fit(search, method):
     return functools.partial(search, thicker, 1.0, SYSTEM, failure_probability=1e-3, fit=fitted(), method=method)
 
 
-def command(*options):
-    line = [sys.executable, "-m", "ssrjax", "fit", BOLTS, "--system", "3-of-4", *options]
-    return lambda: subprocess.check_output(line)
+def command(*arguments):
+    return lambda: subprocess.check_output([sys.executable, "-m", "ssrjax", "fit", *arguments])
+
+
+def table():
+    from benchmarks.workloads.table import with_ssrjax
+
+    return functools.partial(with_ssrjax, 100_000)
+
+
+def integrals():
+    from benchmarks.workloads.integral import cases, with_ssrjax
+
+    return functools.partial(with_ssrjax, *cases(100_000))
 
 
 optimize = functools.partial(ssr.optimize_design, cost)
 CALLS = {
     "integral": lambda: lambda: ssr.failure_probability(*part(400.0), SYSTEM),
+    "fit": lambda: fitted,
     "rstar": lambda: functools.partial(ssr.estimate, fitted(), SYSTEM, method="rstar"),
     "optimize": lambda: functools.partial(optimize, part, 400.0, SYSTEM, failure_probability=1e-6),
     "solve-logit": lambda: on_fit(ssr.solve_design, "logit"),
     "solve-rstar": lambda: on_fit(ssr.solve_design, "rstar"),
     "optimize-logit": lambda: on_fit(optimize, "logit"),
     "optimize-rstar": lambda: on_fit(optimize, "rstar"),
-    "auto": lambda: command("--family", "auto"),
-    "gamma": lambda: command("--family", "gamma", "--method", "profile"),
+    "readme": lambda: command("--example", "carbon-fibre"),
+    "auto": lambda: command(BOLTS, "--system", "3-of-4", "--family", "auto"),
+    "gamma": lambda: command(BOLTS, "--system", "3-of-4", "--family", "gamma", "--method", "profile"),
+    "table": table,
+    "integrals": integrals,
 }
 
 
@@ -64,19 +83,49 @@ def seconds(call):
     return time.perf_counter() - begin
 
 
-def main(names):
-    if len(names) != 1:
-        return max(subprocess.call([sys.executable, "-m", __spec__.name, name]) for name in names or CALLS)
+def time_here(name):
     ssr.configure()
     jax.config.update("jax_enable_compilation_cache", False)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache  # for the commands
-        call = CALLS[names[0]]()
-        print(f"{names[0]:16} first {seconds(call):7.1f} s, then {seconds(call):7.3f} s", flush=True)
-    return 0
+        call = CALLS[name]()
+        first, second = seconds(call), seconds(call)
+        print(first, min(second, *(seconds(call) for _ in range(5))) if second < 1 else second)
+
+
+def times(name, folder):
+    """With the package in `folder`, which comes first on the path, and with these benchmarks."""
+    line, env = [sys.executable, "-m", __spec__.name, "--inner", name], os.environ | {"PYTHONPATH": str(ROOT)}
+    return list(map(float, subprocess.check_output(line, cwd=folder, env=env).split()))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.first_calls", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(CALLS)}; by default all")
+    parser.add_argument("--against", metavar="COMMIT")
+    parser.add_argument("--inner", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.inner:
+        return time_here(options.inner)
+    if unknown := set(options.names) - set(CALLS):
+        parser.error(f"unknown calls {sorted(unknown)}")
+    with tempfile.TemporaryDirectory() as other:
+        if options.against:
+            archive = subprocess.check_output(
+                ["git", "archive", "--end-of-options", options.against, "ssrjax"], cwd=ROOT
+            )
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(other, filter="data")
+        for name in options.names or CALLS:
+            first, second = times(name, ROOT)
+            line = f"{name:15} first {first:6.2f} s, then {second:7.3f} s"
+            if options.against:
+                old = times(name, other)
+                line += f"; {options.against}: {old[0]:6.2f} s and {old[1]:7.3f} s, "
+                line += f"which are {old[0] / first:.2f} and {old[1] / second:.2f} times as long"
+            print(line, flush=True)
+    return None
 
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(CALLS):
-        sys.exit(f"Unknown: {', '.join(sorted(unknown))}. Choose from {', '.join(CALLS)}.")
-    sys.exit(main(sys.argv[1:]))
+    main()

@@ -38,10 +38,14 @@ def with_ssrjax(shape, scale, sigma):
     return ssr.failure_probability(ssr.Weibull(shape=shape, scale=scale), ssr.LogNormal(mu=0.0, sigma=sigma))
 
 
-def races(scale):
-    rng, count = np.random.default_rng(0), int(1e5 * scale)
+def cases(count):
+    rng = np.random.default_rng(0)
     shape, sigma = rng.uniform(4, 20, count), rng.uniform(0.05, 0.3, count)
-    parameters = np.array([shape, np.exp(rng.uniform(5, 27, count) / shape + shape * sigma**2 / 2), sigma])
+    return np.array([shape, np.exp(rng.uniform(5, 27, count) / shape + shape * sigma**2 / 2), sigma])
+
+
+def races(scale):
+    parameters = cases(count := int(1e5 * scale))
 
     def errors(*answers):
         z = np.arange(-9, 16, 0.02)[:, None]  # a trapezoid rule this fine is exact for so smooth an integrand

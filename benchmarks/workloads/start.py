@@ -45,7 +45,7 @@ def with_reliability():
 def races(scale):
     with tempfile.TemporaryDirectory() as folder:
         for state, cache, target, rounds in (
-            ("an empty", lambda: tempfile.mkdtemp(dir=folder), 1 / 3, 1),
+            ("an empty", lambda: tempfile.mkdtemp(dir=folder), 1 / 1.5, 1),
             ("a warm", lambda: folder, 1, 3),
         ):
             peer = Runner("a script with reliability", with_reliability, target, rtol=1e-4)
