@@ -72,7 +72,7 @@ def fit(
     ] = "auto",
     level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
     side: Annotated[str, typer.Option(help="two-sided, or lower or upper for one bound on R.")] = "two-sided",
-    resamples: Annotated[int, typer.Option(help="For a bootstrap.")] = 10_000,
+    resamples: Annotated[int, a.whole_option("For a bootstrap.")] = 10_000,
     resampling: Annotated[str, typer.Option(help="For a bootstrap: parametric or nonparametric.")] = "parametric",
     seed: Annotated[int, typer.Option(help="For a bootstrap, and for the test of fit.")] = 0,
     prior: Annotated[
@@ -220,7 +220,7 @@ def design(
 def study(
     file: Annotated[Path, typer.Argument(help="A study file, in TOML.")],
     out: Annotated[Path, typer.Option(help="The folder for the results. A study that was cut short there resumes.")],
-    replications: Annotated[int | None, typer.Option(help="In place of the file's number.")] = None,
+    replications: Annotated[int | None, a.whole_option("In place of the file's number.")] = None,
     distributed: Annotated[
         bool, typer.Option("--distributed", help="Join the other processes of a Slurm or Open MPI job.")
     ] = False,

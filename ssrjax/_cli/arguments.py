@@ -1,5 +1,6 @@
 """The options that several commands share, and their checks. Nothing here imports JAX."""
 
+import contextlib
 import decimal
 from collections.abc import Mapping
 from importlib import resources
@@ -17,6 +18,20 @@ from ssrjax._systems.system import System
 Given = Mapping[str, Any]
 """A command's arguments, by name."""
 
+
+def _whole(text: str | int) -> int:
+    """A whole number, which may be written as 1e6."""
+    with contextlib.suppress(ArithmeticError):
+        number = decimal.Decimal(text)
+        if number.adjusted() < 100 and number == number.to_integral_value():
+            return int(number)
+    raise typer.BadParameter(f"{text!r} is not a whole number.")
+
+
+def whole_option(help: str) -> Any:
+    return typer.Option(parser=_whole, metavar="INTEGER", help=help)
+
+
 File = Annotated[
     Path | None,
     typer.Argument(help='CSV, TSV, text or Excel, with the columns "strength" and "stress", or "role" and "value".'),
@@ -30,7 +45,8 @@ Family = Annotated[
 Shared = Annotated[list[str] | None, typer.Option(help="A parameter that both sides share, such as shape.")]
 Fixed = Annotated[list[str] | None, typer.Option(help="A known parameter, such as shape=2.")]
 KnownStress = Annotated[
-    str | None, typer.Option(metavar="LAW", help='In place of stress data, such as "gumbel(loc=90, scale=8)".')
+    str | None,
+    typer.Option(metavar="LAW", help='In place of stress data: a number, or a law such as "gumbel(loc=90, scale=8)".'),
 ]
 Systems = Annotated[
     list[str] | None,
@@ -39,7 +55,7 @@ Systems = Annotated[
     ),
 ]
 Loading = Annotated[str, typer.Option(help="common: all parts meet one stress. separate: each draws its own.")]
-Stresses = Annotated[int, typer.Option(help="Each stress is the largest of this many.")]
+Stresses = Annotated[int, whole_option("Each stress is the largest of this many.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
 Column = Annotated[
     list[str] | None,
@@ -49,7 +65,10 @@ Column = Annotated[
     ),
 ]
 Ignore = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="A column that is not what it seems.")]
-FailureCode = Annotated[str | None, typer.Option(help="What the status column holds for a unit that failed.")]
+FailureCode = Annotated[
+    list[str] | None,
+    typer.Option(metavar="CODE", help="What the status column holds for a unit that failed. Repeat it for several."),
+]
 SkipMissing = Annotated[bool, typer.Option("--skip-missing", help="Leave out blank and NA values, and list them.")]
 Decimal = Annotated[str | None, typer.Option(help="point or comma, if the file does not show which.")]
 Delimiter = Annotated[str | None, typer.Option(help="One character, or comma, semicolon, tab, bar or space.")]
@@ -78,8 +97,9 @@ def read(given: Given, strength: str | None, stress: str | None) -> Dataset:
     if any("=" not in text for text in given["column"] or []):
         raise ValueError("--column takes KIND=COLUMN, such as status=Result.")
     columns = {kind.strip(): name for kind, _, name in (text.partition("=") for text in given["column"] or [])}
-    same = {name: given[name] for name in ("failure_code", "skip_missing", "decimal", "delimiter", "encoding", "sheet")}
-    options = Options(strength, stress, columns, tuple(given["ignore"] or ()), given.get("by"), **same, as_flags=True)
+    same = {name: given[name] for name in ("skip_missing", "decimal", "delimiter", "encoding", "sheet")}
+    ignored, codes = tuple(given["ignore"] or ()), tuple(given["failure_code"] or ())
+    options = Options(strength, stress, columns, ignored, given.get("by"), codes, **same, as_flags=True)
     roles = ROLES[:1] if given["known_stress"] else ROLES
     if given["example"]:
         with resources.as_file(resources.files("ssrjax.datasets") / "carbon_fibre.csv") as path:

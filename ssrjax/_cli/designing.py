@@ -98,15 +98,15 @@ def from_data(data: ssrjax.Dataset, request: Request, target: float, json: bool)
             design = ssrjax.solve_design(model, 1.0, system, **options)
             row = _row(system, design, _FACTOR, lambda x: model(x, fit.strength, fit.stress))
             results.append(row | {"method": design.method, "level": request.level})
-        warnings = check_one(request, fit, False, [row["value"] for row in results])[1]
+        warnings = [*data.warnings, *check_one(request, fit, False, [row["value"] for row in results])[1]]
     method = "Every strength is taken to grow by the factor. "
     method += f"Bounds: {100 * request.level:.10g}%, one-sided, by {design.method}."
-    extra = {"warnings": warnings, "notes": list(data.notes)}
+    extra = {"warnings": warnings, "notes": list(data.notes), "data": output.tallies(data)}
     _print(
         results,
         json,
         extra,
-        [data, fit],
+        [data.account(), fit],
         [f"{method}\n{wording.loading(request.systems[0])}", output.cautions(warnings)],
     )
 

@@ -9,7 +9,7 @@ from ssrjax._cli import output
 from ssrjax._cli.laws import build, describe, family_name, find_family
 from ssrjax._cli.settings import configure
 from ssrjax._cli.syntax import ModelOptions
-from ssrjax._core.formatting import csv_text, printable
+from ssrjax._core.formatting import printable
 from ssrjax._report import wording
 from ssrjax._report.analysis import Analysis, analyse
 from ssrjax._report.request import Request
@@ -25,7 +25,7 @@ def build_request(
     )
     known = build(model.known_stress, "--known-stress") if model.known_stress is not None else None
     if known is not None and not isinstance(known, ssrjax.Distribution):
-        raise ValueError('--known-stress must be one law, such as "gumbel(loc=90, scale=8)" or "discrete([90], [1])".')
+        raise ValueError('--known-stress must be a number or one law, such as "gumbel(loc=90, scale=8)".')
     if prior:
         options["prior"] = ssrjax.GammaPrior(shape=[prior[0], prior[-2]], rate=[prior[1], prior[-1]])
     return Request(
@@ -38,13 +38,15 @@ def run(data: ssrjax.Dataset, request: Request, form: str, report: Path | None, 
     if form == "json":
         output.print_json(_document(analysis))
     elif form == "csv":
-        print(csv_text([_flat(row, analysis) for row in analysis.rows]), end="")
+        output.print_csv([_flat(row, analysis) for row in analysis.rows])
         for text in (*data.notes, *(f"warning: {text}" for text in analysis.warnings)):
             print(printable(text, keep=""), file=sys.stderr)
     else:
         assumed = f"{wording.method(analysis)}\n{wording.loading(request.systems[0])}"
         model = wording.families(analysis), analysis.fit or wording.model(analysis)
-        output.print_blocks(data, *model, wording.results(analysis), assumed, output.cautions(analysis.warnings))
+        output.print_blocks(
+            data.account(), *model, wording.results(analysis), assumed, output.cautions(analysis.warnings)
+        )
     if report is not None:
         from ssrjax._report.page import page
 
@@ -52,9 +54,11 @@ def run(data: ssrjax.Dataset, request: Request, form: str, report: Path | None, 
 
 
 def _flat(row: dict[str, Any], analysis: Analysis) -> dict[str, Any]:
-    flat = {key: value for key, value in row.items() if key not in ("parameters", "failure_range")}
+    flat = {key: value for key, value in row.items() if key not in ("parameters", "failure_range", "data")}
     fitted = describe(analysis.fit.parameters) if analysis.fit else {}
-    return flat | {"warnings": " ".join(row.get("warnings", analysis.warnings))} | row.get("parameters", fitted)
+    tallies = row.get("data") or output.tallies(analysis.data)
+    read = {f"{role}_{key}": tally[key] for role, tally in tallies.items() for key in ("failures", "survivors")}
+    return flat | {"warnings": " ".join(row.get("warnings", analysis.warnings))} | row.get("parameters", fitted) | read
 
 
 def _document(analysis: Analysis) -> dict[str, Any]:
@@ -78,6 +82,7 @@ def _document(analysis: Analysis) -> dict[str, Any]:
         "checks": checks,
         "warnings": analysis.warnings,
         "notes": list(analysis.data.notes),
+        "data": output.tallies(analysis.data),
     }
 
 

@@ -1,10 +1,12 @@
 """What the commands print."""
 
 import json
+import sys
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from ssrjax._core.formatting import finite, printable, table
+from ssrjax._core.formatting import csv_text, finite, printable, table
+from ssrjax._io.dataset import Dataset
 
 FORMAT_VERSION = 1
 """Of the JSON output. Keys may be added without changing it."""
@@ -13,6 +15,17 @@ FORMAT_VERSION = 1
 def print_json(document: Mapping[str, object]) -> None:
     """Strict JSON, in which an infinity is null."""
     print(json.dumps(finite({"format_version": FORMAT_VERSION, **document}), indent=2))
+
+
+def print_csv(rows: Sequence[dict[str, object]]) -> None:
+    """In UTF-8, whatever the locale."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    print(csv_text(rows), end="")
+
+
+def tallies(data: Dataset) -> dict[str, dict[str, int]]:
+    return {role: side.tally() for role, side in data.observations.items()}
 
 
 def print_blocks(*blocks: object) -> None:

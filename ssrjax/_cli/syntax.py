@@ -99,6 +99,11 @@ def _value(node: ast.expr, argument: str, unknown: bool) -> Any:
     raise ValueError(f"Cannot read {argument}: it may hold only distributions, numbers and lists, as in {_EXAMPLE}.")
 
 
+def _as_law(parsed: Any) -> Any:
+    """A stress that is a bare number is sure to have that value."""
+    return Call("discrete", [[parsed], [1]], {}) if isinstance(parsed, int | float) else parsed
+
+
 def parse_side(texts: list[str], argument: str, unknown: bool = False) -> Any:
     """One law, a list of them, or a dict from NAME=LAW."""
     named = [re.fullmatch(r"\s*(\w[\w.-]*)\s*=(.*)", text, re.DOTALL) for text in texts]
@@ -112,7 +117,7 @@ def parse_side(texts: list[str], argument: str, unknown: bool = False) -> Any:
 
 
 def parse_sides(strength: list[str], stress: list[str], unknown: bool = False) -> tuple[Any, Any]:
-    return parse_side(strength, "--strength", unknown), parse_side(stress, "--stress", unknown)
+    return parse_side(strength, "--strength", unknown), _as_law(parse_side(stress, "--stress", unknown))
 
 
 class ModelOptions(NamedTuple):
@@ -141,7 +146,7 @@ def check_model(given: Any) -> ModelOptions:
         fixed = dict(map(_assignment, fixed))
     if None in families and (fixed or (shared and any(families))):
         raise ValueError("With --family auto, there can be no --fixed, and --shared needs auto on both sides.")
-    known = given["known_stress"] and parse(given["known_stress"], "--known-stress")
+    known = _as_law(parse(given["known_stress"], "--known-stress")) if given["known_stress"] else None
     return ModelOptions(families * (3 - len(families)), shared, fixed, known)
 
 

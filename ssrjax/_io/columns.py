@@ -1,14 +1,16 @@
 """Which column of a table holds what."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Sequence
 
 from ssrjax._io.grids import Cell, Cells, Row
-from ssrjax._io.headings import Heading, is_unit, label, plain, read_heading
+from ssrjax._io.headings import Heading, interval_end, label, plain, read_heading
 from ssrjax._io.numbers import MISSING, looks_numeric
 from ssrjax._io.options import FIELDS, ROLES, Options
+from ssrjax._io.units import is_sure_unit
 
 _FIELD_OF = {"censored": "status", "failed": "status"}
 _INDEX = re.compile(r"|id|no|nr|index|row|specimen( (id|no|number))?|sample( (id|no|number))?|unnamed 0")
@@ -24,15 +26,28 @@ class Columns:
     """For each role, the column of each field."""
     keys: dict[str, int]
     """The columns that sort the rows: "role", "by" and "component"."""
-    spare: list[int]
-    """The columns that are neither read nor ignored on purpose."""
+    ignored: set[int]
+    """The columns that the options say to pass over."""
     rank: int
     """How surely this is the header: 2 by exact names, 1 by likely ones, and 0 by position alone."""
-    problem: str | None = None
+    problem: str | None
+    doubts: list[str]
+
+    @functools.cached_property
+    def numeric(self) -> list[int]:
+        return sorted({i for role in self.sides for i in self.numeric_of(role)})
+
+    def numeric_of(self, role: str) -> list[int]:
+        return [i for field, i in self.sides[role].items() if field in ("value", "lower", "upper")]
 
     @property
-    def numeric(self) -> list[int]:
-        return sorted({side[f] for side in self.sides.values() for f in ("value", "lower", "upper") if f in side})
+    def used(self) -> set[int]:
+        return {*self.keys.values(), *(i for side in self.sides.values() for i in side.values())}
+
+    @property
+    def wide(self) -> bool:
+        """Whether a row has an observation of each side."""
+        return len(self.sides) > 1 and "role" not in self.keys
 
     def has_number(self, row: Row) -> bool:
         return any(looks_numeric(row[i]) for i in self.numeric if i < len(row))
@@ -59,7 +74,9 @@ def match_columns(
     grid: Cells, start: int, row: Row, below: list[Row], roles: Sequence[str], options: Options
 ) -> Columns | None:
     """The layout if `row` is the header, or None if it cannot be."""
-    columns = _Survey(list(map(read_heading, row)), below, roles, options)
+    if grid.delimiter is None:  # in a sheet, a column may have no heading
+        row = [*row, *[""] * (max(map(len, below), default=0) - len(row))]
+    columns = _Survey(list(map(read_heading, row)), below, roles, options, grid.hidden_columns)
     if not columns.take_named():
         return None
     keys, sides, headings = columns.keys(), {}, columns.headings
@@ -70,25 +87,41 @@ def match_columns(
     first, rank = headings[0], columns.rank
     if grid.delimiter == "" and re.search(r"[,;\t|]", first.text.replace(first.unit or "\0", "")) and rank < 2:
         return None  # a row of several headings
-    if len(headings) == 2 and is_unit(headings[1].text) and len(roles) == 1:
+    if (
+        grid.delimiter == " "
+        and rank < 2
+        and any(re.search(r"\w[,;|]\w", re.split(r"[(\[]", h.text)[0]) for h in headings)
+    ):
+        return None  # headings with another delimiter
+    if len(headings) == 2 and is_sure_unit(headings[1].text) and len(roles) == 1:
         rank = -1  # one heading, such as "strength, MPa"
     if columns.wide and sides["strength"] == sides["stress"]:
         columns.problems.append("the strength and the stress are the same column.")
-    return Columns(
-        grid, start, headings, sides, keys, sorted({*columns.free}), rank, next(iter(columns.problems), None)
-    )
+    layout = Columns(grid, start, headings, sides, keys, columns.ignored, rank, next(iter(columns.problems), None), [])
+    layout.ignored -= layout.used
+    for i in sorted(layout.used & grid.hidden_columns):
+        layout.doubts.append(f"{grid.place}: the column {headings[i].text[:40] or i + 1!r} is hidden, but it was read.")
+    for i in (side["value"] for side in sides.values() if rank < 2 and "value" in side):
+        if re.search(r"\b(lower|upper|from|to)$", headings[i].name):
+            layout.doubts.append(
+                f"{grid.place}: the column {headings[i].text[:40]!r} was read as exact values, but it is headed like "
+                "one end of an interval."
+            )
+    return layout
 
 
 class _Survey:
     """Hands a header's columns out: first those that the options name, and then the rest by their headings."""
 
-    def __init__(self, headings: list[Heading], below: list[Row], roles: Sequence[str], options: Options) -> None:
+    def __init__(
+        self, headings: list[Heading], below: list[Row], roles: Sequence[str], options: Options, hidden: frozenset[int]
+    ) -> None:
         self.headings, self.below, self.roles, self.options = headings, below, roles, options
-        ignored = {i for name in options.ignore for i in _locate(name, headings)}
+        self.hidden, self.ignored = hidden, {i for name in options.ignore for i in _locate(name, headings)}
         self.free = [
             i
             for i, heading in enumerate(headings)
-            if i not in ignored and (heading.text or any(label(row[i]) for row in below if i < len(row)))
+            if i not in self.ignored and (heading.text or any(label(row[i]) for row in below if i < len(row)))
         ]
         labels, first = role_names(options), _filled(below)
         self.sorting = [i for i in self.free if any(i < len(row) and _is_among(row[i], labels) for row in first)]
@@ -101,6 +134,7 @@ class _Survey:
 
     def take(self, columns: list[int], what: str, key: str) -> int:
         """The first of one or more."""
+        columns = [i for i in columns if i not in self.hidden] or columns
         if len(columns) > 1:
             texts = " and ".join(repr(self.headings[i].text or i + 1) for i in columns[:3])
             flag = (self.options.flag if key in (*ROLES, "by") else self.options.column)(key, "COLUMN")
@@ -121,7 +155,7 @@ class _Survey:
             elif key.partition(".")[0] in self.roles or not key.startswith(ROLES):
                 if key.endswith("value") or key == "role":
                     return False
-                if len(self.roles) > 1 or key == "by":  # of two files, only one may be censored
+                if len(self.roles) > 1:  # of two files, only one may be censored or in groups
                     self.problems.append(f"there is no column {name!r}. The columns are {listed(self.headings)}.")
         return True
 
@@ -142,6 +176,10 @@ class _Survey:
             return side
         plain_ones = [i for i in self.free if not self.headings[i].kind]
         likely = [i for i in plain_ones if self.headings[i].role == role and not self.long]
+        if ends := self._ends(likely or ([] if self.wide else self._all_numeric(plain_ones))):
+            self.rank = min(self.rank, 1)
+            self.common |= ends if self.long else {}
+            return side | {end: self.take([i], end, end) for end, i in ends.items()}
         self.rank = min(self.rank, 1 if likely or self.long else 0)
         if not likely and not self.wide:
             likely = _numeric(plain_ones, self.headings, self.below)
@@ -150,6 +188,21 @@ class _Survey:
         side["value"] = self.take(likely, f"the {role}", "value" if self.long else role)
         self.common["value"] = side["value"] if self.long else None
         return side
+
+    def _all_numeric(self, columns: list[int]) -> list[int]:
+        return _numeric(columns, self.headings, self.below, len(self.below)) if len(columns) > 1 else []
+
+    def _ends(self, columns: list[int]) -> dict[str, int]:
+        """If they are just two, with one name but for a word such as "from" and "to"."""
+        found = [end for i in columns if (end := interval_end(self.headings[i].name))]
+        if len(columns) != 2 or len(found) != 2 or found[0][1] != found[1][1] or found[0][0] == found[1][0]:
+            return {}
+        # Steel has a lower and an upper yield point, and neither is an interval's end.
+        return (
+            {}
+            if re.search("yield|streckgrenze|spec|tol", found[0][1])
+            else {found[0][0]: columns[0], found[1][0]: columns[1]}
+        )
 
     def _field(self, role: str, field: str) -> int | None:
         column = self.named.get(f"{role}.{field}", self.named.get(field, self.common.get(field)))
@@ -166,14 +219,15 @@ def _is_among(cell: Cell, labels: dict[str, str]) -> bool:
     return not looks_numeric(cell) and plain(label(cell)) in labels
 
 
-def _filled(rows: list[Row]) -> list[Row]:
-    """The first few rows that have a number."""
-    return list(itertools.islice((row for row in rows if any(map(looks_numeric, row))), 3))
+def _filled(rows: list[Row], count: int = 3) -> list[Row]:
+    """The first rows that have a number."""
+    return list(itertools.islice((row for row in rows if any(map(looks_numeric, row))), count))
 
 
-def _numeric(columns: list[int], headings: list[Heading], below: list[Row]) -> list[int]:
+def _numeric(columns: list[int], headings: list[Heading], below: list[Row], count: int = 3) -> list[int]:
     """Those that hold numbers, less any that only number the rows."""
-    found = [i for i in columns if any(i < len(row) and looks_numeric(row[i]) for row in _filled(below))]
+    rows = _filled(below, count)
+    found = [i for i in columns if any(i < len(row) and looks_numeric(row[i]) for row in rows)]
     named = any(heading.text for heading in headings)
     return [i for i in found if not (named and _INDEX.fullmatch(headings[i].name))]
 

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,15 @@ import numpy as np
 
 from ssrjax._core.formatting import printable
 from ssrjax._core.waiting import doing
+from ssrjax._io.columns import listed
 from ssrjax._io.excel import is_workbook, sheet_grids
-from ssrjax._io.grids import text_grids
+from ssrjax._io.grids import Cells, text_grids
 from ssrjax._io.header import find_layouts
-from ssrjax._io.headings import is_unit, unit_key
 from ssrjax._io.observations import Observations, observations
 from ssrjax._io.options import ROLES, Options
+from ssrjax._io.side_units import SideUnits, compare, side_units
+from ssrjax._io.spare import account_for_the_rest, adopt_status, refuse_either_side
+from ssrjax._io.summaries import leave_out_summaries
 from ssrjax._io.table import Table
 from ssrjax._io.text import decode, read_bytes
 
@@ -36,6 +40,8 @@ class Dataset:
     digests: dict[str, str]
     notes: tuple[str, ...]
     """The columns and rows that were passed over."""
+    warnings: tuple[str, ...] = ()
+    """The doubts about how the files were read. Each could change the answer."""
 
     @property
     def strength(self) -> Any:
@@ -49,15 +55,15 @@ class Dataset:
 
     @property
     def unit(self) -> str | None:
-        """As the headings give it."""
+        """As the files give it."""
         return next((side.unit for side in self.observations.values() if side.unit), None)
 
     @functools.cached_property
     def groups(self) -> tuple[str, ...] | None:
         """With `by`, the labels in order of first appearance."""
-        if "by" not in self.observations["strength"].labels:
+        sides = [side for side in self.observations.values() if "by" in side.labels]
+        if not sides:
             return None
-        sides = list(self.observations.values())
         labels = [text for side in sides for text in side.labels["by"]]
         if len({side.source.partition(", rows")[0] for side in sides}) == 1:
             labels = [labels[i] for i in np.argsort(np.concatenate([side.rows for side in sides]), kind="stable")]
@@ -67,6 +73,10 @@ class Dataset:
         return iter((self.strength, self.stress))
 
     def __repr__(self) -> str:
+        return "\n".join([self.account(), *(f"Warning: {printable(text, keep='')}" for text in self.warnings)])
+
+    def account(self) -> str:
+        """What was read from where, and what was passed over."""
         lines = [f"{role}: {_summary(side)} from {side.source}" for role, side in self.observations.items()]
         lines += [f"{len(self.groups):,} groups"] if self.groups else []
         return "\n".join(printable(line, keep="") for line in (*lines, *self.notes))
@@ -76,6 +86,9 @@ class Dataset:
         """For each role: the rows sorted by group, and each group's start among them and its size."""
         index, places = {text: i for i, text in enumerate(self.groups or ())}, {}
         for role, side in self.observations.items():
+            if "by" not in side.labels:  # every group has all of them
+                places[role] = np.arange(len(side.rows)), np.zeros(len(index), int), np.full(len(index), len(side.rows))
+                continue
             group = np.array([index[text] for text in side.labels["by"]])
             sizes = np.bincount(group, minlength=len(index))
             places[role] = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes, sizes
@@ -125,9 +138,11 @@ def _as_sample(side: Observations, rows: np.ndarray | slice, present: np.ndarray
 
 
 def _summary(side: Observations) -> str:
-    counts = np.ones(len(side.lower)) if side.counts is None else side.counts
-    censored = counts[side.lower != side.upper].sum()
-    return f"{counts.sum():,.0f} units" + (f", {censored:,.0f} censored," if censored else "")
+    tally = side.tally()
+    outcomes = ", ".join(f"{tally[key]:,} {key[:-1] if tally[key] == 1 else key}" for key in ("failures", "survivors"))
+    return (
+        f"{tally['units']:,} units" + f", {tally['censored']:,} censored" * bool(tally["censored"]) + f" ({outcomes})"
+    )
 
 
 def read_data(
@@ -139,7 +154,7 @@ def read_data(
     columns: Mapping[str, str | int] | None = None,
     ignore: str | Sequence[str] = (),
     by: str | None = None,
-    failure_code: str | int | None = None,
+    failure_code: str | int | Sequence[str | int] | None = None,
     skip_missing: bool = False,
     decimal: str | None = None,
     delimiter: str | None = None,
@@ -150,7 +165,8 @@ def read_data(
 
     A file has the columns "strength" and "stress", or "role" and "value". Columns of censoring flags, counts
     and intervals are recognised by their headings. A bad cell, or anything that could be read two ways,
-    raises ValueError with its place and the option that settles it.
+    raises ValueError with its place and the option that settles it. A lesser doubt, such as a column that was
+    not used, is issued as a `UserWarning` and kept in the result's `warnings`.
 
     Args:
         strength: The strength's column, by heading or by number from 1; in a long table, its label. So is `stress`.
@@ -158,7 +174,7 @@ def read_data(
             The last five may be for one side, as in "strength.status".
         ignore: Columns that are not what their headings suggest.
         by: A column whose labels split the rows into a batch of data sets.
-        failure_code: What the status column holds for a unit that failed.
+        failure_code: What the status column holds for a unit that failed, or a list of such codes.
         skip_missing: Leave out the values that are blank or "NA", and list them in `notes`.
         decimal: "point" or "comma".
         delimiter: One character, or "comma", "semicolon", "tab", "bar" or "space".
@@ -169,43 +185,64 @@ def read_data(
 
     named = {key: str(name) for key, name in (columns or {}).items()}
     ignored = tuple(map(str, [ignore] if isinstance(ignore, str | int) else ignore))
+    codes = () if failure_code is None else tuple(map(str, np.ravel(np.array(failure_code, object))))
     options = Options(
-        text(strength), text(stress), named, ignored, text(by), text(failure_code), skip_missing, decimal, delimiter,
+        text(strength), text(stress), named, ignored, text(by), codes, skip_missing, decimal, delimiter,
         encoding, text(sheet),
     )  # fmt: skip
-    if stress_path is None:
-        return read_files([(Path(path), ROLES)], options)
-    return read_files([(Path(path), ROLES[:1]), (Path(stress_path), ROLES[1:])], options)
+    files = [(Path(path), ROLES)] if stress_path is None else [(Path(path), ROLES[:1]), (Path(stress_path), ROLES[1:])]
+    data = read_files(files, options)
+    for doubt in data.warnings:
+        warnings.warn(printable(doubt, keep=""), stacklevel=2)
+    return data
 
 
 @doing("reading the data")
-def read_files(files: list[tuple[Path, Sequence[str]]], options: Options, name: str | None = None) -> Dataset:
+def read_files(files: Sequence[tuple[Path, Sequence[str]]], options: Options, name: str | None = None) -> Dataset:
     """Each file with the roles that it holds. `name` stands for a file's own in what is said of it."""
     if options.by and "component" in options.columns:
         raise ValueError("Groups of unlike components are not supported: give either the groups or the components.")
-    sides: dict[str, Any] = {}
-    digests, notes, alias = {}, [], name
-    for path, roles in files:
-        raw, name = read_bytes(path.expanduser(), SIZE_LIMIT), alias or str(path)
-        if is_workbook(raw):
-            grids = sheet_grids(raw, name, options)
-        else:
-            grids = text_grids(decode(raw, name, options.encoding), name, options.delimiter)
-        digests[name] = hashlib.sha256(raw).hexdigest()
-        for layout in find_layouts(grids, roles, options, name):
-            table = Table(layout, options)
-            _check_commas(table)
-            sides |= observations(table)
-            notes += table.notes
-    units = [side.unit for side in sides.values() if side.unit]
-    chosen = options.strength and options.stress and not all(map(is_unit, units))
-    if len(set(map(unit_key, units))) > 1 and not chosen:
-        flags = " and ".join(map(options.name, ROLES))
-        way = "" if all(map(is_unit, units)) else f" If these are not units, name both columns with {flags}."
+    contents = [(read_bytes(path.expanduser(), SIZE_LIMIT), name or str(path), roles) for path, roles in files]
+    digests = {file: hashlib.sha256(raw).hexdigest() for raw, file, _ in contents}
+    layouts = [
+        (file, layout)
+        for raw, file, roles in contents
+        for layout in find_layouts(_grids(raw, file, options), roles, options, file)
+    ]
+    if options.by and not any("by" in layout.keys for _, layout in layouts):
+        first = layouts[0][1]
         raise ValueError(
-            f"The strength and the stress have different units, {units[0]!r} and {units[1]!r}. Convert one.{way}"
+            f"{first.grid.place}: there is no column {options.by!r}. The columns are {listed(first.headings)}."
         )
-    return Dataset(sides, digests, tuple(dict.fromkeys(notes)))
+    sides: dict[str, Observations] = {}
+    units: dict[str, SideUnits] = {}
+    notes, doubts = list[str](), list[str]()
+    for file, layout in layouts:
+        table = Table(layout, options)
+        _check_commas(table)
+        leave_out_summaries(table)
+        units |= side_units(table, file)
+        adopt_status(table)
+        refuse_either_side(table)
+        sides |= (found := observations(table))
+        account_for_the_rest(table, found)
+        if options.by and "by" not in layout.keys:
+            table.note(f"there is no column {options.by!r}, so every group has all of these values.")
+        notes, doubts = notes + table.notes, doubts + table.warnings
+    doubts += compare(units, sides, options)
+    if options.failure_codes and not any("status" in side for _, layout in layouts for side in layout.sides.values()):
+        doubts.append(
+            f"{options.name('failure_code')} was not used, since no column is known as the status. Name it with "
+            f"{options.column('status', 'COLUMN')}."
+        )
+    sides = {role: side._replace(unit=units[role].text) for role, side in sides.items()}
+    return Dataset(sides, digests, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(doubts)))
+
+
+def _grids(raw: bytes, name: str, options: Options) -> list[Cells]:
+    if is_workbook(raw):
+        return sheet_grids(raw, name, options)
+    return text_grids(decode(raw, name, options.encoding), name, options.delimiter)
 
 
 def _check_commas(table: Table) -> None:

@@ -4,21 +4,27 @@ import contextlib
 import functools
 import io
 import itertools
+import posixpath
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
+from xml.etree import ElementTree
 
 from ssrjax._core.checks import check_choice
 from ssrjax._core.extras import require
 from ssrjax._io.grids import Cell, Cells, Row
 from ssrjax._io.options import Options
+from ssrjax._io.sheet import UNCALCULATED, Sheet, Stored, column_number, seen_rows
 
 UNPACKED_LIMIT = 2**30
 CELL_LIMIT = 100_000_000
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_UNSAVED = re.compile(rb"(</(\w+:)?f>|<(\w+:)?f\b[^<>]*/>)(<(\w+:)?v ?/>|<v></v>)?</(\w+:)?c>")
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_RESULT = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*/>)\s*<(?:\w+:)?v>([^<]*)")
+_TRUE = ("1", "true")
+_EMPTY = Stored("")
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -28,24 +34,30 @@ def is_workbook(raw: bytes) -> bool:
 def sheet_grids(raw: bytes, name: str, options: Options) -> list[Cells]:
     with _reading(name):
         sheets = _new_sheets(raw, name) if raw.startswith(_ZIP) else _old_sheets(raw)
-    chosen = list(sheets)
+    chosen = sheets
     if options.sheet is not None:
-        chosen = [title for title in sheets if title.strip().casefold() == options.sheet.strip().casefold()]
-        check_choice(chosen[0] if chosen else options.sheet, options.name("sheet"), sheets)
+        chosen = [sheet for sheet in sheets if sheet.title.strip().casefold() == options.sheet.strip().casefold()]
+        check_choice(chosen[0].title if chosen else options.sheet, options.name("sheet"), [s.title for s in sheets])
 
-    def rows(title: str) -> Iterator[Row]:
-        cells, source = 0, sheets[title]()
+    def rows(sheet: Sheet) -> Iterator[Row]:
+        source = seen_rows(sheet)
         while True:
             with _reading(name):
                 block = list(itertools.islice(source, 128))
             if not block:
                 return
-            if (cells := cells + sum(map(len, block))) > CELL_LIMIT:
-                raise ValueError(f"{name} has more than the limit of {CELL_LIMIT:,} cells in the sheet {title!r}.")
             yield from block
 
     return [
-        Cells(f"{name}, sheet {t!r}" if len(sheets) > 1 else name, functools.partial(rows, t), None, t) for t in chosen
+        Cells(
+            f"{name}, sheet {sheet.title!r}" if len(sheets) > 1 else name,
+            functools.partial(rows, sheet),
+            None,
+            sheet.title,
+            sheet.hidden and options.sheet is None,
+            sheet.hidden_columns,
+        )
+        for sheet in chosen
     ]
 
 
@@ -74,33 +86,117 @@ def _cell(value: object) -> Cell:
     return float(value) if type(value) is int or type(value) is float else str(value)
 
 
-def _new_sheets(raw: bytes, name: str) -> dict[str, Any]:
+def _new_sheets(raw: bytes, name: str) -> list[Sheet]:
+    """openpyxl streams the cells. It can give the rest only by holding every cell in memory, so that is read here."""
     archive = zipfile.ZipFile(io.BytesIO(raw))
     if sum(item.file_size for item in archive.infolist()) > UNPACKED_LIMIT:
         raise _Refused(f"{name} unpacks to more than the limit of {UNPACKED_LIMIT >> 20} MiB.")
-    load = functools.partial(require("openpyxl", "excel").load_workbook, read_only=True, keep_links=False)
-    book = load(io.BytesIO(raw), data_only=True)
-    unsaved = any(_UNSAVED.search(archive.read(item)) for item in archive.namelist() if "worksheets/" in item)
-    formulas = load(io.BytesIO(raw)) if unsaved else None
+    openpyxl = require("openpyxl", "excel")
+    main = next(path for kind, path in _links(archive, "").values() if kind == "officeDocument")
+    index, links = ElementTree.fromstring(archive.read(main)), _links(archive, main)
+    paths = {
+        sheet.get("name"): links.get(next((link for key, link in sheet.items() if key.endswith("}id")), ""), ("", ""))
+        for sheet in index.iterfind("{*}sheets/{*}sheet")
+    }
+    sources = {title: archive.read(path) for title, (kind, path) in paths.items() if kind == "worksheet"}
+    for title, source in sources.items():
+        if _cell_count(source) > CELL_LIMIT:
+            raise _Refused(f"{name} has more than the limit of {CELL_LIMIT:,} cells in the sheet {title!r}.")
+    # A program that cannot calculate may store 0 for each formula, and ask Excel to calculate on opening.
+    recalculates = any(item.get("fullCalcOnLoad") in _TRUE for item in index.iterfind("{*}calcPr"))
+    load = functools.cache(
+        lambda values: openpyxl.load_workbook(io.BytesIO(raw), read_only=True, keep_links=False, data_only=values)
+    )
 
-    def rows(title: str) -> Iterator[Row]:
-        book[title].reset_dimensions()  # which some programs write wrongly
-        if formulas is None:
-            return (list(map(_cell, row)) for row in book[title].iter_rows(values_only=True))
-        formulas[title].reset_dimensions()
-        return (list(map(_computed, *pair)) for pair in zip(book[title].rows, formulas[title].rows, strict=True))
+    def rows(title: str) -> Iterator[list[Stored]]:
+        source = sources[title]
+        sheets = [load(values)[title] for values in ((True, False) if _FORMULA.search(source) else (True,))]
+        placeholders = recalculates and all(match[1] in (b"0", b"") for match in _RESULT.finditer(source))
+        for sheet in sheets:
+            sheet.reset_dimensions()  # which some programs write wrongly
+        for both in zip(*(sheet.rows for sheet in sheets), strict=True):
+            yield [_stored(*cells, placeholders) for cells in zip(both[0], both[-1], strict=True)]
 
-    return {sheet.title: functools.partial(rows, sheet.title) for sheet in book.worksheets}
+    return [
+        Sheet(
+            sheet.title,
+            sheet.sheet_state != "visible",
+            functools.partial(rows, sheet.title),
+            *_arrangement(sources[sheet.title]),
+            _comments(archive, paths[sheet.title][1]),
+        )
+        for sheet in load(True).worksheets
+    ]
 
 
-def _computed(cell: Any, source: Any) -> Cell:
-    never = cell.value is None and cell.data_type == "n" and source.data_type == "f"
-    return "a formula with no saved value" if never else _cell(cell.value)
+def _links(archive: zipfile.ZipFile, path: str) -> dict[str, tuple[str, str]]:
+    """The kind and the path of each part that a part of the archive refers to."""
+    folder, file = posixpath.split(path)
+    if (links := posixpath.join(folder, "_rels", f"{file}.rels")) not in archive.namelist():
+        return {}
+    return {
+        link.attrib["Id"]: (
+            link.attrib["Type"].rpartition("/")[2],
+            posixpath.normpath(posixpath.join("/", folder, link.attrib["Target"])).lstrip("/"),
+        )
+        for link in ElementTree.fromstring(archive.read(links))
+    }
 
 
-def _old_sheets(raw: bytes) -> dict[str, Any]:
+def _cell_count(source: bytes) -> int:
+    """With the empty ones before each row's last, which cost as much to read."""
+    rows = (row[row.rfind(b' r="') :][:8] for row in re.split(rb"</(?:\w+:)?row>", source))
+    ends = (re.match(rb' r="([A-Z]+)', row) for row in rows)
+    return sum(column_number(end[1].decode()) + 1 for end in ends if end)
+
+
+def _tags(source: bytes, name: str, having: str) -> Iterator[dict[str, str]]:
+    for match in re.finditer(rf"<(?:\w+:)?{name}\s[^<>]*{having}[^<>]*>".encode(), source):
+        yield dict(re.findall(r"""(\w+)=["']([^"']*)""", match[0].decode()))
+
+
+def _place(reference: str) -> tuple[int, int]:
+    letters = reference.rstrip("0123456789")
+    return int(reference[len(letters) :]), column_number(letters)
+
+
+def _arrangement(source: bytes) -> tuple[frozenset[int], frozenset[int], list[tuple[range, range]]]:
+    """The hidden rows, the hidden columns and the merged ranges."""
+
+    def hidden(name: str, size: str) -> Iterator[dict[str, str]]:
+        return _tags(source, name, rf"""\b(hidden=["'](1|true)|{size}=["']0["'])""")
+
+    columns = (range(int(tag["min"]) - 1, min(int(tag["max"]), 2**14)) for tag in hidden("col", "width"))
+    corners = ([*map(_place, tag["ref"].split(":"))] for tag in _tags(source, "mergeCell", "ref="))
+    return (
+        frozenset(int(tag["r"]) for tag in hidden("row", "ht")),
+        frozenset(itertools.chain.from_iterable(columns)),
+        [(range(ends[0][0], ends[-1][0] + 1), range(ends[0][1], ends[-1][1] + 1)) for ends in corners],
+    )
+
+
+def _comments(archive: zipfile.ZipFile, path: str) -> dict[tuple[int, int], str]:
+    return {
+        _place(comment.attrib["ref"]): "".join(comment.itertext())
+        for kind, part in _links(archive, path).values()
+        if kind == "comments"
+        for comment in ElementTree.fromstring(archive.read(part)).iterfind("{*}commentList/{*}comment")
+    }
+
+
+def _stored(cell: Any, source: Any, placeholders: bool) -> Stored:
+    formula = str(getattr(source.value, "text", source.value)) if source.data_type == "f" else ""
+    if formula and (placeholders or (cell.value is None and cell.data_type == "n")):
+        return Stored(UNCALCULATED, formula=formula)
+    if cell.value is None:
+        return _EMPTY
+    return Stored(_cell(cell.value), cell.number_format, bool(cell.font.strike), formula)
+
+
+def _old_sheets(raw: bytes) -> list[Sheet]:
+    """xlrd gives no formulas, so a summary here is known only by its label or its value."""
     xlrd = require("xlrd", "excel")
-    book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), ragged_rows=True)
+    book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), ragged_rows=True, formatting_info=True)
 
     def value(cell: Any) -> Cell:
         if cell.ctype == xlrd.XL_CELL_ERROR:
@@ -109,7 +205,23 @@ def _old_sheets(raw: bytes) -> dict[str, Any]:
             return str(xlrd.xldate_as_datetime(cell.value, book.datemode))
         return _cell(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
 
-    def rows(sheet: Any) -> Iterator[Row]:
-        return (list(map(value, row)) for row in sheet.get_rows())
+    def stored(cell: Any) -> Stored:
+        style = book.xf_list[cell.xf_index]
+        number_format = getattr(book.format_map.get(style.format_key), "format_str", None) or "General"
+        return Stored(value(cell), number_format, bool(book.font_list[style.font_index].struck_out))
 
-    return {sheet.name: functools.partial(rows, sheet) for sheet in book.sheets()}
+    def rows(sheet: Any) -> Iterator[list[Stored]]:
+        return (list(map(stored, row)) for row in sheet.get_rows())
+
+    return [
+        Sheet(
+            sheet.name,
+            sheet.visibility != 0,
+            functools.partial(rows, sheet),
+            frozenset(i + 1 for i, row in sheet.rowinfo_map.items() if row.hidden),
+            frozenset(i for i, column in sheet.colinfo_map.items() if column.hidden),
+            [(range(top + 1, bottom + 1), range(left, right)) for top, bottom, left, right in sheet.merged_cells],
+            {(row + 1, column): note.text for (row, column), note in sheet.cell_note_map.items()},
+        )
+        for sheet in book.sheets()
+    ]

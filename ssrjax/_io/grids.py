@@ -15,6 +15,40 @@ _WORD = re.compile(r'"[^"]*"|\S+(?: ?[(\[][^)\]]*[)\]])?')
 _RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*|```\w*")
 
 
+class Bounded(str):
+    """A number that a sheet shows with a sign, as in >60.2. Its decimal point says nothing of those in text."""
+
+    value: float
+
+    def __new__(cls, sign: str, value: float) -> "Bounded":
+        self = super().__new__(cls, f"{sign}{value:.15g}")
+        self.value = value
+        return self
+
+
+class Remark(NamedTuple):
+    """What a sheet shows of a cell, beyond its value."""
+
+    left_out: str = ""
+    """Why its owner would not count it, such as "struck out"."""
+    unit: str = ""
+    text: str = ""
+    """Its comment, and any words that its number format adds."""
+    scaled: bool = False
+    merged: bool = False
+    """Whether it only repeats the first cell of a merged range."""
+    draws_on: tuple[range, ...] = ()
+    """The rows of its own column that its formula reads."""
+
+
+class SheetRow(list[Cell]):
+    """A row that is hidden, or has remarks on some of its columns."""
+
+    def __init__(self, cells: list[Cell], remarks: dict[int, Remark], hidden: bool) -> None:
+        super().__init__(cells)
+        self.remarks, self.hidden = remarks, hidden
+
+
 class Cells(NamedTuple):
     place: str
     """The file, and the sheet if there are several."""
@@ -22,6 +56,8 @@ class Cells(NamedTuple):
     delimiter: str | None
     """None for a sheet, and empty if each line is one cell."""
     title: str = ""
+    hidden: bool = False
+    hidden_columns: frozenset[int] = frozenset()
 
 
 class Broken(ValueError):

@@ -6,9 +6,13 @@ from typing import NamedTuple
 
 from ssrjax._io.grids import Cell
 from ssrjax._io.options import ROLES
+from ssrjax._io.units import is_sure_unit
+from ssrjax._io.words import CENSORED_HEADING, bare
 
-_UNIT = re.compile(r"[kmg]?pa|[km]?(psi|si)|[km]?n|[kmc]?n[·*. ]?m|lbf?|lbs|kips?|kgf?|m?bar|[km]?v|[mcμ]?m|hz|%|°[cf]")
-_SAME = {"n/mm2": "mpa", "n/mm^2": "mpa", "mn/m2": "mpa", "kn/mm2": "gpa", "n/m2": "pa", "kn/m2": "kpa", "lbs": "lb"}
+_ENDS = {
+    "lower": "lower|low|lo|from|von|untere?|desde|inferior|inf[eé]rieure?|van",
+    "upper": "upper|high|hi|to|bis|obere?|hasta|superior|sup[eé]rieure?|tot",
+}
 _KINDS = {
     "value": "value|values|measurement|measured value|observation",
     "lower": "(value )?(lower|low|left|from|lo)( (bound|end|value))?",
@@ -43,13 +47,13 @@ def plain(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).casefold()))
 
 
-def unit_key(text: str) -> str:
-    key = unicodedata.normalize("NFKC", text).casefold().strip(" ()[]")
-    return _SAME.get(key.replace(" ", ""), key)
-
-
-def is_unit(text: str) -> bool:
-    return bool(_UNIT.fullmatch(unit_key(text)))
+def interval_end(name: str) -> tuple[str, str] | None:
+    """ "lower" or "upper" if a heading's name has a word for one, and the rest of the name."""
+    for end, pattern in _ENDS.items():
+        rest, found = re.subn(rf"^({pattern})\b|\b({pattern})$|\b{end}\b", "", name)
+        if found == 1:
+            return end, " ".join(rest.split())
+    return None
 
 
 def read_heading(cell: Cell) -> Heading:
@@ -57,9 +61,9 @@ def read_heading(cell: Cell) -> Heading:
     rest, unit = text[:200], None
     if match := re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]\W*", rest, re.DOTALL):
         rest, unit = match[1], match[2].strip()
-    elif (match := re.fullmatch(r"(.+?)(?:\s+in\s+|\s*[,/_\s]\s*)(\w+/mm?\^?\w|\w{2,}|(?<=[,/ ])N)", rest)) and is_unit(
-        match[2]
-    ):
+    elif (
+        match := re.fullmatch(r"(.+?)(?:\s+in\s+|\s*[,/_\s]\s*)(\w+/mm?\^?\w|\w{2,}|(?<=[,/ ])N)", rest)
+    ) and is_sure_unit(match[2]):
         rest, unit = match[1], match[2]
     name = plain(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", rest))
     words = [{"strengths": "strength", "stresses": "stress"}.get(word, word) for word in name.split()]
@@ -67,6 +71,8 @@ def read_heading(cell: Cell) -> Heading:
     role = roles[0] if len(roles) == 1 else None
     others = " ".join(word for word in words if word != role)
     kind = next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, others)), None)
+    if kind is None and CENSORED_HEADING.fullmatch(bare(others)):
+        kind = "censored"
     if kind == "failed" and words[-1] == role:  # "failure stress" is a value, and "stress failure" a flag
         kind = None
     return Heading(text, name, unit, role, "value" if role and not others else kind)

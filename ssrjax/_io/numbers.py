@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ssrjax._io.grids import Cell
+from ssrjax._io.grids import Bounded, Cell
 from ssrjax._io.options import Options
 
 MISSING = frozenset(["", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "."])
@@ -36,9 +36,28 @@ def looks_numeric(cell: Cell) -> bool:
 
 
 def tidy(cell: Cell) -> Cell:
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or isinstance(cell, Bounded):
         return cell
     return cell.strip() if cell.isascii() else cell.translate(_TIDY).strip()
+
+
+def with_point(text: str) -> str:
+    """A number's digits, with the last point or comma taken for its decimal mark unless that sign is repeated."""
+    text = re.sub(r"^[<>≤≥=]+|[ ']|\+$", "", text.translate(_TIDY))
+    mark = max(".,", key=text.rfind)
+    return text.translate(_PLAIN["point" if (mark == ".") == (text.count(mark) == 1) else "comma"])
+
+
+def roughly(cells: Sequence[Cell]) -> np.ndarray:
+    """The likely numbers, and NaN for the rest. These serve only to raise doubts, and are never analysed."""
+
+    def number(cell: Cell) -> float:
+        try:
+            return float(cell.replace(",", ".") if isinstance(cell, str) else cell)
+        except ValueError:
+            return float(text) if _NUMBER["point"].fullmatch(text := with_point(str(cell))) else math.nan
+
+    return np.fromiter(map(number, cells), float, len(cells))
 
 
 def decimal_mark(columns: Sequence[tuple[Sequence[Cell], Locate]], delimiter: str | None, options: Options) -> str:

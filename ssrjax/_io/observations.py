@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssrjax._io import flags
-from ssrjax._io.grids import Cell
-from ssrjax._io.headings import is_unit, label, unit_key
+from ssrjax._io.flags import StatusColumn
+from ssrjax._io.grids import Bounded, Cell
+from ssrjax._io.headings import label
 from ssrjax._io.numbers import MISSING, Locate, as_numbers, decimal_mark, looks_numeric, tidy
+from ssrjax._io.sheet import UNCALCULATED
 from ssrjax._io.table import Table, are_counts, listed_rows
+from ssrjax._io.units import is_unit
+from ssrjax._io.words import FAILED, LEFT, RIGHT, outcome
 
 _BOUNDED = re.compile(r"(?:([<>≤≥])=?\s*)?(.*?)\s*(\+)?", re.DOTALL)
 _OPEN = {
@@ -35,9 +38,31 @@ class Observations(NamedTuple):
     source: str
     """Where they came from, in words."""
 
+    def tally(self) -> dict[str, int]:
+        """A unit that failed within an interval is a failure, and is also censored."""
+        return {name: int(counts.sum()) for name, counts in self._counted().items()}
+
+    def tallies(self, groups: Sequence[str]) -> list[dict[str, int]]:
+        if "by" not in self.labels:
+            return [self.tally()] * len(groups)
+        index = {text: i for i, text in enumerate(groups)}
+        group, counted = np.array([index[text] for text in self.labels["by"]]), self._counted()
+        sums = [np.bincount(group, counts, len(groups)).astype(np.int64).tolist() for counts in counted.values()]
+        return [dict(zip(counted, numbers, strict=True)) for numbers in zip(*sums, strict=True)]
+
+    def _counted(self) -> dict[str, np.ndarray]:
+        counts, survived = np.ones(len(self.lower)) if self.counts is None else self.counts, self.upper == math.inf
+        censored = self.lower != self.upper
+        return {
+            "units": counts,
+            "failures": counts * ~survived,
+            "survivors": counts * survived,
+            "censored": counts * censored,
+        }
+
 
 def observations(table: Table) -> dict[str, Observations]:
-    sides = {role: _Side(table, role, members) for role, members in table.members().items()}
+    sides = {role: _Side(table, role, members) for role, members in table.members.items()}
     columns = [(cells, side.locate(field)) for side in sides.values() for field, cells in side.numbers.items()]
     mark = decimal_mark(columns, table.layout.grid.delimiter, table.options)
     return {role: side.read(mark) for role, side in sides.items()}
@@ -74,8 +99,8 @@ class _Side:
         if "lower" not in self.numbers:
             return
         if "value" in self.numbers and (self._filled("value") & self._filled("lower", "upper")).any():
-            names = [self.table.layout.headings[self.columns.pop(field)].text for field in ("lower", "upper")]
-            self.table.notes.append(f"{self.table.layout.grid.place}: not used, since the rows have values: {names}.")
+            names = " and ".join(repr(self.table.name(self.columns.pop(field))) for field in ("lower", "upper"))
+            self.table.warn(f"the columns {names} were not used as intervals, since the same rows have values.")
             del self.numbers["lower"], self.numbers["upper"]
 
     def _drop_empty(self) -> None:
@@ -108,7 +133,7 @@ class _Side:
             gaps = sorted({*gaps, *(i for i in np.flatnonzero(~filled).tolist() if label(written[i]))})
         if gaps:
             rows = listed_rows([table.rows[self.members[i]] for i in gaps])
-            table.notes.append(f"{table.layout.grid.place}: {rows} left out of the {self.role}, as missing.")
+            table.note(f"{rows} left out of the {self.role}, as missing.")
         self.members = list(itertools.compress(self.members, filled))
         self.numbers = {field: list(itertools.compress(cells, filled)) for field, cells in self.numbers.items()}
 
@@ -117,8 +142,9 @@ class _Side:
         marks = {}
         for i, cell in enumerate(cells := self.numbers.get("value", [])):
             if isinstance(cell, str) and cell and (cell[0] in "<>≤≥" or cell[-1] == "+") and looks_numeric(cell):
-                sign, cells[i], _ = _BOUNDED.fullmatch(cell).groups()  # type: ignore[union-attr]
-                marks[i] = flags.LEFT if sign in ("<", "≤") else flags.RIGHT
+                sign, digits, _ = _BOUNDED.fullmatch(cell).groups()  # type: ignore[union-attr]
+                cells[i] = cell.value if isinstance(cell, Bounded) else digits
+                marks[i] = LEFT if sign in ("<", "≤") else RIGHT
         for field, is_open in _OPEN.items():
             for i, cell in enumerate(cells := self.numbers.get(field, [])):
                 if isinstance(cell, str) and is_open(cell):
@@ -126,6 +152,8 @@ class _Side:
         return marks
 
     def _advice(self, text: str) -> str:
+        if text == UNCALCULATED:
+            return " To calculate it, open the workbook and save it."
         missing = text.casefold() in MISSING and not self.table.options.skip_missing
         return f" To leave out missing values, give {self.table.options.flag('skip_missing')}." * missing
 
@@ -144,31 +172,42 @@ class _Side:
             upper = np.where(np.isnan(value), np.nan_to_num(found["upper"], nan=math.inf), value)
             self._refuse(lower > upper, "lower", "the lower end is above the upper")
             self._refuse(np.isinf(lower) & np.isinf(upper), "lower", "both ends are open")
-        status = np.zeros(len(value), np.int8)
-        if (column := self.columns.get("status")) is not None and (rows := np.flatnonzero(lower == upper)).size:
-            cells, locate = self._cells(column), self.locate("status")
-            exact = [cells[i] for i in rows.tolist()]
-            status[rows] = flags.read_status(exact, headings[column], lambda i: locate(rows[i]), table.options)
-        status[list(self.marks)] = list(self.marks.values())
-        lower, upper = (
-            np.where(status == flags.LEFT, -math.inf, lower),
-            np.where(status == flags.RIGHT, math.inf, upper),
-        )
+        status = self._outcomes(lower, upper)
+        lower, upper = np.where(status == LEFT, -math.inf, lower), np.where(status == RIGHT, math.inf, upper)
         labels = {key: list(map(label, self._cells(i))) for key, i in table.layout.keys.items() if key != "role"}
         if self.role == "stress":
             labels.pop("component", None)
         for key, texts in labels.items():
             self._refuse(np.array([not text for text in texts]), key, "the cell is empty")
-        columns = [self.columns[field] for field in ("value", "lower", "upper") if field in self.columns]
-        units = [table.units[i] for i in columns if i in table.units]
-        if len(set(map(unit_key, units))) > 1:
-            raise ValueError(f"{table.layout.grid.place} gives different units, {units}. Convert them.")
         names = ", ".join(repr(headings[i].text[:40] or i + 1) for i in self.columns.values())
         numbers = np.array(table.rows)[self.members]
         source = f"{table.layout.grid.place}, rows {numbers[0]} to {numbers[-1]}, {names}"
-        return Observations(
-            lower, upper, self._checked_counts(found.get("count")), numbers, labels, units[0] if units else None, source
-        )
+        return Observations(lower, upper, self._checked_counts(found.get("count")), numbers, labels, None, source)
+
+    def _outcomes(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Of the rows with one value, from the status column and from marks such as >."""
+        table, outcomes = self.table, np.full(len(lower), FAILED, np.int8)
+        if (column := self.columns.get("status")) is not None:
+            cells, locate = self._cells(column), self.locate("status")
+            if (rows := np.flatnonzero(lower == upper)).size:
+                exact = [cells[i] for i in rows.tolist()]
+                status = StatusColumn(exact, table.layout.headings[column], lambda i: locate(rows[i]), table.options)
+                outcomes[rows], where = status.outcomes, f"{table.layout.grid.place}, column {table.name(column)}"
+                table.notes += [f"{where}: {text}" for text in status.notes]
+                table.warnings += [f"{where}: {text}" for text in status.warnings]
+            for i, mark in self.marks.items():
+                if label(cells[i]) and (mark == RIGHT) != (outcomes[i] == RIGHT):
+                    raise ValueError(
+                        f"{locate(i)}: {label(cells[i])[:40]!r} and the sign on the unit's value disagree on "
+                        "whether it survived. Correct one of them."
+                    )
+            survived = {cell for cell in set(cells) if outcome(label(cell)) == RIGHT} if "lower" in self.columns else ()
+            bounded = (lower < upper) & np.isfinite(upper) & [cell in survived for cell in cells]
+            self._refuse(
+                bounded, "status", "it says that the unit survived, but its interval ends. Clear the upper end"
+            )
+        outcomes[list(self.marks)] = list(self.marks.values())
+        return outcomes
 
     def _checked_counts(self, counts: np.ndarray | None) -> np.ndarray | None:
         if counts is None:

@@ -21,7 +21,7 @@ class Options:
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     ignore: tuple[str, ...] = ()
     by: str | None = None
-    failure_code: str | None = None
+    failure_codes: tuple[str, ...] = ()
     skip_missing: bool = False
     decimal: str | None = None
     delimiter: str | None = None

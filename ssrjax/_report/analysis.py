@@ -62,8 +62,11 @@ def whole(data: Dataset) -> Samples:
 
 @doing("analysing the data")
 def analyse(data: Dataset, request: Request, thorough: bool) -> Analysis:
-    if data.groups:
-        return _by_group(data, request)
+    found = _by_group(data, request) if data.groups else _of_one(data, request, thorough)
+    return dataclasses.replace(found, warnings=[*data.warnings, *found.warnings])
+
+
+def _of_one(data: Dataset, request: Request, thorough: bool) -> Analysis:
     samples = whole(data)
     if request.method == "nonparametric":
         return Analysis(data, Choice(request, []), _rows(request, request.estimate(samples, None)), [])
@@ -95,6 +98,7 @@ def _by_group(data: Dataset, request: Request) -> Analysis:
     choice = choose(request, [samples for _, samples in batches]) if parametric else Choice(request, [])
     request, labels, count = choice.request, data.groups or (), len(request.systems)
     rows: list[Row] = [{}] * (len(labels) * count)
+    tallies = {role: side.tallies(labels) for role, side in data.observations.items()}
     for groups, samples in batches:
         fit = request.fit(samples) if parametric else None
         found = request.estimate(samples, fit)
@@ -117,6 +121,7 @@ def _by_group(data: Dataset, request: Request) -> Analysis:
                 "status": status.message,
                 "warnings": [name for name, flag in flags.items() if flag[lane, system]],
                 "parameters": {name: columns[1][name][lane] for name in names},
+                "data": {role: each[groups[lane]] for role, each in tallies.items()},
             }
     seen = collections.Counter(name for row in rows for name in row["warnings"])
     warnings = [f'In {n:,} of {len(rows):,} rows, marked "{name}", {MEANINGS[name]}.' for name, n in seen.items()]

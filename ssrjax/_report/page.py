@@ -169,7 +169,7 @@ def page(analysis: Analysis, command: str) -> str:
         _tag("h2", "Plots"),
         f"<div class=figures>{''.join(_figures(analysis))}</div>",
         _tag("h2", "Data"),
-        *(_tag("p", line) for line in str(data).splitlines()),
+        *(_tag("p", line) for line in data.account().splitlines()),
         *(_values(role, side) for role, side in data.observations.items()),
         _tag("h2", "To reproduce this"),
         _tag("pre", command),

@@ -155,7 +155,7 @@ def test_censoring_counts_and_options(read, strengths, options, expected):
         (["id,strength,stress\n1,1,2\n2,3,4\nMean,2,3\n"], "row 4: 'Mean' looks like a summary"),
         (['strength,stress,note\n1,2,"cracked\n3,4,\n5,6,\n'], "row 2: a quotation mark is not closed"),
         (["role,value\nstrength,1\nstres,2\n"], "row 3, column role: 'stres' is neither"),
-        (["role,value,status\nstrength,1,1\nstress,2,0\n"], "a failure or a suspension.*failure_code='1'"),
+        (["role,value,status\nstrength,1,1\nstress,2,0\n"], "a failure or a suspension.*failure_code='CODE'"),
         (["value,censored (0 = yes)\n1,0\n", "1\n"], "a failure or a suspension"),
         (["value,status\n1,F\n2,\n", "1\n"], "row 3, column status: the cell is empty"),
         (["value,n\n1,4\n2,2\n", "1\n"], "could count the units"),
