@@ -204,7 +204,7 @@ def design(
 
         return designing.from_laws(sides, systems, target, start, json)
     given, level, method = a.with_example(given), 0.95 if level is None else level, method or "auto"
-    check_choice(method, "--method", ("auto", "rstar", "profile", "logit"))
+    check_choice(method, "--method", ("auto", "rstar", "fiducial", "profile", "logit"))
     a.check_share(level, "--level")
     model, systems = check_model(given), a.systems(given)
     data = a.read(given, strength[-1] if strength else None, stress[-1] if stress else None)

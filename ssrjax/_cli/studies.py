@@ -6,12 +6,20 @@ import jax
 
 import ssrjax
 from ssrjax._cli.study_file import read_studies
+from ssrjax._simulation.checkpoint import probes_one_cell
 
 
 def run_file(file: Path, out: Path, replications: int | None) -> None:
-    for name, arguments in read_studies(file, replications).items():
+    for name, (arguments, inherited_side) in read_studies(file, replications).items():
         folder = out / name
-        table = ssrjax.study(**arguments, checkpoint=folder / "checkpoint.json")
+        checkpoint = folder / "checkpoint.json"
+        if inherited_side and probes_one_cell(checkpoint):
+            raise ValueError(
+                f"The checkpoint {checkpoint} cannot go on. The release that wrote it ignored the top level's "
+                f"censoring.{inherited_side} in [studies.{name}], and this one does not. It was left as it is. "
+                f"Delete it, or add censoring.{inherited_side} = {{}} to that study to go on without that censoring."
+            )
+        table = ssrjax.study(**arguments, checkpoint=checkpoint)
         if jax.process_index() == 0:
             table.to_json(folder / "results.json")
             table.to_csv(folder / "results.csv")

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -24,8 +24,14 @@ _SCHEMES = {
 }
 
 
-def read_studies(path: Path, replications: int | None) -> dict[str, dict[str, Any]]:
-    """Each study's arguments by its name, which is empty if the file is just one."""
+class StudyEntry(NamedTuple):
+    arguments: dict[str, Any]
+    inherited_side: str | None = None
+    """The side whose censoring comes from the top level, if the study sets the other side's itself."""
+
+
+def read_studies(path: Path, replications: int | None) -> dict[str, StudyEntry]:
+    """Each study by its name, which is empty if the file is just one."""
     text = read_text(path, _SIZE_LIMIT)
     try:
         document = tomllib.loads(text)
@@ -39,8 +45,12 @@ def read_studies(path: Path, replications: int | None) -> dict[str, dict[str, An
     for name, items in studies.items():
         if not re.fullmatch(r"\w[\w.-]{0,99}", name):
             raise ValueError(f"A study's name becomes a folder's: use letters, digits, - and _, not {name!r}.")
-        found[name] = _arguments(document | items, f"[studies.{name}] of {path}", replications)
-    return found or {"": _arguments(document, str(path), replications)}
+        common, own = document.get("censoring"), items.get("censoring")
+        inherited = None
+        if isinstance(common, dict) and isinstance(own, dict) and own:  # an empty table turns censoring off
+            items["censoring"], inherited = common | own, next((side for side in common if side not in own), None)
+        found[name] = StudyEntry(_arguments(document | items, f"[studies.{name}] of {path}", replications), inherited)
+    return found or {"": StudyEntry(_arguments(document, str(path), replications))}
 
 
 def _arguments(items: dict[str, object], place: str, replications: int | None) -> dict[str, Any]:
@@ -79,7 +89,7 @@ def _systems(text: str) -> list[ssrjax.System]:
 
 
 def _censoring(items: dict[str, object] | None, place: str) -> ssrjax.Censoring | None:
-    if items is None:
+    if not items:
         return None
     table = checked(items, SchemeTable, place)
     check_choice(table.scheme, f"scheme in {place}", _SCHEMES)

@@ -36,9 +36,15 @@ def without_slopes(tree: Tree) -> Tree:
 
 
 def as_real(value: object, name: str) -> Numeric:
-    """Return a float or a real array. Host values stay on the host, so they stay concrete under `jit`."""
+    """Return a float or a real array. Host values stay on the host, so they stay concrete under `jit`.
+
+    A masked entry becomes NaN.
+    """
     if type(value) is int or type(value) is float:
         return float(value)
+    value, mask = split_mask(value)
+    if mask is not None:
+        return np.where(mask, np.nan, as_real(value, name))
     if isinstance(value, list | tuple) and value and not _is_flat(value) and not is_concrete(value):
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):
@@ -52,7 +58,22 @@ def as_real(value: object, name: str) -> Numeric:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise ValueError(f"{name} must be real numbers, but is {brief(value)}.")
+    is_long = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize > 4 and array.size
+    if is_long and not -(2**31) <= array.min() <= array.max() < 2**31:  # without float64, `jit` would wrap them
+        return array.astype(float) if array.ndim else float(array)
     return array
+
+
+def split_mask(value: object) -> tuple[object, np.ndarray | None]:
+    """The values of NumPy masked arrays, alone or in lists, and their mask. It is None if nothing is masked."""
+    if isinstance(value, np.ma.MaskedArray):
+        return value.data, np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+    if not isinstance(value, list | tuple) or _is_flat(value):
+        return value, None
+    items, masks = zip(*map(split_mask, value), strict=True)
+    if all(mask is None for mask in masks) or len(set(map(np.shape, items))) > 1:  # the caller refuses ragged lists
+        return value, None
+    return list(items), np.stack([np.zeros(np.shape(items[0]), bool) if mask is None else mask for mask in masks])
 
 
 def _is_flat(values: Collection[object]) -> bool:
@@ -128,6 +149,18 @@ def no_slope(value: Array, source: Array) -> Array:
 @no_slope.defjvp
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return no_slope(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()
+
+
+@jax.custom_jvp
+def no_slope_where(value: Array, at_edge: Flags) -> Array:
+    """A parameter, with NaN for a derivative where it is at the edge of its domain.
+
+    There a probability is exactly 0. Its log cannot carry the derivative, so autodiff would drop a term in silence.
+    """
+    return value
+
+
+no_slope_where.defjvps(lambda change, _, __, at_edge: nan_unless(change, jnp.logical_not(at_edge)), None)
 
 
 def added(terms: Iterable[Array]) -> Array:

@@ -1,5 +1,5 @@
 """The names of the interval methods, where the command line can check them without importing JAX."""
 
-LIKELIHOOD = ("auto", "exact", "rstar", "profile", "logit", "wald")
+LIKELIHOOD = ("auto", "exact", "rstar", "fiducial", "profile", "logit", "wald")
 BOOTSTRAP = ("percentile", "bca", "studentized")
 POSTERIOR = ("equal-tailed", "hpd")

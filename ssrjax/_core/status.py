@@ -47,8 +47,9 @@ class Status(enum.IntEnum):
     IMPROPER = 15, "the posterior is improper, or too diffuse to integrate"
     UNREACHABLE = 16, "the target cannot be reached"
     JUMP = 17, "the failure probability jumps past the target"
-    NO_OPTIMUM = 18, "no design was found that is both feasible and stationary"
+    NO_OPTIMUM = 18, "no design was found that is both feasible and stationary, and not a saddle"
     TOO_MANY = 19, "the test needs more specimens than the limit"
+    UNCALIBRATED = 20, "the data say too little about a fitted edge for any bound to be sure of its level"
 
 
 def first_fault(*checks: tuple[Flags, Array | Status]) -> Array:

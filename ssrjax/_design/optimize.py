@@ -17,9 +17,9 @@ from ssrjax._core.arrays import (
     is_concrete,
     is_eager,
 )
+from ssrjax._core.entry import entry
 from ssrjax._core.traced import Traced
 from ssrjax._core.types import AnyArray, ArrayLike, DType, PyTree
-from ssrjax._core.waiting import doing
 from ssrjax._design.coordinates import as_tree, check_start, pair
 from ssrjax._design.optimum import DesignProblem, Lane, optimize_lane, optimize_lanes
 from ssrjax._design.results import Design, refusal
@@ -38,7 +38,7 @@ from ssrjax._reliability.model import Names, Systems, as_systems
 from ssrjax._reliability.probability import short_first
 
 
-@doing("optimising the design")
+@entry("optimising the design")
 def optimize_design(
     cost: Callable[[PyTree], ArrayLike],
     model: DesignModel | Sequence[DesignModel],
@@ -55,7 +55,7 @@ def optimize_design(
 ) -> Design:
     """The parameters of least cost whose failure probability is at most the target.
 
-    `converged` means feasible and stationary, which is a local optimum. The result is differentiable in
+    `converged` means a local optimum: feasible, stationary and not a saddle. The result is differentiable in
     the target, the bounds, and anything that the cost or the model closes over. `shared`, `fit`, `level` and
     `method`, and what happens when there is no design, are as in `solve_design`.
 

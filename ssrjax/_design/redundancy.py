@@ -9,11 +9,11 @@ from jax import Array
 
 from ssrjax._core.arrays import is_concrete, nan_unless, show
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import entry
 from ssrjax._core.formatting import table
 from ssrjax._core.pytree import static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import AnyArray, ArrayLike, PyTree
-from ssrjax._core.waiting import doing
 from ssrjax._design.coordinates import Limits
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import DesignModel, Evidence
@@ -54,7 +54,7 @@ class Redundancy(Design):
         return table(["system", "parameter", "cost", "1 - R at most" if self.method else "1 - R", ""], rows)
 
 
-@doing("choosing among the systems")
+@entry("choosing among the systems")
 def optimize_redundancy(
     cost: Callable[[Array, int], ArrayLike],
     model: DesignModel,

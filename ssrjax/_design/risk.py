@@ -27,6 +27,7 @@ from ssrjax._core.traced import Traced
 from ssrjax._core.types import AnyArray, ArrayLike, DType, Numeric, PyTree, Tree
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.results import Fitted
+from ssrjax._intervals import fiducial
 from ssrjax._intervals.estimate import choose_method, find_bounds, search_bounds, searched_bounds
 from ssrjax._intervals.interval import check_level, normal_scores
 from ssrjax._intervals.signed_root import Found, Likelihood
@@ -55,8 +56,10 @@ class Evidence(Pytree):
     miss: Array
     z: Array
     method: str = static()
+    draw_count: int = static()
     likelihood: Likelihood | None = None
-    """For one lane, if the method searches it."""
+    draws: fiducial.Draws | None = None
+    """These two are for one lane, if the method needs them."""
 
     @staticmethod
     def of(fit: Fitted | None, level: ArrayLike | None, method: str | None) -> "Evidence | None":
@@ -74,11 +77,14 @@ class Evidence(Pytree):
         if method == "wald":
             raise ValueError('A "wald" bound on a small probability is far too low to design on. Use "logit".')
         miss = check_level(0.95 if level is None else level, "lower", fit.loglik.dtype)
-        return Evidence(fit, miss, normal_scores(miss, "lower"), method)
+        return Evidence(fit, miss, normal_scores(miss, "lower"), method, fiducial.draw_count(fit.layout, miss))
 
     def lane(self, index: Array) -> "Evidence":
         """One data set's, as a kernel's chunk of one lane."""
         fit = _one_lane(self.fit, index)
+        if self.method == "fiducial":
+            draws = fiducial.draws_for(_pick(self.fit, self.fit.batch_shape, index), self.draw_count)
+            return self._replace(fit=fit, draws=draws)
         searches = self.method in ("profile", "rstar")
         return self._replace(fit=fit, likelihood=Likelihood.of(fit, 1, self.method == "rstar") if searches else None)
 
@@ -208,7 +214,12 @@ class _DesignTarget(Target):
 
 @stage()
 def _bound(target: _DesignTarget, evidence: Evidence, searched: Searched) -> Odds:
-    if searched is None or evidence.likelihood is None:
+    if evidence.draws is not None:
+        psi = fiducial.targets_at(evidence.draws, evidence.fit, target)
+        bounds = jax.tree.map(
+            lambda x: x[..., None], fiducial.fiducial_bounds(evidence.draws, psi, evidence.miss, "lower")
+        )
+    elif searched is None or evidence.likelihood is None:
         bounds = find_bounds(evidence.method, "lower", evidence.fit, None, target, evidence.miss, evidence.z)
     else:
         bounds = searched_bounds(evidence.fit, evidence.likelihood, target, evidence.z, *searched)

@@ -22,10 +22,10 @@ from ssrjax._core.arrays import (
     without_slopes,
 )
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike
-from ssrjax._core.waiting import doing
 from ssrjax._design.coordinates import Coordinates, Limits, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import DesignModel, Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
@@ -38,7 +38,7 @@ from ssrjax._solve.newton import implicit
 from ssrjax._systems.system import System
 
 
-@doing("solving for the design")
+@entry("solving for the design")
 def solve_design(
     model: DesignModel,
     start: ArrayLike,
@@ -64,7 +64,7 @@ def solve_design(
         fit: Meet the target with the upper confidence bound that this fit gives. The model then takes the
             fitted laws too: model(parameter, strength, stress).
         level: With `fit`, the one-sided confidence level. The default is 0.95.
-        method: With `fit`, "auto" (the default), "rstar", "profile" or "logit", as in `estimate`.
+        method: With `fit`, "auto" (the default), "rstar", "fiducial", "profile" or "logit", as in `estimate`.
 
     >>> model = lambda scale: (Weibull(shape=1.5, scale=scale), Weibull(shape=3.0, scale=2000.0))
     >>> print(f"{solve_design(model, 1000.0, failure_probability=0.1).parameters:.3f}")

@@ -20,10 +20,10 @@ from ssrjax._core.arrays import (
     without_slopes,
 )
 from ssrjax._core.checks import check_count
+from ssrjax._core.entry import entry
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike, DType, Numeric
-from ssrjax._core.waiting import doing
 from ssrjax._design.risk import as_target, attainable, check_target
 from ssrjax._distributions.base import Distribution, draw_scores
 from ssrjax._distributions.conversion import as_distribution
@@ -65,7 +65,7 @@ class Plan(Pytree):
         return f"Plan({', '.join(f'{name}={show(getattr(self, name))}' for name in names)})"
 
 
-@doing("simulating tests")
+@entry("simulating tests")
 def plan_test(
     key: Array,
     strength: Laws,

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import is_concrete, show
+from ssrjax._core.entry import entry
 from ssrjax._core.pytree import Pytree, static
-from ssrjax._core.waiting import doing
 from ssrjax._diagnostics.ranking import is_plausible, over_best, try_each
 from ssrjax._fit.fit import Families, SideData, fit
 from ssrjax._fit.results import Fit
@@ -64,7 +64,7 @@ class Comparison(Pytree):
         return "\n".join([*lines, "", f"Among the plausible families, 1 - R runs from {low:.3g} to {high:.3g}."])
 
 
-@doing("comparing the families")
+@entry("comparing the families")
 def compare(
     strength: SideData,
     stress: SideData,

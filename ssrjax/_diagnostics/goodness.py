@@ -7,9 +7,9 @@ from jax import Array
 from ssrjax._core.arrays import is_concrete, nan_unless, show, without_slopes
 from ssrjax._core.checks import check_count
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import entry
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
-from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width, run_fit
@@ -62,7 +62,7 @@ class GoodnessOfFit(Pytree):
         return "\n".join(f"{name:{room}}  {show(test.statistic):>12}  p = {show(test.p_value)}" for name, test in rows)
 
 
-@doing("testing the fit by resampling")
+@entry("testing the fit by resampling")
 def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> GoodnessOfFit:
     """Test each sample against its fitted law, and test the shared parameters.
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.entry import entry
 from ssrjax._core.types import ArrayLike
-from ssrjax._core.waiting import doing
 from ssrjax._diagnostics.goodness import all_distances
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.fit import data_width
@@ -37,7 +37,7 @@ class Screen(NamedTuple):
     """The share of each system's failure probability that comes from far beyond the data: by strength, by stress."""
 
 
-@doing("checking the fit")
+@entry("checking the fit")
 def screen(fit: Fit, systems: Sequence[System], factors: ArrayLike | None = None) -> Screen:
     """`factors` multiply each system's strengths."""
     factors = np.asarray(np.ones(len(systems)) if factors is None else factors, fit.loglik.dtype)

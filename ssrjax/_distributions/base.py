@@ -17,10 +17,10 @@ from ssrjax._core.arrays import (
     promote,
 )
 from ssrjax._core.derivatives import with_vmap_rule
+from ssrjax._core.entry import entry
 from ssrjax._core.lanes import large_on_cpu, stored
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import ArrayLike, DType, Numeric, PyTree
-from ssrjax._core.waiting import doing
 from ssrjax._distributions import expectation
 from ssrjax._distributions.law import Law
 from ssrjax._execute.threefry import is_threefry, stored_draws, uniform
@@ -104,7 +104,7 @@ class Distribution(Law):
         """
         return expectation.expect(self, fn)
 
-    @doing("drawing the sample")
+    @entry("drawing the sample")
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `shape + batch_shape`, differentiable in the parameters of a continuous law."""
         shape = as_shape(shape)
@@ -112,7 +112,7 @@ class Distribution(Law):
             raise ValueError(f"key must be one key, but has shape {key.shape}. For many, use jax.vmap.")
         return _sample(key, promote(self)[0], shape)
 
-    @doing("evaluating the distribution")
+    @entry("evaluating the distribution")
     def _at(self, method: str, x: ArrayLike) -> Array:
         return _evaluate(method, *promote(self, as_real(x, "x")))
 

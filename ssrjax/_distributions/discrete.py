@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import float_type, slack
+from ssrjax._core.arrays import float_type, no_slope_where, slack
 from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.parameters import PROBABILITY, REAL, Condition, Domain, declare
@@ -27,14 +27,17 @@ class Geometric(Distribution):
     def support(self) -> tuple[Numeric, Numeric]:
         return 1.0, math.inf
 
+    def _log_miss(self) -> Array:
+        return ls.log1p(-no_slope_where(self.p, self.p == 1))
+
     def log_tails_at(self, x: Array) -> Tails:
         trials = jnp.where(jnp.isinf(x), 0, jnp.maximum(jnp.floor(x), 0))
-        return Tails.from_lower(jnp.where(x == jnp.inf, -jnp.inf, ls.times(trials, ls.log1p(-self.p)))).swapped()
+        return Tails.from_lower(jnp.where(x == jnp.inf, -jnp.inf, ls.times(trials, self._log_miss()))).swapped()
 
     def log_density_at(self, x: Array) -> Array:
         on = (x >= 1) & (x == jnp.floor(x)) & (x < jnp.inf)
         failures = lax.stop_gradient(jnp.where(on, x - 1, 0))
-        return jnp.where(on, jnp.log(self.p) + ls.times(failures, ls.log1p(-self.p)), -jnp.inf)
+        return jnp.where(on, jnp.log(self.p) + ls.times(failures, self._log_miss()), -jnp.inf)
 
     def _unscore(self, t: Array) -> Array:
         trials = lax.stop_gradient(Tails.from_logit(t).upper / jnp.log1p(-self.p))
@@ -79,7 +82,8 @@ class Discrete(Distribution):
         return jnp.where(possible, values, jnp.inf).min(-1), jnp.where(possible, values, -jnp.inf).max(-1)
 
     def _weights(self) -> Array:
-        return self.probabilities / self.probabilities.sum(-1, keepdims=True)
+        shares = no_slope_where(self.probabilities, self.probabilities == 0)
+        return shares / shares.sum(-1, keepdims=True)
 
     def _log_share(self, chosen: Array) -> Array:
         return ls.log(jnp.where(chosen, self._weights(), 0).sum(-1))

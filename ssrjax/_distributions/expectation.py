@@ -21,10 +21,10 @@ from ssrjax._core.arrays import (
     without_slopes,
 )
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import entry
 from ssrjax._core.lanes import any_lane, stored
 from ssrjax._core.traced import Traced, opaque_jit
 from ssrjax._core.types import ArrayLike, Numeric, PyTree
-from ssrjax._core.waiting import doing
 from ssrjax._distributions.law import Law
 from ssrjax._integrate.integrand import Integral, Integrand, Values, tolerance
 from ssrjax._integrate.quadrature import Effort, at_points, integrate
@@ -266,7 +266,7 @@ def _moment(law: Law, method: str) -> Array:
     return nan_unless(jnp.broadcast_to(getattr(law, method)(), law.batch_shape), law.parameters_in_range())
 
 
-@doing("computing the moment")
+@entry("computing the moment")
 def moment(law: Law, method: str) -> Array:
     return _checked(law, _moment(promote(law)[0], method))
 
@@ -277,7 +277,7 @@ def _expect(law: Law, fn: Traced) -> Array:
     return nan_unless(value, valid.reshape(valid.shape + (1,) * (value.ndim - valid.ndim)))
 
 
-@doing("computing the expectation")
+@entry("computing the expectation")
 def expect(law: Law, fn: Callable[[Array], ArrayLike]) -> Array:
     law = promote(law)[0]
     traced = Traced.of(lambda x: jnp.asarray(fn(x)), np.zeros((), float_type(law)), sources=[fn])

@@ -179,6 +179,10 @@ class Law(Parametric):
             {name: mean for name, _, domain in self.parameter_entries() if domain.link == "location"}
         )
 
+    def start_within_edges(self, data: Points) -> Self:
+        """`start_near`, for when the edges of this law's support are known."""
+        return self.start_near(data)
+
     def with_derived_entries(self) -> Self:
         """This law, with any parameter that the others determine brought up to date."""
         return self

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ssrjax._core.arrays import added, as_real, float_type
+from ssrjax._core.arrays import added, as_real, float_type, no_slope_where
 from ssrjax._core.types import Numeric, PyTree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.discrete import SUM_SLACK
@@ -57,7 +57,9 @@ class Mixture(Wrapper):
 
     def mixture_parts(self) -> Sequence[tuple[Array, Distribution]]:
         total = sum(self.weights)
-        return [(ls.log(weight / total), part) for weight, part in zip(self.weights, self.parts, strict=True)]
+        return [
+            (ls.log(no_slope_where(w, w == 0) / total), part) for w, part in zip(self.weights, self.parts, strict=True)
+        ]
 
     def _blend(self, logs: list[Array]) -> Array:
         return functools.reduce(ls.logaddexp, [w + x for (w, _), x in zip(self.mixture_parts(), logs, strict=True)])

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import as_real, first_where, is_concrete, is_wide, nan_unless, promote
+from ssrjax._core.entry import entry
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import ArrayLike, Flags, Numeric
-from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._math.special import log_gamma_bend, log_gamma_step
 from ssrjax._solve.roots import invert
@@ -32,7 +32,7 @@ class TwoParameter(Distribution):
         LogNormal(mu=5.698807, sigma=0.09975135)
         """
         mean, std = promote(as_real(mean, "mean"), as_real(std, "std"))
-        with doing(f"finding the {cls.__name__} with those moments"):
+        with entry(f"finding the {cls.__name__} with those moments"):
             law, valid = _from_moments(cls, mean, std)
         if is_concrete(valid) and (bad := ~np.asarray(valid)).any():
             raise ValueError(

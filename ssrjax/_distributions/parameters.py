@@ -21,7 +21,7 @@ class Domain:
     text: str
     holds: Callable[[Numeric], Flags]
     link: str | None
-    """How a fit moves the parameter: "log", "logit", "identity", "location", or None to hold it."""
+    """How a fit moves the parameter: "log", "square", "logit", "identity", "location", or None to hold it."""
     kink: bool = False
     """Whether the density has a kink at this parameter's value."""
     vector: bool = False
@@ -32,21 +32,21 @@ class Domain:
 
 
 POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < math.inf), "log")
-NONNEGATIVE = Domain("finite and at least 0", lambda x: (x >= 0) & (x < math.inf), "log")
+NONNEGATIVE = Domain("finite and at least 0", lambda x: (x >= 0) & (x < math.inf), "square")
 REAL = Domain("finite", lambda x: (x > -math.inf) & (x < math.inf), "identity")
 LOCATION = REAL.but(link="location")
 UNIT = Domain("strictly between 0 and 1", lambda x: (x > 0) & (x < 1), "logit")
 PROBABILITY = Domain("from 0 to 1", lambda x: (x >= 0) & (x <= 1), "logit")
 LIMIT = Domain("a number or an infinity", lambda x: x == x, None)
-_NAMED = {"positive": POSITIVE, "real": REAL, "location": LOCATION, "unit": UNIT}
+_NAMED = {"positive": POSITIVE, "nonnegative": NONNEGATIVE, "real": REAL, "location": LOCATION, "unit": UNIT}
 
 
 def parameter(domain: str = "real") -> Any:
     """Declare a keyword-only parameter of your own `Distribution`.
 
     Args:
-        domain: "positive", "unit" (between 0 and 1), "location" (any number, in the units of the data)
-            or "real" (any number, without units).
+        domain: "positive", "nonnegative" (positive or 0), "unit" (between 0 and 1), "location" (any number,
+            in the units of the data) or "real" (any number, without units).
     """
     check_choice(domain, "domain", _NAMED)
     return declare(_NAMED[domain])
@@ -101,7 +101,14 @@ class Parametric(Pytree):
         """Turn what the constructor was given into leaves."""
         for field in self.declared_fields():
             value, name = getattr(self, field.name), f"{type(self).__name__}'s {field.name}"
-            if field.metadata.get("static") or field.metadata.get("nested") or _has_laws(value):
+            if field.metadata.get("static") or field.metadata.get("nested"):
+                continue
+            if _has_laws(value):
+                if "domain" in field.metadata:
+                    raise ValueError(
+                        f"{name} must be a number or an array, but is the law {value}. For a parameter that is itself "
+                        "random, use a Mixture, or average over it with that law's expect method."
+                    )
                 continue
             value = as_real(value, name)
             if field.metadata.get("domain", REAL).vector and (np.ndim(value) == 0 or np.shape(value)[-1] == 0):
@@ -185,4 +192,4 @@ class Parametric(Pytree):
 
 
 def _has_laws(value: object) -> bool:
-    return isinstance(value, Parametric) or (isinstance(value, tuple) and any(map(_has_laws, value)))
+    return isinstance(value, Parametric) or (isinstance(value, tuple | list) and any(map(_has_laws, value)))

@@ -96,6 +96,9 @@ class _Affine(Wrapper):
     def unchecked_std(self) -> Array:
         return self._stretch() * self.base.unchecked_std()
 
+    def start_within_edges(self, data: Points) -> Self:
+        return self._replace(base=self.base.start_within_edges(data._replace(x=self._inverse(data.x))))
+
 
 class Shifted(_Affine):
     """loc + X, for X from `base`: a threshold model such as the three-parameter Weibull."""

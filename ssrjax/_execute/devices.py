@@ -1,6 +1,7 @@
 """Choosing the devices for an eager call, and handing them parts of the work from the host."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -72,11 +73,13 @@ class Program:
         self._workers, self._shared, self._wide = placement.workers, shared, jax.enable_x64.value
         jitted, lowered = _jitted(placement.backend, len(self._workers) > 1), {}
         for device in set(self._workers):
-            with jax.set_mesh(None), jax.disable_jit(False), jax.default_device(device):
+            with _without_mesh(), jax.disable_jit(False), jax.default_device(device):
                 lowered[device] = jitted.lower(fn, static, placement.backend, example, shared)
         self._compiled = {device: _compilers().submit(program.compile) for device, program in lowered.items()}
         self.results = lowered[device].out_info
         """Their shapes and types."""
+        self.text = lowered[device].as_text
+        """Gives the program's operations and constants."""
 
     def run(self, parts: Iterable[PyTree], collect: Callable[[int, PyTree], Collected]) -> Iterator[Collected]:
         """collect(index, results) for each part, in order. The results are NumPy arrays, and may be read-only.
@@ -98,6 +101,11 @@ class Program:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+
+
+def _without_mesh() -> contextlib.AbstractContextManager[object]:
+    """JAX refuses `set_mesh` under `grad`, where a call on constants is still eager."""
+    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
 
 
 @functools.cache

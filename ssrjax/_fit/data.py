@@ -109,8 +109,7 @@ class Data(Pytree):
 
     def points(self, floor: Numeric, ceiling: Numeric) -> Points:
         """One value for each row, within a support from `floor` to `ceiling`, from which to choose a start."""
-        lower, upper = lax.stop_gradient(self.ends)
-        x, weights = lower, lax.stop_gradient(self.weights)
+        (lower, upper), x, weights = self.ends, self.lower, lax.stop_gradient(self.weights)
         if self.upper is not None:
             has_lower, has_upper = (lower > floor) | self.exact, (upper < ceiling) | self.exact
             x = jnp.where(has_lower & has_upper, lower + (upper - lower) / 2, jnp.where(has_lower, lower, upper))

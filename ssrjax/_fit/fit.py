@@ -7,8 +7,8 @@ import numpy as np
 import optax
 
 from ssrjax._core.arrays import cast, float_type, is_concrete, snapshot
+from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane, lanes_first
-from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution, is_scipy
 from ssrjax._execute.batch import map_lanes
@@ -100,7 +100,7 @@ def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed,
     layout, given = plan(sides, laws, shared, fixed)
     dtype = float_type(given, [(sample.lower, sample.upper) for sample in samples if sample])
     # A fit keeps its data, so it needs its own copy of any that the caller could change.
-    with doing(
+    with entry(
         "fitting "
         + " and ".join(dict.fromkeys(type(law).__name__ for law, own in zip(laws, samples, strict=True) if own))
     ):

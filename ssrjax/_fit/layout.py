@@ -21,10 +21,15 @@ class Parameter:
     owners: tuple[tuple[int, str], ...]
     """The sides that have it, each with its name there."""
     edge: int = 0
-    """-1 or 1 if it is the lower or the upper edge of its owners' support."""
+    """-1 or 1 if it is the lower or the upper edge of its owners' support. It is also 1 for a floor."""
     kink: bool = False
     count: int = 1
     """In a stacked layout, how many parameters it stands for: one for each part, unless they share it."""
+
+    @property
+    def is_floor(self) -> bool:
+        """Whether it may be 0, and is not an edge of the support."""
+        return self.link == "square" and self.edge > 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +122,11 @@ class Layout:
     def columns(self) -> tuple[int, ...]:
         """The parameter that each column of a fit's covariance root chiefly moves."""
         return self.searched + tuple(i for i in range(len(self.parameters)) if i not in self.searched)
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether a free parameter may be 0."""
+        return any(parameter.link == "square" for parameter in self.parameters)
 
     @property
     def regular(self) -> bool:

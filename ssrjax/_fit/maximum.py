@@ -19,7 +19,7 @@ from ssrjax._core.types import Flags, Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import as_closed
 from ssrjax._distributions.law import Points
-from ssrjax._fit import kinks, linear_search, newton_search
+from ssrjax._fit import floors, kinks, linear_search, newton_search
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, generic, leaf
@@ -47,7 +47,7 @@ def widest_support(layout: Layout, index: int, law: Distribution) -> tuple[Numer
     parameters = [layout.parameters[i] for i in layout.owned(index)]
     typical = generic(law, [dict(parameter.owners)[index] for parameter in parameters])
     (low, high), moving = typical.support(), layout.sides[index].moving
-    positive = any(parameter.edge < 0 and parameter.link == "log" for parameter in parameters)
+    positive = any(parameter.edge < 0 and parameter.link in ("log", "square") for parameter in parameters)
     return (0.0 if positive else -math.inf) if moving[0] else low, math.inf if moving[1] else high, typical
 
 
@@ -87,7 +87,8 @@ def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Ar
 
 
 def all_points(layout: Layout, given: Sequence[Distribution], data: Sequence[Data | None]) -> list[Points | None]:
-    return [sample and sample.points(*widest_support(layout, i, given[i])[:2]) for i, sample in enumerate(data)]
+    frozen = enumerate(lax.stop_gradient(list(data)))
+    return [sample and sample.points(*widest_support(layout, i, given[i])[:2]) for i, sample in frozen]
 
 
 def build_objective(
@@ -152,6 +153,8 @@ def _maximize(
         if optimizer is None and linear_search.applies(objective):
             (objective, found), last = linear_search.search(objective, found), None
         else:
+            point = newton_search.better_start(lax.stop_gradient(objective), point)
+            objective, point = floors.with_units_from_data(objective, data, point)
             point, found, last = newton_search.search(lax.stop_gradient(objective), point, found, optimizer)
         pins = kinks.pins(objective, data, point)
         point = implicit(Partial(kinks.pinned_gradient, objective, pins), point)
@@ -163,6 +166,7 @@ def _maximize(
     else:
         value = objective.value(point)
     values, root = _natural(objective, data, point, spread)
+    root = floors.root_at_zero(objective, data, values, root)
     found &= jnp.isfinite(value) & _all_finite(values) & _all_finite(root.reshape(-1, *value.shape))
     for law in layout.laws(given, layout.split(values, layout.counts(range(len(layout.parameters))))):
         found &= layout.over_parts(law.parameters_in_range(), jnp.all)
@@ -187,7 +191,8 @@ def _curved(layout: Layout, data: Sequence[Data | None], spread: Array, least: A
     units = layout.joined(
         [layout.summed(p, [rows.informative() for j, _ in p.owners if (rows := data[j])]) for p in searched]
     )
-    flat = (1e5 if is_wide(spread) else 100) * jnp.finfo(spread.dtype).eps
+    # A threshold's true maximum can be very flat, since its curvature falls as the fourth power of its distance.
+    flat = ((1e5 if layout.regular else 1e3) if is_wide(spread) else 100) * jnp.finfo(spread.dtype).eps
     return (least > flat) & ((spread**2).sum(1) * units * flat < 1).all(0)
 
 

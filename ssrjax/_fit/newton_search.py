@@ -47,7 +47,6 @@ def search(
         result = loop(step, _State(newton.begin(start, active, None, optimizer), blank, active))
         return result.search.x, result.search.found, result.last
 
-    start = _better_start(objective, start)
     if kinks.kinked(objective):
         (point, found), last = kinks.alternate(objective, lambda *args: descend(*args)[:2], start, active), None
     else:
@@ -58,13 +57,12 @@ def search(
     return jnp.where(edges & (jnp.abs(point) < tolerance), 0, point), found, None
 
 
-def _better_start(objective: Objective, start: Array) -> Array:
+def better_start(objective: Objective, start: Array) -> Array:
     """Try the user's template, and where a family's start is rough, a wide grid along each coordinate."""
     layout, given = objective.layout, objective.given
     parameters = [layout.parameters[i] for i in layout.searched for _ in range(layout.parameters[i].count)]
-    rough = [
-        j for j, p in enumerate(parameters) if not p.edge and not all(given[i].has_one_maximum for i, _ in p.owners)
-    ]
+    sure = [all(given[i].has_one_maximum for i, _ in p.owners) for p in parameters]
+    rough = [j for j, p in enumerate(parameters) if (p.is_floor or not p.edge) and not sure[j]]
     templated = [layout.sides[parameter.owners[0][0]].templated for parameter in parameters]
     moves = [np.eye(len(start))[j] * trial for _ in range(min(len(rough), 2)) for j in rough for trial in _TRIALS]
     if not moves and not any(templated):
@@ -77,6 +75,7 @@ def _better_start(objective: Objective, start: Array) -> Array:
     )
     theirs = jnp.where(np.reshape(templated, (-1, *[1] * (start.ndim - 1))), theirs, start)
     edges = np.array([bool(p.edge) for p in parameters]).reshape(-1, *[1] * (start.ndim - 1))
+    floors = np.array([p.is_floor for p in parameters]).reshape(edges.shape)
     theirs = jnp.where(edges & (theirs < 0.1), start, theirs)
 
     def attempt(
@@ -85,6 +84,8 @@ def _better_start(objective: Objective, start: Array) -> Array:
         (best, least, base), (move, turn) = state, step
         base = jnp.where(turn == 1, theirs, jnp.where(jnp.any(move != 0), base, best))
         trial = base + move.reshape(edges.shape)
+        if floors.any():  # their coordinates are square roots, and the grid is over orders of magnitude
+            trial = jnp.where(floors, base * jnp.exp(move.reshape(edges.shape) / 2), trial)
         value = objective.value(trial)
         better = (value < least) & jnp.isfinite(value)
         return (jnp.where(better, trial, best), jnp.where(better, value, least), base), None

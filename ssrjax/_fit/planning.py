@@ -128,7 +128,10 @@ class _Planner:
             edges = {roles[i][1].get(name, 0) for i, name in group}
             name = group[0][1] if len(group) > 1 else self.named(group)
             link, kink = str(self.domains[group[0]].link), any(self.domains[place].kink for place in group)
-            parameters.append(Parameter(name, link, group, edges.pop() if len(edges) == 1 else 0, kink))
+            edge = edges.pop() if len(edges) == 1 else 0
+            if link == "square" and edge >= 0:  # an upper edge is above the data, so it is never 0
+                link, edge = "log" if edge else link, 1
+            parameters.append(Parameter(name, link, group, edge, kink))
         sides = tuple(
             dataclasses.replace(side, moving=roles[i][0], profiled=_profiled(side, self.laws[i], i, groups))
             for i, side in enumerate(self.sides)

@@ -1,5 +1,6 @@
 """Test data, censored or not."""
 
+import warnings
 from types import ModuleType
 from typing import TypeAlias
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import as_real, broadcast, first_where, is_concrete, nan_unless, promote
+from ssrjax._core.arrays import as_real, broadcast, first_where, is_concrete, nan_unless, promote, split_mask
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.types import AnyArray, ArrayLike, PyTree
 from ssrjax._distributions.base import Distribution
@@ -19,7 +20,8 @@ from ssrjax._fit.data import Data
 class Sample(Pytree):
     """Observations along the last axis. Any leading axes are a batch of independent data sets.
 
-    A plain array is a complete sample, so this is needed only for censoring or counts.
+    A plain array is a complete sample, so this is needed only for censoring or counts. An observation is left
+    out if a NumPy mask hides its value, its flag or its count.
 
     Args:
         censored: True where the unit was still intact at that value (right censoring).
@@ -39,10 +41,9 @@ class Sample(Pytree):
     def __init__(
         self, values: ArrayLike, *, censored: ArrayLike | None = None, counts: ArrayLike | None = None
     ) -> None:
-        values, counts = _unmasked(values, counts, "values")
+        (values, *given), counts = _unmasked({"values": values, "censored": censored}, counts)
         upper = None
-        if censored is not None:
-            flags = _alongside(censored, values, "censored")
+        for flags in given:
             if is_concrete(flags) and (bad := ~np.isin(flags, (0, 1))).any():
                 raise ValueError(f"censored must be True or False, but has {first_where(flags, bad)}.")
             upper = _module(flags, values).where(
@@ -69,20 +70,24 @@ class Sample(Pytree):
     @classmethod
     def from_intervals(cls, lower: ArrayLike, upper: ArrayLike, *, counts: ArrayLike | None = None) -> "Sample":
         """Units that failed above `lower` and by `upper`. An open end is ±inf; equal ends are an exact value."""
-        lower, counts = _unmasked(lower, counts, "lower")
-        upper, counts = _unmasked(upper, counts, "upper")
+        (lower, upper), counts = _unmasked({"lower": lower, "upper": upper}, counts)
         sample = cls.without_checks()
-        sample._fill(lower, _alongside(upper, lower, "upper"), counts, "interval")
+        sample._fill(lower, upper, counts, "interval")
         return sample
 
     @classmethod
     def progressive(cls, values: ArrayLike, removed: ArrayLike) -> "Sample":
         """Progressive type II censoring: at each failure, in rising order, `removed` intact units leave the test."""
+        if any(split_mask(given)[1] is not None for given in (values, removed)):
+            raise ValueError(
+                "A progressive sample cannot have masked entries: each failure is part of the test's plan."
+            )
         values = _observations(values, "values")
         removed = _alongside(removed, values, "removed")
         xp = _module(values, removed)
         values, removed = xp.broadcast_arrays(values, removed)
-        falls = xp.diff(values, prepend=values[..., :1]) < 0
+        falls = values < xp.concatenate([values[..., :1], values[..., :-1]], -1)
+        removed = removed.astype(np.int32) if removed.dtype.kind in "ub" else removed
         whole = (removed >= 0) & (removed == xp.round(removed))
         if values.ndim == 1 and xp is np:
             if falls.any():
@@ -102,11 +107,14 @@ class Sample(Pytree):
     @classmethod
     def pooled(cls, matrix: ArrayLike) -> "Sample":
         """The strengths of n systems by k parts, on the last two axes, as one sample."""
-        values, counts = _unmasked(matrix, None, "matrix")
-        if values.ndim < 2:
-            raise ValueError(f"matrix must have systems and parts as its last two axes, but has shape {values.shape}.")
+        plain, mask = split_mask(matrix)
+        values = as_real(plain, "matrix")
+        if isinstance(values, float) or values.ndim < 2:
+            raise ValueError(
+                f"matrix must have systems and parts as its last two axes, but has shape {np.shape(values)}."
+            )
         shape = (*values.shape[:-2], values.shape[-2] * values.shape[-1])
-        return cls(values.reshape(shape), counts=None if counts is None else np.reshape(counts, shape))
+        return cls(values.reshape(shape), counts=None if mask is None else ~mask.reshape(shape) * 1)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -158,9 +166,14 @@ def _module(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) and not is_concrete(arrays) else np
 
 
-def _observations(values: ArrayLike, name: str) -> AnyArray:
+def _down_the_column(given: object) -> object:
+    """A data frame of one column is that column."""
+    return np.asarray(given)[:, 0] if len(getattr(given, "columns", ())) == 1 else given
+
+
+def _observations(values: object, name: str) -> AnyArray:
     try:
-        array = as_real(values, name)
+        array = as_real(_down_the_column(values), name)
     except ValueError as error:
         hint = (
             " Pad data sets of different sizes, and give the padding a count of 0."
@@ -170,18 +183,34 @@ def _observations(values: ArrayLike, name: str) -> AnyArray:
         raise ValueError(f"{error}{hint}") from None
     if isinstance(array, float) or array.ndim == 0:
         raise ValueError(f"{name} must be an array of observations, but is the single number {array}.")
+    if array.ndim == 2 and (hasattr(values, "columns") or array.shape[0] > array.shape[1] == 1):
+        warnings.warn(
+            f"{name} has shape {array.shape}, so each row is a data set of its own. If the observations run down a "
+            "column, pass that column or the transpose; for systems by parts, use Sample.pooled.",
+            stacklevel=2,
+        )
     return array
 
 
-def _unmasked(values: ArrayLike, counts: ArrayLike | None, name: str) -> tuple[AnyArray, ArrayLike | None]:
-    """The masked entries of a NumPy masked array become padding."""
-    if isinstance(values, np.ma.MaskedArray):
-        counts = ~np.ma.getmaskarray(values) * (1 if counts is None else _alongside(counts, values, "counts"))
-    return _observations(values, name), counts
+def _unmasked(columns: dict[str, object], counts: object) -> tuple[list[AnyArray], AnyArray | None]:
+    """The observations and the columns beside them, without any NumPy masks. A masked row becomes padding."""
+    arrays: dict[str, AnyArray] = {}
+    hidden = []
+    for name, given in (columns | {"counts": counts}).items():
+        if given is not None or not arrays:
+            plain, mask = split_mask(given)
+            first = next(iter(arrays.values()), None)
+            array = _observations(plain, name) if first is None else _alongside(plain, first, name)
+            arrays[name] = array if mask is None else np.where(mask, np.zeros((), array.dtype), array)
+            hidden += [] if mask is None else [mask]
+    weights = arrays.get("counts")
+    for mask in hidden:
+        weights = _module(weights).where(mask, 0, 1 if weights is None else weights)
+    return [arrays[name] for name in columns if name in arrays], weights
 
 
-def _alongside(given: ArrayLike, values: AnyArray, name: str) -> AnyArray:
-    given = as_real(given, name)
+def _alongside(given: object, values: AnyArray, name: str) -> AnyArray:
+    given = as_real(_down_the_column(given), name)
     given = np.asarray(given) if isinstance(given, float) else given
     try:
         if np.broadcast_shapes(given.shape, values.shape)[-1] == values.shape[-1]:
@@ -198,5 +227,5 @@ SampleLike: TypeAlias = Sample | ArrayLike
 def as_sample(data: SampleLike, name: str) -> Sample:
     if isinstance(data, Sample):
         return data
-    values, counts = _unmasked(data, None, name)
-    return Sample(values, counts=counts)
+    (values,), counts = _unmasked({name: data}, None)
+    return Sample.without_checks(lower=values, upper=None, counts=counts, kind="complete")

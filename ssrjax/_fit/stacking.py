@@ -43,7 +43,8 @@ def stack(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data |
         kinds.setdefault(_kind(layout, i, given[i], rows) if rows else i, []).append(i)
     groups = list(kinds.values())
     has_lanes = all(rows.lower.ndim == 2 for rows in data if rows)
-    if len(groups) == len(data) or not has_lanes or not layout.regular or any(p.kink for p in layout.parameters):
+    is_smooth = layout.regular and not any(p.kink or p.edge for p in layout.parameters)
+    if len(groups) == len(data) or not has_lanes or not is_smooth:
         return Stacked(layout, given, list(data), tuple(range(len(layout.parameters))))
 
     group_of = {side: g for g, group in enumerate(groups) for side in group}

@@ -1,24 +1,23 @@
 """Bootstrap intervals."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import added, nan_unless
 from ssrjax._core.checks import check_choice, check_count
+from ssrjax._core.entry import entry
 from ssrjax._core.methods import BOOTSTRAP
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import ArrayLike
-from ssrjax._core.waiting import doing
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.maximum import maximize
 from ssrjax._fit.results import Fitted
-from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
+from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels, spread_of
 from ssrjax._intervals.resampling import MOST_FAILED, check_key, over_fits, over_resamples
 from ssrjax._intervals.target import Estimand, Target, as_targets
 from ssrjax._math import linalg
@@ -30,7 +29,7 @@ _Needs = tuple[list[Target], list[Array] | None, tuple[()] | None]
 _ADVICE = " The bound lies beyond the resamples, or they do not vary. Take more, or use ssrjax.estimate."
 
 
-@doing("resampling")
+@entry("resampling")
 def bootstrap(
     key: Array,
     fit: Fitted,
@@ -102,7 +101,7 @@ def _refit(fit: Fitted, data: list[Data | None], shared: _Needs) -> list[tuple[A
     return results
 
 
-@doing("resampling")
+@entry("resampling")
 def resampled(key: Array, fit: Fitted, system: Estimand, resamples: int, kind: str) -> Array:
     """logit R for each resample of one fit, as `bootstrap` draws them with this key. A failed one is NaN."""
     check_choice(kind, "kind", ("parametric", "nonparametric"))
@@ -188,18 +187,13 @@ def _summarise(
             wanted = normal_tails(bias + z / nan_unless(stretch, stretch > 0))
         ends = _order_statistic(draws, jnp.exp(wanted.lower))
 
-    # The spread is taken on the side of the smaller probability, which does not round to 1.
-    back: Any = {"logit": lambda x: jax.nn.sigmoid(jnp.where(psi > 0, -x, x)), "log": jnp.exp, "identity": lambda x: x}
-    values = jnp.where(good, back[transform](jnp.where(good, draws, 0)), 0)
-    unit = jax.lax.stop_gradient(jnp.abs(values).max()) + np.finfo(psi.dtype).tiny
-    deviations = jnp.where(good, values - values.sum() / count, 0) / unit
-    se = unit * jnp.sqrt((deviations**2).sum() / (count - 1))
+    se = spread_of(draws, jnp.ones_like(draws), psi, transform) * jnp.sqrt(count / (count - 1))
     status = first_fault(
         (fit.status != 0, fit.status),
         (~centre.accurate, Status.INACCURATE),
         (status != 0, status),
         (failed > MOST_FAILED * len(draws), Status.RESAMPLES_FAILED),
-        (~(se > 0) | ~jnp.isfinite(psi), Status.NO_BOUND),
+        (~(se > 0) | ~jnp.isfinite(psi) | (jnp.nanmax(draws) - jnp.nanmin(draws) < 1e-3 * centre.se), Status.NO_BOUND),
     )
     bounds = Bounds(nan_unless(psi, centre.accurate), centre.se, ends, status)
     return assemble(bounds, miss, interval, side, transform, nan_unless(se, status == 0))._replace(failed=failed)

@@ -9,18 +9,20 @@ from jax import Array
 from ssrjax._core.arrays import is_eager, nan_unless
 from ssrjax._core.checks import check_choice
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import entry
 from ssrjax._core.methods import LIKELIHOOD
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike, Tree
-from ssrjax._core.waiting import doing
 from ssrjax._distributions.closed import as_closed
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.exact import exact_ends, why_not_exact
+from ssrjax._intervals.fiducial import draw_count, fiducial_estimates
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels, normal_scores
 from ssrjax._intervals.linear_bounds import applies, linear_ends
 from ssrjax._intervals.profile import linearised_on, search
+from ssrjax._intervals.resampling import over_fits
 from ssrjax._intervals.signed_root import Found, Likelihood, ends_from
 from ssrjax._intervals.target import Estimand, Linearised, PowerTarget, SystemTarget, Target, as_targets
 from ssrjax._reliability.probability import short_first
@@ -29,9 +31,10 @@ _ADVICE = (
     " The estimate may be at the end of its range, or the data may not bound it at this level: the "
     "likelihood levels off, or its supports do not overlap. Try a simpler model or a lower level."
 )
+_TOO_FAR = " The level is too high for the draws. Under jit, give a level above 0.998 as a Python number."
 
 
-@doing("finding the bounds")
+@entry("finding the bounds")
 def estimate(
     fit: Fitted,
     system: Estimand = None,
@@ -46,8 +49,8 @@ def estimate(
     Args:
         system: A system, or None for one component. Or a differentiable function of (strength, stress),
             or of the one distribution of `fit_sample`. A list of either adds a last axis.
-        method: "exact", "rstar", "profile", "logit" or "wald". "auto" is the first of these that applies
-            to the fit's structure. The result names it, and a later release may choose better.
+        method: "exact", "rstar", "fiducial", "profile", "logit" or "wald". "auto" is the first of these that
+            applies to the fit's structure. The result names it, and a later release may choose better.
         side: "two-sided", or "lower" or "upper" for a one-sided bound on R.
         transform: For a function, the map of its range onto the whole line: "logit" for a probability,
             "log" for a positive quantity, or "identity".
@@ -60,6 +63,9 @@ def estimate(
     targets, listed = as_targets(fit, system, transform)
     method = choose_method(method, fit.layout, targets)
     miss = check_level(level, side, fit.loglik.dtype)
+    if method == "fiducial":
+        static = draw_count(fit.layout, miss), side
+        return gather(over_fits(fiducial_estimates, static, None, fit, False, (targets, miss)), listed, _TOO_FAR)
 
     def run(kernel: Callable[..., Tree], target: Target, *, data: bool, extra: Array | None = None) -> Tree:
         width = target.width(fit.given)
@@ -87,9 +93,11 @@ def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str
     check_choice(method, "method", LIKELIHOOD)
     kinked = any(parameter.kink for parameter in layout.parameters)
     rough = "the likelihood has kinks in a fitted location (ssrjax.bootstrap also works)" if kinked else None
+    floor = "a fitted parameter may be 0, where the correction does not hold" if layout.has_floor else None
     reasons = {
         "exact": why_not_exact(layout, targets),
-        "rstar": rough if layout.regular else "the support depends on a fitted parameter",
+        "rstar": (rough or floor) if layout.regular else "the support depends on a fitted parameter",
+        "fiducial": "it is for a support that depends on a fitted parameter" if layout.regular else None,
         "profile": rough,
     }
     best = next(name for name in LIKELIHOOD[1:] if not reasons.get(name))
@@ -112,7 +120,7 @@ def find_bounds(
 
 def search_bounds(fit: Fitted, likelihood: Likelihood, target: Target, z: Array) -> tuple[Linearised, Found]:
     # On concrete values the search's own stage serves for the estimate too. Within a program, it would be a copy.
-    reuse = fit.layout.regular and is_eager((likelihood, target))
+    reuse = fit.layout.regular and not fit.layout.has_floor and is_eager((likelihood, target))
     estimate = linearised_on(likelihood, target, len(z)) if reuse else _linearised(target, fit)
     return estimate, search(likelihood, target, estimate, z, fit.status)
 

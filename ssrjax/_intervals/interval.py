@@ -19,7 +19,10 @@ from ssrjax._math import elementary
 from ssrjax._math.logspace import Tails, select
 from ssrjax._math.special import normal_score
 
-_IS_UPPER = {"two-sided": [False, True], "lower": [False], "upper": [True]}
+IS_UPPER = {"two-sided": [False, True], "lower": [False], "upper": [True]}
+_ON_EDGES = (
+    ' Give the edge with fixed=, or use a family without one. method="profile" gives bounds that miss too often.'
+)
 _OPPOSITE = {"two-sided": "two-sided", "lower": "upper", "upper": "lower"}
 
 
@@ -95,7 +98,7 @@ def check_level(level: ArrayLike, side: str, dtype: DType) -> Array:
 def levels(miss: Array, side: str) -> Tails:
     """Where the wanted bounds lie in a distribution of ψ, down a new axis 0."""
     miss = nan_unless(miss, (miss > 0) & (miss < (0.5 if side == "two-sided" else 1)))
-    return Tails(jnp.log(miss), jnp.log1p(-miss)).swapped(np.array(_IS_UPPER[side]))
+    return Tails(jnp.log(miss), jnp.log1p(-miss)).swapped(np.array(IS_UPPER[side]))
 
 
 def normal_scores(miss: Array, side: str) -> Array:
@@ -103,7 +106,7 @@ def normal_scores(miss: Array, side: str) -> Array:
     if not is_concrete(miss):
         return normal_score(levels(miss, side))
     z = NormalDist().inv_cdf(float(miss)) if 0 < np.asarray(miss) < (0.5 if side == "two-sided" else 1) else np.nan
-    return cast(np.where(_IS_UPPER[side], -z, z), miss.dtype)
+    return cast(np.where(IS_UPPER[side], -z, z), miss.dtype)
 
 
 def _sigmoid(x: Array) -> Array:
@@ -113,6 +116,17 @@ def _sigmoid(x: Array) -> Array:
 
 
 _INVERSES: dict[str, Callable[..., Array]] = {"logit": _sigmoid, "log": elementary.exp, "identity": lambda x: x}
+
+
+def spread_of(draws: Array, weights: Array, centre: Array, transform: str) -> Array:
+    """The standard deviation, on the quantity's own scale, of weighted draws of ψ. Those that are NaN are left out."""
+    good = ~jnp.isnan(draws) & (weights > 0)
+    draws, weights = jnp.where(good, draws, 0), jnp.where(good, weights, 0) / jnp.where(good, weights, 0).sum()
+    if transform == "logit":  # on the side of the smaller probability, which does not round to 1
+        draws = jnp.where(centre > 0, -draws, draws)
+    values = jnp.where(good, _INVERSES[transform](draws), 0)
+    unit = jax.lax.stop_gradient(jnp.abs(values).max()) + np.finfo(draws.dtype).tiny
+    return unit * jnp.sqrt((weights * ((values - (weights * values).sum()) / unit) ** 2).sum())
 
 
 def assemble(
@@ -146,7 +160,7 @@ def gather(estimates: list[Estimate], listed: bool, advice: str) -> Estimate:
     """Stack the estimates for a list of targets. For one concrete problem, a failure is an error."""
     result = _stack(estimates) if listed else estimates[0]
     if result.status.ndim == listed and is_concrete(result.status) and (code := int(np.asarray(result.status).max())):
-        hint = advice if code == Status.NO_BOUND else ""
+        hint = {Status.NO_BOUND: advice, Status.UNCALIBRATED: _ON_EDGES}.get(Status(code), "")
         hint += "" if is_wide(result.value) else " float32 may be too coarse: call ssrjax.configure() first."
         raise ValueError(
             f"There is no {result.method} interval for {show(result.value)}: {Status(code).message}.{hint}"

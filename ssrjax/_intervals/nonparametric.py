@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import cast, first_where, float_type, is_concrete, nan_unless
+from ssrjax._core.arrays import cast, first_where, float_type, is_concrete, nan_unless, no_slope
+from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike
-from ssrjax._core.waiting import doing
 from ssrjax._distributions import gamma_ratio
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.data import Data
@@ -29,7 +29,7 @@ from ssrjax._systems.structure import Structure
 from ssrjax._systems.system import System
 
 
-@doing("finding the nonparametric bounds")
+@entry("finding the nonparametric bounds")
 def nonparametric(
     strength: SampleLike,
     stress: SampleLike,
@@ -176,6 +176,7 @@ def _guaranteed(
 def _lane(system: System, side: str, samples: list[Sample], miss: Array) -> Estimate:
     x, y = (sample.kernel_data()._replace(upper=None, kind="complete") for sample in samples)
     faults = [data.malformed() for data in (x, y)]
+    source = jnp.concatenate(jax.tree.leaves((x, y)))
     x, y = jax.lax.stop_gradient((x.tidied(), y.tidied()))
     structure, r = system.structure if system.loading == "common" else series(1).structure, system.stresses
     tails, se, (top, bottom) = _u_statistic(structure, r, x, y)
@@ -201,7 +202,7 @@ def _lane(system: System, side: str, samples: list[Sample], miss: Array) -> Esti
         ((x.weights % 1 != 0).any() | (y.weights % 1 != 0).any(), Status.BAD_COUNT),
         ((n < structure.size) | (m < r), Status.TOO_FEW),
     )
-    points, se = nan_unless(points, status == 0), nan_unless(se, status == 0)
+    points, se = (no_slope(nan_unless(x, status == 0), source) for x in (points, se))
     return assemble(Bounds(points[0], se, points[1:], status), miss, "nonparametric", side, se=se)
 
 

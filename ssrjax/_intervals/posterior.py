@@ -15,12 +15,12 @@ from jax.tree_util import Partial
 
 from ssrjax._core.arrays import cast, is_concrete, is_wide, nan_unless, show
 from ssrjax._core.checks import check_choice, check_count
+from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.methods import POSTERIOR
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike, ParameterValue, PyTree
-from ssrjax._core.waiting import doing
 from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.fit import data_width
@@ -76,7 +76,7 @@ class Posterior(Pytree):
     def converged(self) -> Array:
         return self.status == Status.OK
 
-    @doing("finding the credible interval")
+    @entry("finding the credible interval")
     def interval(self, *, level: ArrayLike = 0.95, kind: str = "equal-tailed", side: str = "two-sided") -> Estimate:
         """A credible interval, whose `value` is the mean and whose `se` is the standard deviation.
 
@@ -96,7 +96,7 @@ class Posterior(Pytree):
             )
         return gather(estimates, self.listed, "")
 
-    @doing("drawing from the posterior")
+    @entry("drawing from the posterior")
     def sample(self, key: Array, n: int) -> Array:
         """n draws of R, down a new first axis."""
         return _sample(check_key(key), self, check_count(n, "n"))
@@ -112,7 +112,7 @@ class Posterior(Pytree):
         return f"Posterior(mean={show(self.mean)}, std={show(self.std)})" if hasattr(self.std, "shape") else "Posterior"
 
 
-@doing("integrating the posterior")
+@entry("integrating the posterior")
 def posterior(fit: Fit, system: Systems = None, *, prior: GammaPrior | None = None) -> Posterior:
     """The posterior of a system's reliability, for a family closed under minima or maxima.
 

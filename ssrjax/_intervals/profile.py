@@ -35,6 +35,8 @@ _STIFFNESS = 6.0
 _SLOPE = _STIFFNESS / (1 + _STIFFNESS)
 """dr/dτ, if the likelihood is normal and ψ linear."""
 _MAX_ROUNDS = 40
+_LEEWAY = 20.0
+"""How much higher than at the estimate the merit may be at a start."""
 
 
 def linearised_on(likelihood: Likelihood, target: Target, bounds: int) -> Linearised:
@@ -113,10 +115,12 @@ def _beside(tau: Array) -> Array:
     return jnp.where(jnp.abs(tau) < near, jnp.where(tau < 0, -near, near), tau)
 
 
-def _inner_search(w: Array, active: Array) -> newton.Search:
+def _inner_search(w: Array, tau: Array, active: Array) -> newton.Search:
+    """Where ψ grows fast, a start may overshoot to where it has no derivatives. The estimate is the way back."""
     zeros = jnp.zeros_like(w[0])
     blank = Local(zeros, w, linalg.identity(len(w), w), _Reached(w, zeros, zeros, zeros, w))
-    return newton.begin(w, jnp.broadcast_to(active, zeros.shape), blank)
+    search = newton.begin(w, jnp.broadcast_to(active, zeros.shape), blank)
+    return newton.with_fallback(search, _STIFFNESS / 2 * tau**2 + _LEEWAY)
 
 
 @stage(0)
@@ -133,7 +137,10 @@ def _begin(
     size = surface.size() + _STIFFNESS * (1e3 if wide else 3) * (1 + jnp.abs(scale.origin)) / scale.unit
     precision = Precision(tolerance_for(z) * (1 if wide else 4), surface.whitening.resolution(), size)
     zeros, answer = jnp.zeros_like(z), jnp.full((len(w) + 1, *z.shape), jnp.nan, z.dtype)
-    bracket, inner = Bracket.of(zeros - jnp.inf, zeros + jnp.inf), _inner_search(z * directions + kick, active)
+    bracket, inner = (
+        Bracket.of(zeros - jnp.inf, zeros + jnp.inf),
+        _inner_search(z * directions + kick, z / _SLOPE, active),
+    )
     hunt = _Hunt(z / _SLOPE, bracket, Past.of(zeros, -z), zeros, inner, answer, active, jnp.int32(0))
     return _Setting(scale, z, directions, jnp.asarray(kick), precision), hunt
 
@@ -186,12 +193,15 @@ def _aim_again(
     rate = jnp.clip(jnp.where(rise * (tau - past.x) > 0, (psi - hunt.past_psi) / rise, 1), 0, 100)
     final = jnp.concatenate([reached.w, jnp.where(hit, psi - miss * rate, psi)[None]])
     answer = jnp.where(hunt.active & (hit | jumped), final, hunt.answer)
+    if setting.scale.compressed:  # a probability whose bound lies where it underflows has the bound 0
+        vanishes = good & (miss > 0) & (setting.scale.outward(psi) < 0.9 * np.log(jnp.finfo(z.dtype).tiny))
+        answer = answer.at[-1].set(jnp.where(hunt.active & vanishes & ~hit, -jnp.inf, answer[-1]))
 
     radius = jnp.clip(_SLOPE * aim, -jnp.abs(z) - 1, jnp.abs(z) + 1)
     warm = search.found & ((len(search.found) == 1) | (jnp.abs(aim - tau) < 0.2)) & (aim * tau > 0)
     starts = jnp.where(warm, search.x * jnp.clip(aim / tau, 0.7, 1.3), radius * setting.directions + setting.kick)
     going = hunt.active & ~hit & ~jumped & (hunt.rounds < _MAX_ROUNDS) & (width > close / 16)
-    past_psi, inner = select(good, psi, hunt.past_psi), _inner_search(starts, going)
+    past_psi, inner = select(good, psi, hunt.past_psi), _inner_search(starts, aim, going)
     return _Hunt(aim, bracket, past.after(tau, miss), past_psi, inner, answer, going, hunt.rounds + 1)
 
 

@@ -71,8 +71,11 @@ class _Empirical(Scheme):
         )
 
     def status(self) -> Array:
+        data = self.data
+        alike = jnp.stack([data.least(end) == data.greatest(end) for end in data.ends]).all()
         return first_fault(
-            (False if self.data.counts is None else (self.data.counts % 1 != 0).any(), Status.NO_RESAMPLING)
+            (False if data.counts is None else (data.counts % 1 != 0).any(), Status.NO_RESAMPLING),
+            (alike, Status.CONSTANT),  # every resample would be the sample itself, which would pass for certainty
         )
 
 
@@ -240,7 +243,12 @@ def _kernel(statistic: Kernel, indices: Array, common: PyTree) -> PyTree:
 
 
 def over_fits(
-    one: Callable[..., Tree], static: tuple[Hashable, ...], key: Array, fit: Fitted, parametric: bool, shared: PyTree
+    one: Callable[..., Tree],
+    static: tuple[Hashable, ...],
+    key: Array | None,
+    fit: Fitted,
+    parametric: bool,
+    shared: PyTree,
 ) -> Tree:
     """one(*static, key, fit, shared) for each data set of a fit, one after another."""
     if parametric:
@@ -254,4 +262,5 @@ def over_fits(
 def _one_fit(one: Callable[..., Tree], static: tuple[Hashable, ...], fit: Fitted, index: Array, shared: PyTree) -> Tree:
     given = tuple(jax.tree.map(lambda x: x[0], law) if law.batch_shape else law for law in fit.given)
     fit = jax.tree.map(lambda x: x[..., 0], fit._replace(given=None))._replace(given=given)
-    return jax.tree.map(lambda x: x[..., None], one(*static, jax.random.fold_in(shared[0], index[0]), fit, shared[1]))
+    key = jax.tree.map(lambda key: jax.random.fold_in(key, index[0]), shared[0])
+    return jax.tree.map(lambda x: x[..., None], one(*static, key, fit, shared[1]))

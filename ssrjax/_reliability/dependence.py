@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from ssrjax._core.arrays import no_slope_where
 from ssrjax._core.compiling import stage
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, Exchangeable, Joint, MarshallOlkin
@@ -54,7 +55,9 @@ def _marshall_olkin(law: MarshallOlkin, structure: Structure, y: Array, holds: A
     y = jnp.where(y > 0, y, 0)
 
     def spared(rate: Array) -> Tails:
-        return Tails.from_lower(-rate * jnp.minimum(y, jnp.finfo(y.dtype).max ** 0.5)).swapped()
+        return Tails.from_lower(
+            -no_slope_where(rate, rate == 0) * jnp.minimum(y, jnp.finfo(y.dtype).max ** 0.5)
+        ).swapped()
 
     shock = spared(law.shock)
     own = shock.upper + log_chance(structure, spared(law.rates[:, None]), holds)
@@ -83,7 +86,8 @@ def _fgm(law: FGM, counts: np.ndarray, part: Tails) -> Array:
 def _over_factor(law: Joint, structure: Structure, part: Tails, holds: Array) -> tuple[Array, Array]:
     """Given a common factor the parts are independent: integrate it out. Returns the log and its error."""
     if isinstance(law, Equicorrelated):
-        standard, logpdf, given = NORMAL, None, Partial(_given_lot, normal_score(part), law.rho)
+        rho = no_slope_where(law.rho, law.rho == 0)
+        standard, logpdf, given = NORMAL, None, Partial(_given_lot, normal_score(part), rho)
     else:
         assert isinstance(law, Clayton)
         generator = ls.log_expm1_exp(jnp.log(law.theta) + ls.cloglog(part.swapped()))

@@ -11,12 +11,12 @@ from jax import Array
 
 from ssrjax._core.arrays import is_concrete, is_eager, is_wide, nan_unless, promote, show
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import AnyArray, Tree
-from ssrjax._core.waiting import doing
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import as_closed
 from ssrjax._execute.batch import map_lanes, redo_lanes
@@ -118,7 +118,7 @@ def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None
     return evaluation if name is None else (getattr(evaluation, name), status, result.error)
 
 
-@doing("computing the probability")
+@entry("computing the probability")
 def _run(name: str | None, strength: Laws, stress: Laws, system: Systems, shared: Names) -> Any:
     systems, listed = as_systems(system)
     curve = _curve(strength, stress, systems, shared)

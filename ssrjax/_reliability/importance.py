@@ -7,9 +7,9 @@ from jax import Array
 
 from ssrjax._core.arrays import is_concrete, nan_unless, show
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import entry
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
-from ssrjax._core.waiting import doing
 from ssrjax._distributions.expectation import average
 from ssrjax._distributions.joint import Joint
 from ssrjax._integrate.integrand import Values, tolerance
@@ -81,7 +81,7 @@ def _lane(model: Model, system: System) -> tuple[Array, ...]:
     )
 
 
-@doing("computing the importances")
+@entry("computing the importances")
 def importance(strength: Laws, stress: Laws, system: System | None = None, *, shared: Names = None) -> Importance:
     """Birnbaum and criticality importance of independent components. The arguments are those of `evaluate`.
 

@@ -1,19 +1,24 @@
-"""Saving a study as it runs, and telling whether a saved one is the same study."""
+"""Saving a study as it runs, and telling whether a saved one is the same study.
+
+Only its results can identify an estimator, a sampler or a censoring scheme. So the tally of each cell's first round is
+kept as a probe, which costs nothing, and is run again on resuming.
+"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ssrjax._simulation import processes
 from ssrjax._simulation.record import PathLike, Record, decode, encode, pack, unpack, write
+from ssrjax._simulation.rounds import Runner
 from ssrjax._simulation.tally import Tally
 
-PROBED = 16
-"""Replications that are run again on resuming, since only its results can identify an estimator or a sampler."""
+_FIRST_CELL_PROBE = 16
+"""A file without `first_rounds` has `probes`: the tally of this many replications of the first cell, at each size."""
 _SECONDS = 2.0
 _DIFFERENCES = {
     "replications": "number of replications",
@@ -25,15 +30,49 @@ _DIFFERENCES = {
     "outputs": "estimator",
     "precision": "precision",
 }
+_CORRECTED = (
+    " If you changed nothing, the study depends on a fault that this release corrects, so its old and new replications "
+    "cannot be pooled. The changelog lists those faults."
+)
+
+
+class _Probe(NamedTuple):
+    """The first replications of each cell, at one sample size."""
+
+    done: np.ndarray
+    tally: Tally
+
+    @staticmethod
+    def empty(like: Tally) -> "_Probe":
+        return _Probe(np.zeros(len(like.counts), np.int64), Tally(*map(np.zeros_like, like)))
+
+    def keep(self, cells: np.ndarray | slice, done: np.ndarray | int, tally: Tally) -> None:
+        self.done[cells], self.tally.counts[cells], self.tally.moments[cells] = done, *tally
+
+    def recurs(self, runner: Runner, cells: np.ndarray, slack: float) -> bool:
+        """Whether these cells give the same tallies again, to within rounding."""
+        again = _Probe.empty(self.tally).tally
+        for count in np.unique(self.done[cells]):
+            reached = np.full_like(self.done, count)
+            reached[cells[self.done[cells] == count]] = 0
+            for group in runner.advance(reached, again, int(count)):
+                whole = group[reached[group] == count]
+                (counts, then), (recounts, now) = ([x[whole] for x in tally] for tally in (self.tally, again))
+                spread = np.nan_to_num(now[..., 1:2])
+                same = np.isclose(then[..., :2], now[..., :2], slack, slack * spread, equal_nan=True)
+                if not same.all() or (np.abs(counts - recounts) > slack * count).any():
+                    return False
+        return True
 
 
 class Checkpoint:
     """Only the first process touches the file."""
 
-    def __init__(self, path: PathLike, identity: dict[str, object], probe: Callable[[int], Tally]) -> None:
-        """`probe` tallies the first `PROBED` replications of the first cell, at one of the sizes."""
-        self._path, self._identity, self._probe = Path(path).expanduser(), identity, probe
-        self._probes: list[Any] = []
+    def __init__(self, path: PathLike, identity: dict[str, object], runners: Sequence[Runner]) -> None:
+        """There is a runner for each sample size."""
+        self._path, self._identity, self._runners = Path(path).expanduser(), identity, runners
+        self._probes: list[_Probe] = []
+        self._programs: list[str | None] = []
         self._due = 0.0
 
     def resume(self, fresh: Record) -> Record:
@@ -42,6 +81,8 @@ class Checkpoint:
         if first and self._path.is_dir():
             raise ValueError(f"checkpoint must name a file, but {self._path} is a folder.")
         content = processes.from_first(self._path.read_bytes() if first and self._path.exists() else None)
+        self._probes = [_Probe.empty(fresh.at_size(size)[1]) for size in range(len(self._runners))]
+        self._programs = [None] * len(self._runners)
         if content is None:
             self.save(fresh)  # a path that cannot be written should fail now, not hours from now
             return fresh
@@ -49,11 +90,11 @@ class Checkpoint:
         if "identity" not in document:
             raise ValueError(f"{self._path} holds a study's results, not a checkpoint. It was left as it is.")
         if difference := self._difference(saved, document, fresh):
+            may_be_ours = "first_rounds" not in document and difference.startswith("estimator")
             raise ValueError(
-                f"The checkpoint {self._path} is from another study: they differ in the {difference}. "
-                "It was left as it is. Delete it, or choose another place."
+                f"The checkpoint {self._path} is from another study: they differ in the {difference}."
+                f"{_CORRECTED * may_be_ours} It was left as it is. Delete it, or choose another place."
             )
-        self._probes = document["probes"]
         return saved
 
     def _difference(self, saved: Record, document: dict[str, Any], fresh: Record) -> str | None:
@@ -66,20 +107,47 @@ class Checkpoint:
         slack = np.finfo(fresh.outline.precision).eps ** 0.5
         if not np.allclose(saved.truth, fresh.truth, slack, 0, equal_nan=True):
             return "truth"
-        for size, stored in enumerate(document["probes"]):
-            then, now = Tally(*map(unpack, stored)), self._probe(size)
-            scale = np.nan_to_num(now.moments[..., 1:2])
-            same = np.isclose(then.moments[..., :2], now.moments[..., :2], 8 * slack, 8 * slack * scale, equal_nan=True)
-            if not same.all() or (then.counts != now.counts).any():
+        self._load_probes(document, fresh.outline.replications)
+        for probe, runner, program in zip(self._probes, self._runners, self._programs, strict=True):
+            cells = np.flatnonzero(probe.done)
+            # The very same program on the same values needs no more than a glance.
+            if len(cells) and not probe.recurs(runner, cells[:1] if _same(program, runner) else cells, 8 * slack):
                 return "estimator, sampler or censoring"
         return None
 
-    def begin(self, size: int) -> None:
-        if size == len(self._probes):
-            self._probes.append([pack(array) for array in self._probe(size)])
+    def _load_probes(self, document: dict[str, Any], total: int) -> None:
+        for probe, stored in zip(self._probes, document["probes"], strict=False):
+            probe.keep(slice(1), min(_FIRST_CELL_PROBE, total), Tally(*map(unpack, stored)))
+        for size, stored in enumerate(document.get("first_rounds", [])):
+            self._probes[size].keep(slice(None), unpack(stored["done"]), Tally(*map(unpack, stored["tally"])))
+            self._programs[size] = stored["program"]
 
-    def save(self, record: Record, only_if_due: bool = False) -> None:
-        start = time.monotonic()
-        if jax.process_index() == 0 and (start >= self._due or not only_if_due):
-            write(self._path, encode(record, identity=self._identity, probes=self._probes))
+    def after_round(self, record: Record, size: int, cells: np.ndarray) -> None:
+        """Keep the probes of those cells that have none, and save if that is due."""
+        (done, tally), probe = record.at_size(size), self._probes[size]
+        new = cells[probe.done[cells] == 0]
+        probe.keep(new, done[new], Tally(*(x[new] for x in tally)))
+        self._programs[size] = self._runners[size].fingerprint
+        if time.monotonic() >= self._due:
+            self.save(record)
+
+    def save(self, record: Record) -> None:
+        if jax.process_index() == 0:
+            start = time.monotonic()
+            rounds = [
+                {"program": program, "done": pack(probe.done), "tally": list(map(pack, probe.tally))}
+                for probe, program in zip(self._probes, self._programs, strict=True)
+            ]
+            write(self._path, encode(record, identity=self._identity, probes=[], first_rounds=rounds))
             self._due = start + max(_SECONDS, 20 * (time.monotonic() - start))
+
+
+def _same(program: str | None, runner: Runner) -> bool:
+    """As the first process sees it, since all must run the same probes."""
+    return processes.from_first(b"" if program is not None and program == runner.fingerprint else None) is not None
+
+
+def probes_one_cell(path: Path) -> bool:
+    """Whether there is a checkpoint here that can recognise its study by the first cell alone."""
+    content = processes.from_first(path.read_bytes() if jax.process_index() == 0 and path.is_file() else None)
+    return content is not None and "first_rounds" not in decode(content, path)[1]

@@ -43,6 +43,13 @@ class Record(Pytree):
     """Then one value for each of the outline's."""
     outline: Outline = static()
 
+    def at_size(self, size: int) -> tuple[np.ndarray, Tally]:
+        """Views of `done` and the tally, with the cells down axis 0, through which a runner fills the record."""
+        done, *tally = (
+            np.asarray(x).reshape(-1, *x.shape[self.done.ndim - 1 :])[:, size] for x in (self.done, *self.tally)
+        )
+        return done, Tally(*tally)
+
 
 def encode(record: Record, **extra: object) -> str:
     """Strict JSON, with a checksum of all the rest."""

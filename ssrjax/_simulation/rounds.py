@@ -4,6 +4,7 @@ A replication's key comes from the job's key, its cell's index and its own, so t
 """
 
 import functools
+import hashlib
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -113,7 +114,7 @@ class Runner:
 
     def __init__(self, job: Job, total: int, width: int, chunk: int | None = None) -> None:
         placement = Placement.of(job)
-        self._local = len(placement.workers)
+        self._job, self._local = job, len(placement.workers)
         chunk, devices = chunk or placement.backend.chunk(width), self._local * jax.process_count()
         chunks = job.size * total // (_LEAST_ROUNDS * devices * chunk)
         lanes = chunk * min(max(chunks, 1), placement.backend.block_chunks)
@@ -126,8 +127,18 @@ class Runner:
         )
         """Gives the program. The first call starts to compile it."""
 
-    def advance(self, done: np.ndarray, tally: Tally, total: int) -> Iterator[None]:
-        """Bring each cell up to `total`, in place. It pauses after each round, with the next already running."""
+    @functools.cached_property
+    def fingerprint(self) -> str | None:
+        """Runners with the same one give the same results. There is none if the job calls back to Python."""
+        text = self.program().text()
+        found = hashlib.sha256(text.encode())
+        for leaf in jax.tree.leaves(self._job):
+            is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+            found.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
+        return None if "_callback" in text else found.hexdigest()
+
+    def advance(self, done: np.ndarray, tally: Tally, total: int) -> Iterator[np.ndarray]:
+        """Bring each cell up to `total`, in place. It yields each round's cells, with the next already running."""
         mine = slice(jax.process_index() * self._local, (jax.process_index() + 1) * self._local)
         rounds, ahead = itertools.tee(
             _orders(done, total, self._together, self._length, self._local * jax.process_count())
@@ -135,7 +146,7 @@ class Runner:
         blocks = self.program().run((own for *_, orders in ahead for own in orders[mine]), lambda _, tally: tally)
         for group, reached, _ in rounds:
             _add(done, tally, group, reached, list(itertools.islice(blocks, self._local)))
-            yield
+            yield group
 
 
 def _add(done: np.ndarray, tally: Tally, group: np.ndarray, reached: np.ndarray, blocks: list[Tally]) -> None:

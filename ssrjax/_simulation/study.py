@@ -12,14 +12,13 @@ from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, is_concrete, is_eager
 from ssrjax._core.checks import check_count
-from ssrjax._core.types import AnyArray
-from ssrjax._core.waiting import doing
+from ssrjax._core.entry import entry
 from ssrjax._execute.backends import tracing_for
 from ssrjax._execute.devices import Placement
 from ssrjax._reliability.model import Laws, Systems, as_systems
 from ssrjax._simulation import judge, processes
 from ssrjax._simulation.censoring import Censoring
-from ssrjax._simulation.checkpoint import PROBED, Checkpoint
+from ssrjax._simulation.checkpoint import Checkpoint
 from ssrjax._simulation.grid import Grid, check_censoring, digest, draw
 from ssrjax._simulation.progress import progress_bar
 from ssrjax._simulation.record import Outline, PathLike, Record
@@ -80,7 +79,7 @@ def study(
     eager = is_eager((words, grid.laws))
     # These become the kernel of a large batch.
     with (
-        doing("preparing the study", progress is not False),
+        entry("preparing the study", progress is not False),
         tracing_for(Placement.of(grid.laws).backend if eager else None),
     ):
         programs = [judge.trace(estimator, drawing, grid, *size, [sampler]) for size in sizes]
@@ -136,32 +135,19 @@ def _label(system: System) -> str:
 def _run(
     record: Record, runners: list[Runner], identity: dict[str, object], path: PathLike | None, progress: bool | None
 ) -> Record:
-    total, axes = record.outline.replications, record.done.ndim
-
-    def at_size(array: AnyArray, size: int) -> np.ndarray:  # a view, through which the runner fills the record
-        return np.asarray(array).reshape(-1, *array.shape[axes - 1 :])[:, size]
-
-    def probe(size: int) -> Tally:
-        tally = Tally(*(np.zeros_like(at_size(x, size)[:1]) for x in record.tally))
-        list(runners[size].advance(np.zeros(1, np.int64), tally, min(PROBED, total)))
-        return tally
-
-    checkpoint = None if path is None else Checkpoint(path, identity, probe)
+    total, checkpoint = record.outline.replications, None if path is None else Checkpoint(path, identity, runners)
     record = checkpoint.resume(record) if checkpoint else record
     if (record.done == total).all():
         return record
     with progress_bar(progress, int(record.done.sum()), total * record.done.size) as show:
         for size, runner in enumerate(runners):
-            if (at_size(record.done, size) < total).any():
+            if (record.at_size(size)[0] < total).any():
                 runner.program()
         for size, runner in enumerate(runners):
-            if checkpoint:
-                checkpoint.begin(size)
-            tally = Tally(*(at_size(x, size) for x in record.tally))
-            for _ in runner.advance(at_size(record.done, size), tally, total):
+            for cells in runner.advance(*record.at_size(size), total):
                 show(int(record.done.sum()))
                 if checkpoint:
-                    checkpoint.save(record, only_if_due=True)
+                    checkpoint.after_round(record, size, cells)
     if checkpoint:
         checkpoint.save(record)
     return record

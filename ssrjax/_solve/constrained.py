@@ -2,6 +2,9 @@
 
 An Optax optimiser descends the Lagrangian in coordinates that fold the whole line onto the box. Each time
 it has settled, the multipliers move. The coordinates should be of order 1, but the cost may have any units.
+
+Like parts that start equal stay equal, and may end at a saddle. So at a stationary point the search measures the
+curvature along the constraints, and sets off again if that is negative in any direction.
 """
 
 from collections.abc import Callable
@@ -16,6 +19,7 @@ from ssrjax._core.arrays import is_wide, margin
 from ssrjax._core.compiling import stage
 from ssrjax._core.types import PyTree
 from ssrjax._math.logspace import select
+from ssrjax._solve.curvature import Survey
 from ssrjax._solve.descent import bfgs, guarded
 from ssrjax._solve.driver import loop
 from ssrjax._solve.newton import Optimizer
@@ -24,6 +28,7 @@ _BEND = 0.25
 """Half the width of a fold. The box must be at least twice as wide."""
 _ROUND = 500
 _FAR = 8.0
+_OFF_SADDLE = 0.05
 
 
 def tolerances(x: Array) -> tuple[float, float]:
@@ -42,6 +47,11 @@ class Box(NamedTuple):
         z = jnp.where((z < start) | (z > start + width), mirrored, z)
         inner = jnp.where(z > self.high - _BEND, self.high - (self.high + _BEND - z) ** 2 / (4 * _BEND), z)
         return jnp.where(z < self.low + _BEND, self.low + (z - start) ** 2 / (4 * _BEND), inner)
+
+    def unfold(self, x: Array) -> Array:
+        """A z that folds to x."""
+        below, above = (jnp.sqrt(4 * _BEND * jnp.maximum(room, 0)) - _BEND for room in (x - self.low, self.high - x))
+        return jnp.where(x < self.low + _BEND, self.low + below, jnp.where(x > self.high - _BEND, self.high - above, x))
 
     def released(self, z: Array, gradient: Array) -> Array:
         """A face is always a stationary point of the fold, so step off those from which the gradient points in."""
@@ -71,7 +81,7 @@ class Point(NamedTuple):
     unit: Array
     """The size of the cost's gradient."""
     found: Array
-    """Whether it is feasible and stationary."""
+    """Whether it is feasible and stationary, and no saddle."""
     hopeless: Array
     """Whether it is infeasible, and stationary for the violation."""
 
@@ -106,8 +116,12 @@ class _Run(NamedTuple):
 class _State(NamedTuple):
     run: _Run
     x: Array
-    """Where `run.z` folds to."""
+    merit: _Merit
+    """These two are what to measure next: where `run.z` folds to and the run's merit, unless a survey is under way."""
     result: Point
+    survey: Survey
+    last_cost: Array
+    """At the last stationary point."""
     retried: Array
     steps: Array
     active: Array
@@ -152,7 +166,7 @@ def minimize_within(
     """Search from near 0, for one lane. `blank` has zeros in the shapes of what `constraints` gives."""
 
     def step(state: _State) -> _State:
-        measured = _measure(problem, state.x, problem.search(state.x), state.run.merit)
+        measured = _measure(problem, state.x, problem.search(state.x), state.merit)
         # Only a user's optimiser may call the functions itself. Without them, one stage serves all problems of a size.
         return _advance(optimizer, state, measured, box, problem if optimizer else None)
 
@@ -173,7 +187,8 @@ def _new_run(driver: optax.GradientTransformation, z: Array, like_constraints: A
 def _begin(optimizer: Optimizer, box: Box, active: Array, blank: tuple[Array, PyTree]) -> _State:
     zeros, no, (none, extra) = jnp.zeros_like(box.low), jnp.zeros_like(active), blank
     first = Point(zeros, none + jnp.nan, extra, none, zeros, jnp.ones_like(zeros[0]), no, no)
-    return _State(_new_run(_driver(optimizer), zeros, none), box.fold(zeros), first, no, jnp.int32(0), active)
+    run, survey = _new_run(_driver(optimizer), zeros, none), Survey.idle(zeros, none)
+    return _State(run, box.fold(zeros), run.merit, first, survey, first.unit * jnp.inf, no, jnp.int32(0), active)
 
 
 @stage()
@@ -185,6 +200,37 @@ def _measure(problem: Problem, x: Array, searched: PyTree, merit: _Merit) -> _Me
 
 @stage(0)
 def _advance(optimizer: Optimizer, state: _State, measured: _Measured, box: Box, problem: Problem | None) -> _State:
+    """A step of the search, or of the survey at a stationary point."""
+    (flatness, tightness), best, surveying = tolerances(box.low), state.result, state.survey.under_way
+    moved = _descend(optimizer, state, measured, box, problem)
+    # A search that comes back to the cost that it left was on a level stretch, and not at a saddle.
+    level = 10 * tightness * moved.result.multipliers.sum() + 64 * jnp.finfo(box.low.dtype).eps * jnp.abs(measured.cost)
+    arrived = state.active & moved.result.found & (jnp.abs(measured.cost - state.last_cost) > level)
+    moved = moved._replace(last_cost=jnp.where(arrived, measured.cost, state.last_cost))
+
+    gradient, shift = measured.slope / best.unit + measured.push, (state.x - best.x).sum()
+    survey = state.survey.with_changes(
+        (gradient - best.gradient) / shift, (measured.constraints - best.constraints) / shift
+    )
+    held = jnp.where(best.gradient > 0, best.x - box.low, box.high - best.x) <= 2 * flatness
+    held &= jnp.abs(best.gradient) > 10 * flatness
+    way = survey.way_down(~held, best.multipliers > 0, surveying & ~survey.under_way)
+    ahead, behind = (jnp.clip(best.x + sign * _OFF_SADDLE * way, box.low, box.high) - best.x for sign in (1, -1))
+    z = box.unfold(best.x + jnp.where((behind**2).sum() > 1.01 * (ahead**2).sum(), behind, ahead))
+    run = _new_run(_driver(optimizer), z, best.constraints)._replace(merit=state.run.merit, boost=state.run.boost)
+    surveyed = state._replace(
+        run=run, result=best._replace(found=~way.any()), survey=survey, retried=state.retried & False, active=way.any()
+    )
+
+    state = select(surveying, surveyed, moved._replace(survey=state.survey.begun_if(arrived)))
+    best, surveying = state.result, state.survey.under_way
+    lagrangian = _Merit(best.unit, best.multipliers / best.unit, jnp.full_like(best.unit, 1e-30))
+    beside = best.x + state.survey.offset(jnp.where(best.x - box.low < box.high - best.x, 1, -1))
+    x, merit = select(surveying, (beside, lagrangian), (box.fold(state.run.z), state.run.merit))
+    return state._replace(x=x, merit=merit, active=state.active | surveying)
+
+
+def _descend(optimizer: Optimizer, state: _State, measured: _Measured, box: Box, problem: Problem | None) -> _State:
     driver, (limit, patience) = _driver(optimizer), (10_000, 40) if optimizer is None else (40_000, 300)
     (flatness, tightness), eps = tolerances(box.low), jnp.finfo(box.low.dtype).eps
     value, slope, unit, g, push, extra = measured
@@ -239,7 +285,7 @@ def _advance(optimizer: Optimizer, state: _State, measured: _Measured, box: Box,
     result = result._replace(hopeless=result.hopeless | (state.active & hopeless))
     lost = ~jnp.isfinite(inner.value) | (inner.stalled & (run.age > 2 * _ROUND))
     active = state.active & ~found & (retry | ~(hopeless | lost)) & (state.steps < limit)
-    return _State(going, box.fold(going.z), result, state.retried | retry, state.steps + 1, active)
+    return state._replace(run=going, result=result, retried=state.retried | retry, steps=state.steps + 1, active=active)
 
 
 def _next_round(run: _Run, forces: Array, violation: Array, unit: Array, settled: Array) -> _Run:

@@ -6,7 +6,7 @@ that to one value for each lane.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from ssrjax._math.logspace import select
 
 Optimizer: TypeAlias = optax.GradientTransformation | None
 """None is the default."""
+_SLOW = 24
+_MOST_DETOURS = 5
 
 
 class Local(NamedTuple):
@@ -74,27 +76,34 @@ class NewtonState(NamedTuple):
     value: Array
     step: Array
     radius: Array
+    detours: Array
+    """How many steps have been taken from points above the best."""
 
 
 def newton() -> optax.GradientTransformationExtraArgs:
     """Newton steps within a trust radius, which back off when the value rises or is not finite.
 
-    The extra arguments are the full `step`, the `value`, and its rounding `noise`.
+    The extra arguments are the full `step`, the `value`, its rounding `noise`, and whether the search is `slow`. A slow
+    one is in a narrow, curved valley, which any long step leaves. So it may go on from a higher point for a few steps,
+    which bring it back to the valley's floor further on: the watchdog of Chamberlain, Powell and others (1982).
     """
 
     def init(x: Array) -> NewtonState:
         ones = jnp.ones_like(x[0])
-        return NewtonState(x, ones * jnp.inf, jnp.zeros_like(x), ones)
+        return NewtonState(x, ones * jnp.inf, jnp.zeros_like(x), ones, 0 * ones)
 
     def update(gradient: Array, state: NewtonState, params: Array, **extra: Array) -> tuple[Array, NewtonState]:
         step, here = extra["step"], extra["value"]
         length = jnp.abs(step).max(0)
         better = (here <= state.value + extra["noise"]) & jnp.isfinite(here + length)
-        last = jnp.abs(state.step).max(0)
-        radius = jnp.where(better, jnp.minimum(jnp.maximum(state.radius, 2 * last), 16), last / 3)
-        step = jnp.where(better, step * jnp.minimum(1, radius / jnp.maximum(length, 1e-30)), state.step / 3)
+        detour = extra["slow"] & ~better & jnp.isfinite(here + length) & (state.detours < _MOST_DETOURS)
+        last, back = jnp.abs(state.step).max(0), jnp.where(detour, 1, 3)
+        radius = jnp.where(better, jnp.minimum(jnp.maximum(state.radius, 2 * last), 16), last / back)
+        onward = step * jnp.minimum(1, radius / jnp.maximum(length, 1e-30))
+        step = jnp.where(better, onward, state.step / back)
         best, value = select(better, (params, here), (state.best, state.value))
-        return best + step - params, NewtonState(best, value, step, radius)
+        new = NewtonState(best, value, step, radius, jnp.where(detour, state.detours + 1, 0))
+        return jnp.where(detour, onward, best + step - params), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -125,6 +134,12 @@ def begin(start: Array, active: Array, blank: Local | None = None, optimizer: Op
     return Search(start, (optimizer or newton()).init(start), jnp.zeros_like(active), active, jnp.int32(0), blank)
 
 
+def with_fallback(search: Search, value: Array) -> Search:
+    """A new default search, which backs off towards 0 while it is above this value there."""
+    state = cast(NewtonState, search.optimizer)
+    return search._replace(optimizer=state._replace(best=0 * search.x, value=value + 0 * search.x[0], step=search.x))
+
+
 def advance(
     state: Search,
     here: Local,
@@ -145,7 +160,7 @@ def advance(
     if optimizer is None:
         noise = 16 * jnp.finfo(move.dtype).eps * (size + jnp.abs(here.value)) + felt.sum(0)
         update, inner = newton().update(
-            here.gradient, state.optimizer, state.x, step=move, value=here.value, noise=noise
+            here.gradient, state.optimizer, state.x, step=move, value=here.value, noise=noise, slow=state.steps >= _SLOW
         )
     else:
         update, inner = optax.with_extra_args_support(optimizer).update(

@@ -13,7 +13,7 @@ FILES = Path(__file__).parents[2] / "docs" / "studies"
 
 def run(file, name, replications, rows):
     """One study of a file, at those of its sample sizes that `rows` picks."""
-    arguments = read_studies(FILES / file, replications)[name]
+    arguments = read_studies(FILES / file, replications)[name].arguments
     return ssr.study(**arguments | {key: [arguments[key][row] for row in rows] for key in "nm" if arguments[key]})
 
 

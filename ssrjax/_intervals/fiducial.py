@@ -1,0 +1,250 @@
+"""Bounds for a fit whose support has a fitted edge, where the likelihood ratio is far from its usual law.
+
+They are quantiles of the target under the generalised fiducial distribution of the parameters (Hannig, Iyer, Lai and
+Lee, 2016). Its density is the likelihood times sqrt(det(AᵀA)), where A holds how each observation moves with each
+parameter at a fixed cdf value. For a family of location and scale, such as the uniform or the logs of a Pareto, that
+is the distribution which the exact pivots give.
+
+It is integrated by importance sampling on a fixed lattice, so no key is needed. Each draw takes the edges first, and
+then the other parameters from around their maximum for those edges.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import added, is_concrete, nan_unless
+from ssrjax._core.compiling import stage
+from ssrjax._core.status import Status, first_fault
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.law import Points
+from ssrjax._execute.batch import map_lanes
+from ssrjax._fit.axis import Axis
+from ssrjax._fit.data import Data
+from ssrjax._fit.fit import data_width
+from ssrjax._fit.layout import Layout
+from ssrjax._fit.maximum import maximize, widest_support
+from ssrjax._fit.results import Fitted, lengths
+from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, spread_of
+from ssrjax._intervals.target import Target
+from ssrjax._math import linalg
+from ssrjax._solve.newton import jacobian
+
+_MULTIPLIER = 17797
+"""Of Korobov lattices that are good at every power of 2: Hickernell, Hong, L'Ecuyer and Lemieux (2000)."""
+_MOST_DRAWS = 2**19
+_LEAST_EFFECTIVE = 50
+_MOST_UNFITTED = 0.1
+_WINDOW = 0.4
+"""A bound averages the quantiles within this share of its tail's probability, which smooths it in the data."""
+_EDGE_WIDTH, _REST_WIDTH = 0.9, 0.65
+"""Of the proposals, in standard errors. They are Student's t with two degrees of freedom, and logistic."""
+
+
+class Draws(NamedTuple):
+    """Parameters down axis 0. The first row is the estimate itself, and has no weight."""
+
+    values: Array
+    weights: Array
+    status: Array
+
+
+def draw_count(layout: Layout, miss: Array) -> int:
+    """Enough for about ten draws beyond each bound, in few enough sizes that a new level seldom compiles."""
+    count = 2**11 if len(layout.parameters) <= 6 else 2**13
+    tail = min(float(miss), 1 - float(miss)) if is_concrete(miss) else 1
+    while count * tail < 10 and count < _MOST_DRAWS:
+        count *= 4
+    return count
+
+
+def draws_for(fit: Fitted, count: int) -> Draws:
+    """For one data set."""
+    fit = fit._replace(samples=tuple(sample and sample.padded() for sample in fit.samples))
+    indices, width = np.arange(count, dtype=np.uint32), 4 * data_width(fit.samples)
+    return _normalised(fit, *map_lanes(_draw, (count,), indices, fit, (count,), width))
+
+
+def _lattice(indices: Array, count: int, dimensions: int, like: Array) -> Array:
+    steps = np.array([pow(_MULTIPLIER, power, count) for power in range(dimensions)], np.uint32)
+    return (indices * steps[:, None] % count).astype(like.dtype).clip(0.5) / count
+
+
+def _edge_distance(u: Array, estimate: Array, error: Array, spread: Array, reach: Array | None) -> tuple[Array, Array, Array]:
+    """A draw of an edge's distance from its bound, the log of its density, and its share of the way to its far end.
+
+    A threshold's likelihood levels off as it recedes, but is near normal in distance / (spread + distance).
+    """
+    centre, end = estimate / (spread + estimate), 1 if reach is None else reach / (spread + reach)
+    width = _EDGE_WIDTH * error / (spread + estimate) * spread / (spread + estimate)
+    first, last = (t / jnp.sqrt(2 + t * t) for t in (-centre / width, (end - centre) / width))
+    level = first + u * (last - first)
+    t = level * jnp.sqrt(2 / (1 - level**2))
+    share = centre + width * t
+    log_density = jnp.log((1 - share) ** 2 / (spread * width)) - 1.5 * jnp.log(2 + t * t)
+    return spread * share / (1 - share), log_density, share / end
+
+
+def _draw(count: int, indices: Array, fit: Fitted) -> tuple[Array, Array, Array, list[Array]]:
+    """The parameters, their log weights, whether the rest had no maximum for those edges, and `_with_end`'s gaps."""
+    layout, errors = fit.layout, lengths(fit.covariance_root, -1)
+    data = jax.tree.map(lambda x: x[:, None], fit.kernel_data())
+    points = [rows and rows.points(*widest_support(layout, i, fit.given[i])[:2]) for i, rows in enumerate(data)]
+    uniform = _lattice(indices, count, len(layout.parameters), fit.estimates)
+    edges, rest = ([i for i, p in enumerate(layout.parameters) if bool(p.edge) == kind] for kind in (True, False))
+
+    def axis_at(index: int, value: Array) -> Axis:
+        return Axis.around(layout, layout.parameters[index], value, data, points)
+
+    values, axes, coordinates = list(fit.estimates[:, None] + 0 * uniform), {}, {}
+    log_proposal, unfitted = jnp.zeros_like(uniform[0]), jnp.zeros(len(indices), bool)
+    gaps = []
+    for i, u in zip(edges, uniform, strict=False):
+        axis = axes[i] = axis_at(i, fit.estimates[i, None])
+        distance, rate = jax.jvp(axis.distance, (fit.estimates[i, None],), (errors[i, None],))
+        spread = jnp.stack([each.moments()[1] for j, _ in axis.parameter.owners if (each := points[j])]).mean(0)
+        spread = distance + 10 * jnp.abs(rate) if axis.is_floor else spread / axis.edge_unit()
+        coordinates[i], log_density, share = _edge_distance(u, distance, jnp.abs(rate), spread, axis.reach())
+        if not all(fit.given[j].has_one_maximum for j, _ in axis.parameter.owners):
+            gaps.append(share if axis.is_floor else 1 - share)
+        values[i], log_proposal = axis.at_distance(coordinates[i]), log_proposal + log_density
+    if rest:
+        best, root, status = _given_edges(fit, rest, values, data, points)
+        unfitted, u = status == Status.NO_MAXIMUM, uniform[len(edges) :]
+        axes |= {i: axis_at(i, value) for i, value in zip(rest, best, strict=True)}
+        root = jnp.stack([axes[i].locate(value, row)[1] for i, value, row in zip(rest, best, root, strict=True)])
+        coordinates |= zip(rest, linalg.apply(root, _REST_WIDTH * jnp.log(u / (1 - u))), strict=True)
+        log_proposal += jnp.log(u * (1 - u)).sum(0) - linalg.log_abs_det(root)
+
+    def parameters(at: Array) -> Array:
+        return jnp.stack([axes[i].at_distance(x) if i in edges else axes[i].value(x) for i, x in enumerate(at)])
+
+    at = jnp.stack([coordinates[i] for i in range(len(values))])
+    laws = layout.laws(fit.given, parameters(at))
+    log_weight = added(rows.total(rows.pointwise(law)) for rows, law in zip(data, laws, strict=True) if rows)
+    slopes = jacobian(lambda at: _scores(layout.laws(fit.given, parameters(at)), points), at)[1]
+    log_weight += _log_volume(laws, points, slopes) - log_proposal
+    possible = jnp.stack(jnp.broadcast_arrays(*(law.parameters_in_range() for law in laws), indices > 0)).all(0)
+    possible &= jnp.isfinite(log_weight)
+    drawn = jnp.where(possible, parameters(at), fit.estimates[:, None])
+    return drawn, jnp.where(possible, log_weight, -jnp.inf), unfitted, gaps
+
+
+def _given_edges(
+    fit: Fitted, rest: list[int], values: list[Array], data: list[Data | None], points: list[Points | None]
+) -> tuple[Array, Array, Array]:
+    """The maximum over the `rest` of the parameters, its covariance's root, and its status."""
+    layout = dataclasses.replace(
+        fit.layout,
+        sides=tuple(dataclasses.replace(side, templated=True) for side in fit.layout.sides),
+        parameters=tuple(fit.layout.parameters[i] for i in rest),
+    )
+    laws = fit.layout.laws(fit.given, values)
+    starts = [law.start_within_edges(each) if each else law for law, each in zip(laws, points, strict=True)]
+    laws = layout.laws(laws, jax.lax.stop_gradient(layout.values(starts)))
+    best = maximize(layout, laws, jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), len(values[0]))), data))
+    return best.values, best.root, best.status
+
+
+def _scores(laws: tuple[Distribution, ...], points: list[Points | None]) -> Array:
+    """Each observation's score, with all the samples down axis 0."""
+    scores = [law.score_at(each.x) for law, each in zip(laws, points, strict=True) if each]
+    lanes = max(score.shape[1] for score in scores)
+    return jnp.concatenate([jnp.broadcast_to(score, (len(score), lanes)) for score in scores])
+
+
+def _log_volume(laws: tuple[Distribution, ...], points: list[Points | None], slopes: Array) -> Array:
+    """log sqrt(det(AᵀA)), given the slopes of `_scores` in each parameter. Each sample is in units of its spread."""
+    spreads = [each and each._replace(x=each.moments()[1] + 0 * each.x, weights=0 * each.weights) for each in points]
+    rates = jax.jvp(lambda points: _scores(laws, points), (points,), (spreads,))[1]
+    moves = jnp.where(rates > 0, slopes / jnp.where(rates > 0, rates, 1), 0)
+
+    def eliminate(columns: Array, index: Array) -> tuple[Array, Array]:
+        """A step of Gram and Schmidt's method, since forming AᵀA would square a condition that is often poor."""
+        length = lengths(columns[index], 0)
+        unit = columns[index] / length
+        return columns - unit * (unit * columns).sum(1, keepdims=True), jnp.log(length)
+
+    columns = moves * jnp.sqrt(jnp.concatenate([each.weights for each in points if each]))
+    return jax.lax.scan(eliminate, columns, jnp.arange(len(columns)))[1].sum(0)
+
+
+def _with_end(weights: Array, gap: Array) -> Array:
+    """Give the draws near the end of a parameter's range the probability that lies beyond it. `gap` is from that end.
+
+    A Weibull's threshold can recede no further than to the Gumbel limit. If the data would have it go on, dropping
+    that part would make the bounds far too tight whenever the truth is near the limit. The part is judged as for a
+    normal law that is cut off there. With p the density at the cut times the mean gap, its odds are near
+    0.2 p / (1 - p)².
+    """
+    near = 4 * jnp.maximum(1 - 2 * gap / (weights * gap).sum(), 0)
+    p = jnp.minimum((weights * near).sum(), 0.8)
+    weights = weights * (1 + 0.2 * near / (1 - p) ** 2)
+    return weights / weights.sum()
+
+
+@stage()
+def _normalised(fit: Fitted, values: Array, log_weights: Array, unfitted: Array, gaps: list[Array]) -> Draws:
+    weights = functools.reduce(_with_end, gaps, jax.nn.softmax(log_weights))
+    is_resolved = (_LEAST_EFFECTIVE * (weights**2).sum() < 1) & (unfitted.mean() < _MOST_UNFITTED)
+    return Draws(values, weights, first_fault((fit.status != 0, fit.status), (~is_resolved, Status.UNCALIBRATED)))
+
+
+def targets_at(draws: Draws, fit: Fitted, target: Target) -> Array:
+    """ψ for each draw, or NaN where it is not accurate."""
+    shape, width = draws.values.shape[:1], target.width(fit.given)
+    return map_lanes(_target_kernel, (), draws.values, (fit.given, target), shape, width)
+
+
+def _target_kernel(values: Array, shared: tuple[tuple[Distribution, ...], Target]) -> Array:
+    given, target = shared
+    return nan_unless(*target(target.layout.laws(given, values)))
+
+
+def _lower_bound(psi: Array, weights: Array, miss: Array) -> Array:
+    """A draw whose ψ is not known counts as the worst."""
+    psi = jnp.where(jnp.isnan(psi), -jnp.inf, psi)
+    order = jnp.argsort(psi)
+    psi, reached = psi[order], jnp.cumsum(weights[order])
+    rise = jnp.clip(0.5 + (reached - miss) / (2 * _WINDOW * jnp.minimum(miss, 1 - miss)), 0, 1)
+    shares = jnp.diff(rise**2 * (3 - 2 * rise), prepend=0)
+    finite = jnp.isfinite(psi)
+    average = (shares * jnp.where(finite, psi, 0)).sum()
+    return jnp.where(((shares > 0) & ~finite).any(), psi[jnp.argmax(reached >= miss)], average)
+
+
+def fiducial_bounds(draws: Draws, psi: Array, miss: Array, side: str) -> Bounds:
+    """`psi` is from `targets_at`. The standard error is left at 0."""
+    ends = []
+    for sign in (-1 if upper else 1 for upper in IS_UPPER[side]):
+        end = _lower_bound(sign * psi, draws.weights, miss)
+        # An edge's estimate is the end of its possible range, so an exact interval would leave the estimate out.
+        ends.append(sign * jnp.where((miss < 0.5) & (sign * psi[0] < end), sign * psi[0], end))
+    tail = jnp.minimum(miss, 1 - miss)
+    status = first_fault(
+        (draws.status != 0, draws.status),
+        (~((tail > 0) & ((miss < 0.5) | (side != "two-sided"))), Status.INVALID_PARAMETER),
+        (jnp.where(jnp.isnan(psi), draws.weights, 0).sum() > tail / 4, Status.INACCURATE),
+        (tail * len(psi) < 2, Status.NO_BOUND),
+    )
+    return Bounds(psi[0], jnp.zeros_like(psi[0]), jnp.stack(ends), status)
+
+
+def fiducial_estimates(
+    count: int, side: str, _: None, fit: Fitted, shared: tuple[list[Target], Array]
+) -> list[Estimate]:
+    """For one data set, as `over_fits` calls it."""
+    (targets, miss), draws = shared, draws_for(fit, count)
+    return [_summarise(side, target.transform, draws, targets_at(draws, fit, target), miss) for target in targets]
+
+
+@stage(0, 1)
+def _summarise(side: str, transform: str, draws: Draws, psi: Array, miss: Array) -> Estimate:
+    bounds = fiducial_bounds(draws, psi, miss, side)
+    se = nan_unless(spread_of(psi, draws.weights, psi[0], transform), bounds.status == 0)
+    return assemble(bounds, miss, "fiducial", side, transform, se)
