@@ -16,6 +16,7 @@ METHODS = [
     "logit",
     "profile",
     "rstar",
+    "fiducial",
     "exact",
     "posterior",
     "percentile",
@@ -39,6 +40,12 @@ def weibull_lognormal(product):
     )
 
 
+def threshold(shape):
+    """Against a stress whose mean is the strength's first percentile, with half its spread."""
+    strength = ssr.Shifted(ssr.Weibull(shape=float(shape), scale=1.0), 1.0)
+    return strength, ssr.Normal(loc=strength.ppf(0.01), scale=strength.std() / 2)
+
+
 def at_load(x, law):
     return ssr.Sample(np.minimum(x, law.isf(0.3)), censored=x > law.isf(0.3))
 
@@ -59,6 +66,10 @@ def settings():
     three_of_five, shared = ssr.s_out_of_k(3, 5), {"family": ssr.Weibull, "shared": "shape"}
     normals = at_one_in_a_million(lambda x: ssr.Normal(loc=x, scale=1.0), ssr.Normal(loc=0.0, scale=1.0))
     mixed = {"family": (ssr.Weibull, ssr.LogNormal)}
+    uniforms = ssr.Uniform(low=2.0, high=5.0), ssr.Uniform(low=0.0, high=4.0)
+    paretos = ssr.Pareto(shape=3.0, scale=2.0), ssr.Pareto(shape=4.0, scale=1.0)
+    exponentials = ssr.Shifted(ssr.Exponential(rate=1.0), 2.0), ssr.Shifted(ssr.Exponential(rate=2.0), 0.5)
+    three_parameters = {"family": (ssr.Shifted(ssr.Weibull(shape=2.0, scale=1.0), 1.0), ssr.Normal)}
     return [
         ("Weibull, known shape, 5", pair, three_of_five, 5, {"family": ssr.Weibull, "fixed": {"shape": 2.0}}, None),
         ("Weibull, shared shape, 5", pair, three_of_five, 5, shared, None),
@@ -70,6 +81,20 @@ def settings():
         ("Normal, σ separate, 10", normals, None, 10, {"family": ssr.Normal}, None),
         ("Weibull, lognormal, shape × sigma 1, 10", weibull_lognormal(1), None, 10, mixed, None),
         ("Weibull, lognormal, shape × sigma 3, 10", weibull_lognormal(3), None, 10, mixed, None),
+        ("Uniform, 15", uniforms, None, 15, {"family": ssr.Uniform}, None),
+        ("Pareto, 15", paretos, None, 15, {"family": ssr.Pareto}, None),
+        ("Exponentials with thresholds, 15", exponentials, None, 15, {"family": exponentials[0]}, None),
+        *(
+            (
+                f"Weibull of shape {shape} with a threshold, normal, 15",
+                threshold(shape),
+                None,
+                15,
+                three_parameters,
+                None,
+            )
+            for shape in (2.5, 5, 50)
+        ),
     ]
 
 
@@ -100,11 +125,12 @@ def main():
         x, y = (np.asarray(law.sample(key, (options.replications, size))) for law, key in zip(laws, keys, strict=True))
         x, truth, cells = censor(x, laws[0]) if censor else x, ssr.failure_probability(*laws, system), []
         for method in options.methods:
-            by_integral = isinstance(model["family"], tuple)
+            edged = not all(law.suits_short_rule for law in laws)
+            by_integral = edged or isinstance(model["family"], tuple)
             if by_integral and method in BOOTSTRAPS:  # a million integrals a cell
                 cells.append("·")
                 continue
-            slow = method in (*BOOTSTRAPS, "posterior") or (method == "profile" and by_integral)
+            slow = method in (*BOOTSTRAPS, "posterior", "fiducial") or (method == "profile" and by_integral)
             count = options.slow_replications if slow else options.replications
             try:
                 failure = interval(method, x, y, system, model, count).failure

@@ -16,6 +16,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from ssrjax._core.checks import brief
+from ssrjax._core.entry import custom_jvp, usual_promotion
 from ssrjax._core.types import AnyArray, ArrayLike, DType, Flags, Numeric, PyTree, Tree
 
 
@@ -83,7 +84,8 @@ def _is_flat(values: Collection[object]) -> bool:
 def float_type(*trees: PyTree) -> DType:
     """The precision of the caller's arrays: JAX's promotion rules, and never less than float32."""
     leaves = [leaf for leaf in jax.tree.leaves(trees) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
-    return np.dtype(jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32))
+    with usual_promotion():
+        return np.dtype(jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32))
 
 
 def cast(tree: PyTree, dtype: DType) -> PyTree:
@@ -140,7 +142,7 @@ def nan_unless(value: Array, valid: Flags) -> Array:
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
 
 
-@jax.custom_jvp
+@custom_jvp
 def no_slope(value: Array, source: Array) -> Array:
     """A step function of `source`, with NaN for a derivative. Its own, 0, is not that of its expectation."""
     return value
@@ -151,7 +153,7 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     return no_slope(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()
 
 
-@jax.custom_jvp
+@custom_jvp
 def no_slope_where(value: Array, at_edge: Flags) -> Array:
     """A parameter, with NaN for a derivative where it is at the edge of its domain.
 

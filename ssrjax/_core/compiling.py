@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar, cast
 import jax
 
 from ssrjax._core.arrays import is_eager
+from ssrjax._core.entry import usual_promotion
 from ssrjax._core.settings import usable_cores
 from ssrjax._core.types import PyTree
 
@@ -67,6 +68,7 @@ def stage(
         alone = functools.cache(lambda: quick_jit(fn, static_argnums, busy))
 
         @functools.wraps(fn)
+        @usual_promotion()
         def call(*args: object) -> Result:
             dynamic = [arg for i, arg in enumerate(args) if i not in static_argnums]
             leaves = jax.tree.leaves(dynamic)

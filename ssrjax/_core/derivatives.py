@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import added
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import PyTree, Tree
 
 Elementwise = TypeVar("Elementwise", bound=Callable[..., Array])
@@ -36,7 +37,7 @@ def with_slopes(*slopes: Callable[..., Array]) -> Callable[[Elementwise], Elemen
     """
 
     def decorate(fn: Elementwise) -> Elementwise:
-        wrapped = jax.custom_jvp(jax.jit(fn))
+        wrapped = custom_jvp(jax.jit(fn))
 
         @functools.partial(wrapped.defjvp, symbolic_zeros=True)
         def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -59,7 +60,7 @@ def with_vmap_rule(
     """
 
     def differentiated(fn: Callable[..., Tree]) -> Callable[..., Tree]:
-        wrapped = jax.custom_jvp(lambda *args: fn(*args))
+        wrapped = custom_jvp(lambda *args: fn(*args))
         wrapped.defjvp(functools.partial(sparse_jvp, differentiable), symbolic_zeros=True)
         return wrapped
 
@@ -74,7 +75,7 @@ def with_vmap_rule(
     return differentiated(batchable)  # custom_vmap has no reverse mode, so derivatives go around it
 
 
-@jax.custom_jvp
+@custom_jvp
 def recalled(value: Tree, compute: Callable[[], Tree]) -> Tree:
     """`value`, which is known to equal compute(). That pytree is traced only if a derivative is asked for."""
     return value
@@ -99,7 +100,7 @@ def lanewise(fn: Callable[[PyTree, Array], Array]) -> Callable[[PyTree, Array, t
     Each order then costs one pass over the data, however many tangents are pushed through t. The wrapped function
     has a third argument: the value and the first few derivatives at t, so far as those are known. They cost no pass.
     """
-    wrapped = jax.custom_jvp(lambda data, t, known: known[0] if known else fn(data, t))
+    wrapped = custom_jvp(lambda data, t, known: known[0] if known else fn(data, t))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def rule(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:

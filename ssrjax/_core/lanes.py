@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import Tree
 
 large_batch = jax.make_user_context(False)
@@ -25,7 +26,7 @@ def each_lane(fn: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.vmap(fn, in_axes=-1, out_axes=-1)
 
 
-@jax.custom_jvp
+@custom_jvp
 def computed_once(x: Array) -> Array:
     """The floats x. XLA's CPU compiler would otherwise repeat the cheap steps that made them in each of their uses.
 

@@ -24,6 +24,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ssrjax._core.arrays import is_concrete
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import usual_promotion
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.types import DType, Numeric, PyTree
 
@@ -129,6 +130,7 @@ def opaque_jit(
         run = stage(*static_argnums)(fn) if as_stage else compiled
 
         @functools.wraps(fn)
+        @usual_promotion()
         def call(*args: Any) -> Any:
             if not _outlining.value:
                 return run(*args)

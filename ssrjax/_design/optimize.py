@@ -67,7 +67,7 @@ def optimize_design(
         system: A list adds a last axis of targets. Each system takes its own components from a dict.
         failure_probability: It broadcasts against the targets. Any further, leading axes are a batch of problems.
         bounds: (low, high). Each is like `start`, or a prefix of it such as one number, with None for no bound.
-        optimizer: Any Optax optimiser, in place of BFGS. It works in coordinates that are free of units.
+        optimizer: An Optax optimiser, as for `fit`, in place of BFGS. It works in coordinates free of units.
 
     >>> model = lambda means: ([Exponential(rate=1 / mean) for mean in means], Exponential(rate=1.0))
     >>> pair = series(2).with_loading("separate")

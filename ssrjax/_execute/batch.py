@@ -12,6 +12,7 @@ import numpy as np
 
 from ssrjax._core.arrays import aligned, is_eager
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import usual_promotion
 from ssrjax._core.types import PyTree, Tree
 from ssrjax._execute.backends import Backend
 from ssrjax._execute.chunks import Kernel, Task, even_parts, over_chunks
@@ -22,6 +23,7 @@ _MOST_VALUES_ONCE = 2**17
 _LEAST_REDONE = 64
 
 
+@usual_promotion()
 def map_lanes(
     kernel: Kernel,
     static: tuple[Hashable, ...],

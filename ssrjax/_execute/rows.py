@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import Tree
 from ssrjax._execute.backends import CPU_IN_CALLERS_PROGRAM, traced_for
 
@@ -20,7 +21,7 @@ So more rows than the first of these, counting each term's, are taken in groups 
 """
 
 
-@jax.custom_jvp
+@custom_jvp
 def sum_rows(*terms: Array) -> Array:
     """Each term's sum over axis 0, stacked. The terms have one shape and type."""
     return _reduce(jnp.add, 0, terms)

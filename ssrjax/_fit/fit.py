@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import jax
 import numpy as np
 import optax
 
@@ -49,7 +50,8 @@ def fit(
         shared: Parameters with one value on all sides. Nothing is shared unless asked.
         fixed: Known values, such as {"shape": 2.0} or {"stress.shape": 2.0}; or names alone, to keep the
             template's values, such as "baseline".
-        optimizer: Any Optax optimiser, in place of the safeguarded Newton default.
+        optimizer: An Optax optimiser whose steps can settle, such as `optax.lbfgs()` or `optax.adam(0.05)`, in
+            place of the safeguarded Newton default.
 
     >>> x, y = datasets.carbon_fibre()
     >>> print(f"{fit(x, y, InverseWeibull, shared='shape').strength.shape:.6f}")
@@ -83,6 +85,22 @@ def _is_law(data: object) -> bool:
 def check_optimizer(optimizer: object) -> None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be an Optax optimiser such as optax.lbfgs(), but is {optimizer!r}.")
+    if optimizer is not None:
+        _check_update(optimizer)
+
+
+def _check_update(optimizer: optax.GradientTransformation) -> None:
+    def step(x: jax.Array) -> object:
+        extra = {"value": x.sum(), "grad": x, "value_fn": lambda x: x.sum()}
+        return optax.with_extra_args_support(optimizer).update(x, optimizer.init(x), x, **extra)
+
+    try:
+        jax.eval_shape(step, np.ones(2))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            "This optimizer cannot be used. It must step a plain vector, from its gradient and at most the extra "
+            f"arguments value, grad and value_fn, but it raised: {error}"
+        ) from error
 
 
 def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, optimizer: Optimizer) -> _Result:

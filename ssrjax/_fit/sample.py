@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import as_real, broadcast, first_where, is_concrete, nan_unless, promote, split_mask
+from ssrjax._core.entry import usual_promotion
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.types import AnyArray, ArrayLike, PyTree
 from ssrjax._distributions.base import Distribution
@@ -38,6 +39,7 @@ class Sample(Pytree):
     kind: str = static()
     """"complete", "right", "progressive" or "interval"."""
 
+    @usual_promotion()
     def __init__(
         self, values: ArrayLike, *, censored: ArrayLike | None = None, counts: ArrayLike | None = None
     ) -> None:
@@ -76,6 +78,7 @@ class Sample(Pytree):
         return sample
 
     @classmethod
+    @usual_promotion()
     def progressive(cls, values: ArrayLike, removed: ArrayLike) -> "Sample":
         """Progressive type II censoring: at each failure, in rising order, `removed` intact units leave the test."""
         if any(split_mask(given)[1] is not None for given in (values, removed)):
@@ -120,6 +123,7 @@ class Sample(Pytree):
     def batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.lower)[:-1]
 
+    @usual_promotion()
     def log_likelihood(self, distribution: Distribution) -> Array:
         """The log-likelihood of each data set, as a sampler or an optimiser of your own needs it."""
         return _log_likelihood(*self._promoted(as_distribution(distribution, "distribution")))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssrjax._core.derivatives import sparse_jvp
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.lanes import any_lane
 from ssrjax._integrate.integrand import Weighed
 from ssrjax._integrate.panels import Mesh, Rule, nodes_and_weights, sorted_within
@@ -20,7 +21,7 @@ _Run = tuple[Mesh, Array, Array]
 """Some panels, their shares and their places in the mesh."""
 
 
-@jax.custom_jvp
+@custom_jvp
 def with_derivatives(ratio: Array, weighed: Weighed, breaks: Array, span: Span, rule: Rule) -> Array:
     """`ratio`, with the derivatives of `_sum`, which is traced only if they are asked for."""
     return ratio

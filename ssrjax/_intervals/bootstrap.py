@@ -17,6 +17,7 @@ from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.maximum import maximize
 from ssrjax._fit.results import Fitted
+from ssrjax._intervals.fiducial import caution_for
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels, spread_of
 from ssrjax._intervals.resampling import MOST_FAILED, check_key, over_fits, over_resamples
 from ssrjax._intervals.target import Estimand, Target, as_targets
@@ -59,7 +60,8 @@ def bootstrap(
     check_choice(interval, "interval", BOOTSTRAP)
     parametric, miss = kind == "parametric", check_level(level, side, fit.loglik.dtype)
     static = (check_count(resamples, "resamples", 2), parametric, interval, side)
-    return gather(over_fits(_one, static, key, fit, parametric, (targets, miss)), listed, _ADVICE)
+    estimates = over_fits(_one, static, key, fit, parametric, (targets, miss))
+    return gather(estimates, listed, _ADVICE)._replace(caution=caution_for(fit, interval))
 
 
 class _Centre(NamedTuple):

@@ -18,7 +18,7 @@ from ssrjax._fit.fit import data_width
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.exact import exact_ends, why_not_exact
-from ssrjax._intervals.fiducial import draw_count, fiducial_estimates
+from ssrjax._intervals.fiducial import caution_for, draw_count, fiducial_estimates
 from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels, normal_scores
 from ssrjax._intervals.linear_bounds import applies, linear_ends
 from ssrjax._intervals.profile import linearised_on, search
@@ -31,7 +31,7 @@ _ADVICE = (
     " The estimate may be at the end of its range, or the data may not bound it at this level: the "
     "likelihood levels off, or its supports do not overlap. Try a simpler model or a lower level."
 )
-_TOO_FAR = " The level is too high for the draws. Under jit, give a level above 0.998 as a Python number."
+_TOO_FAR = " The level is too high: each bound must leave out at least 4e-6, or 1e-3 if the level is traced."
 
 
 @entry("finding the bounds")
@@ -65,7 +65,8 @@ def estimate(
     miss = check_level(level, side, fit.loglik.dtype)
     if method == "fiducial":
         static = draw_count(fit.layout, miss), side
-        return gather(over_fits(fiducial_estimates, static, None, fit, False, (targets, miss)), listed, _TOO_FAR)
+        estimates = over_fits(fiducial_estimates, static, None, fit, False, (targets, miss))
+        return gather(estimates, listed, _TOO_FAR)._replace(caution=caution_for(fit, method))
 
     def run(kernel: Callable[..., Tree], target: Target, *, data: bool, extra: Array | None = None) -> Tree:
         width = target.width(fit.given)
@@ -86,7 +87,7 @@ def estimate(
             shortened is not None,
         )
 
-    return gather(list(map(bounds, targets)), listed, _ADVICE)
+    return gather(list(map(bounds, targets)), listed, _ADVICE)._replace(caution=caution_for(fit, method))
 
 
 def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str:

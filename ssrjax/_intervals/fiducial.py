@@ -56,9 +56,9 @@ class Draws(NamedTuple):
 
 def draw_count(layout: Layout, miss: Array) -> int:
     """Enough for about ten draws beyond each bound, in few enough sizes that a new level seldom compiles."""
-    count = 2**11 if len(layout.parameters) <= 6 else 2**13
+    count = 2**11 if len(layout.parameters) <= 5 else 2**13
     tail = min(float(miss), 1 - float(miss)) if is_concrete(miss) else 1
-    while count * tail < 10 and count < _MOST_DRAWS:
+    while count * tail < 10 and count < _MOST_DRAWS and _MOST_DRAWS * tail >= 2:
         count *= 4
     return count
 
@@ -75,7 +75,9 @@ def _lattice(indices: Array, count: int, dimensions: int, like: Array) -> Array:
     return (indices * steps[:, None] % count).astype(like.dtype).clip(0.5) / count
 
 
-def _edge_distance(u: Array, estimate: Array, error: Array, spread: Array, reach: Array | None) -> tuple[Array, Array, Array]:
+def _edge_distance(
+    u: Array, estimate: Array, error: Array, spread: Array, reach: Array | None
+) -> tuple[Array, Array, Array]:
     """A draw of an edge's distance from its bound, the log of its density, and its share of the way to its far end.
 
     A threshold's likelihood levels off as it recedes, but is near normal in distance / (spread + distance).
@@ -178,13 +180,13 @@ def _with_end(weights: Array, gap: Array) -> Array:
     """Give the draws near the end of a parameter's range the probability that lies beyond it. `gap` is from that end.
 
     A Weibull's threshold can recede no further than to the Gumbel limit. If the data would have it go on, dropping
-    that part would make the bounds far too tight whenever the truth is near the limit. The part is judged as for a
-    normal law that is cut off there. With p the density at the cut times the mean gap, its odds are near
-    0.2 p / (1 - p)².
+    that part would make the bounds far too tight whenever the truth is near the limit. For a normal law that is cut
+    off, with p the density at the cut times the mean gap, the part's odds are near 0.2 p / (1 - p)². Draws at the limit
+    are less extreme than those beyond it would be, so the factor here is 0.5, which was chosen by simulation.
     """
-    near = 4 * jnp.maximum(1 - 2 * gap / (weights * gap).sum(), 0)
-    p = jnp.minimum((weights * near).sum(), 0.8)
-    weights = weights * (1 + 0.2 * near / (1 - p) ** 2)
+    near = 8 * jnp.maximum(1 - 4 * gap / (weights * gap).sum(), 0)
+    p = jnp.minimum((weights * near).sum(), 0.5)
+    weights = weights * (1 + 0.5 * near / (1 - p) ** 2)
     return weights / weights.sum()
 
 
@@ -248,3 +250,21 @@ def _summarise(side: str, transform: str, draws: Draws, psi: Array, miss: Array)
     bounds = fiducial_bounds(draws, psi, miss, side)
     se = nan_unless(spread_of(psi, draws.weights, psi[0], transform), bounds.status == 0)
     return assemble(bounds, miss, "fiducial", side, transform, se)
+
+
+def caution_for(fit: Fitted, method: str) -> str:
+    """Why this method's bounds may not keep their level for this model, if there is a known reason."""
+    layout = fit.layout
+    if layout.regular:
+        return ""
+    if method != "fiducial":
+        return (
+            f"The support's edge is fitted, so {method} bounds can miss far more often than their level says. The "
+            'method "fiducial" is made for this.'
+        )
+    if any(any(side.moving) and len(layout.owned(i)) > 2 for i, side in enumerate(layout.sides)):
+        return (
+            "A threshold is fitted together with a shape, so no bound is sure of its level. These keep it unless the "
+            "true threshold is far below the data, as for a Weibull shape above 10."
+        )
+    return ""

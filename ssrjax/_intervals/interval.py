@@ -44,6 +44,8 @@ class Estimate(Pytree):
     method: str = static()
     side: str = static()
     of_failure: bool = static(default=False)
+    caution: str = static(default="")
+    """Why the bounds may not keep their level for this model, or empty."""
 
     @property
     def converged(self) -> Array:
@@ -71,7 +73,7 @@ class Estimate(Pytree):
             lines.append(f"failed resamples: {show(self.failed)}")
         for code in np.unique(self.status[~self.converged]):
             lines.append(f"{np.sum(self.status == code):,} not converged: {Status(int(code)).message}")
-        return "\n".join(lines)
+        return "\n".join(lines + [self.caution] * bool(self.caution))
 
 
 class Bounds(NamedTuple):

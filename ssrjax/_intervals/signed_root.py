@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from ssrjax._core.compiling import stage
 from ssrjax._core.derivatives import sparse_jvp
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.surface import Moves, Surface, Whitening, canonical_at, deviance_at, sample_moves, surface_of
@@ -123,7 +124,7 @@ def _implicit(problem: _Problem, answer: Array) -> Array:
     return implicit(Partial(_conditions, *problem), answer)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _enveloped(problem: _Problem, answer: Array) -> Array:
     """A bound from r is the extreme ψ on a contour of the deviance, so by the envelope theorem w may be held still.
 

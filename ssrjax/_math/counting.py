@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import added
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import Flags
 from ssrjax._math import elementary
 from ssrjax._math import logspace as ls
@@ -42,7 +43,7 @@ def _relative_terms(table: Array, upper: Array, lower: Array) -> tuple[Array, Ar
     return elementary.exp(logs - jnp.where(jnp.isfinite(peak), peak, 0)), peak
 
 
-@jax.custom_jvp
+@custom_jvp
 @jax.jit
 def _log_sum(table: Array, upper: Array, lower: Array) -> Array:
     """`table` has each term's log count, and its powers of `upper` and of `lower`."""

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.lanes import large_on_cpu
 
 _LOG_2 = math.log(2)
@@ -61,14 +62,14 @@ def _divide(top: Array, bottom: Array) -> Array:
     return lax.optimization_barrier(top / bottom)
 
 
-@jax.custom_jvp
+@custom_jvp
 @jax.jit
 def arithmetic_exp(x: Array) -> Array:
     scale, even, odd = _reduced(x)
     return _divide((even + odd) * scale, even - odd)
 
 
-@jax.custom_jvp
+@custom_jvp
 @jax.jit
 def arithmetic_expm1(x: Array) -> Array:
     scale, even, odd = _reduced(x)
@@ -91,12 +92,12 @@ def _log(x: Array, excess: Array | None = None) -> Array:
     return _divide(jnp.where((x > 0) & (x < jnp.inf), top, edge), bottom)
 
 
-@jax.custom_jvp
+@custom_jvp
 def arithmetic_log(x: Array) -> Array:
     return _log(x)
 
 
-@jax.custom_jvp
+@custom_jvp
 def arithmetic_log1p(x: Array) -> Array:
     return _log(1 + x, x)
 

@@ -4,15 +4,15 @@ JAX differentiates these through y ** -2 and y ** -3, which leave the range long
 A term of the derivative is then silently 0. Here each order takes the ratio dy / y first, which has no unit.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ssrjax._core.entry import custom_jvp
 from ssrjax._math import elementary
 
 
-@jax.custom_jvp
+@custom_jvp
 def reciprocal(y: Array) -> Array:
     return 1 / y
 
@@ -20,7 +20,7 @@ def reciprocal(y: Array) -> Array:
 reciprocal.defjvps(lambda dy, inverse, _: -inverse * (inverse * dy))
 
 
-@jax.custom_jvp
+@custom_jvp
 def log(y: Array) -> Array:
     return elementary.log(y)
 
@@ -28,7 +28,7 @@ def log(y: Array) -> Array:
 log.defjvps(lambda dy, _, y: reciprocal(y) * dy)
 
 
-@jax.custom_jvp
+@custom_jvp
 def quotient(x: Array, y: Array) -> Array:
     return x / y
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ssrjax._core.arrays import is_wide
 from ssrjax._core.derivatives import with_slopes
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import Flags, Numeric, PyTree
 from ssrjax._math import elementary
 from ssrjax._math.in_range import reciprocal
@@ -77,7 +78,7 @@ def exp(x: Array) -> Array:
     return jnp.where(over, jnp.inf, elementary.exp(jnp.where(over, 0, x)))
 
 
-@jax.custom_jvp
+@custom_jvp
 @jax.jit
 def scaled_exp(scale: Array, x: Array) -> Array:
     """scale * exp(x) for a positive scale, also where exp(x) alone is out of range."""
@@ -104,7 +105,7 @@ def times(factor: Numeric, log_x: Array) -> Array:
     return jnp.where(infinite, limit, factor * jnp.where(infinite, 0, log_x))
 
 
-@jax.custom_jvp
+@custom_jvp
 def positive_log_ratio(x: Array, y: Array) -> Array:
     """log(x / y) for positive, finite numbers, at full relative accuracy, in plain arithmetic."""
     info = jnp.finfo(x.dtype)
@@ -143,7 +144,7 @@ def softplus(x: Array) -> Array:
     return jnp.where(x > 0, x, 0) + elementary.log1p(elementary.exp(jnp.where(x > 0, -x, x)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def one_minus_exp(x: Array) -> Array:
     """1 - exp(x). JAX differentiates `expm1` as its value plus 1, which is 0 far below zero."""
     return -elementary.expm1(x)

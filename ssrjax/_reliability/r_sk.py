@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ssrjax._core.arrays import as_real, cast, first_where, float_type, is_concrete, nan_unless
 from ssrjax._core.checks import check_choice
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import AnyArray, ArrayLike, Flags, Numeric
 from ssrjax._execute.strips import in_strips, suits_strips
 from ssrjax._math import logspace as ls
@@ -92,7 +93,7 @@ def _from_excess(excess: Array, delta: Array, closure: str) -> Array:
     return nan_unless(capped / (1 + capped) if closure == "min" else 1 / (1 + excess), delta >= 0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(custom_jvp, nondiff_argnums=(2,))
 def _rational(delta: Array, factors: Array, closure: str) -> Array:
     return _from_excess(functools.reduce(joined, [delta * (1 / j) for j in factors]), delta, closure)
 
@@ -113,7 +114,7 @@ def _every_s(delta: Array, low: int, high: int, k: int, closure: str, axis: int,
     """R for s from `low` to `high` along `axis`, at a few multiplications each."""
     s = np.arange(low, high + 1).reshape([-1 if i == axis else 1 for i in range(ndim)]).astype(delta.dtype)
 
-    @jax.custom_jvp
+    @custom_jvp
     def curve(delta: Array) -> Array:
         column = delta.reshape(-1, 1, 1)
         excess = _running_excess(column, k, rising=closure == "max")

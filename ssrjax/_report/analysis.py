@@ -81,6 +81,7 @@ def _of_one(data: Dataset, request: Request, thorough: bool) -> Analysis:
     # A bootstrap is no stage, so JAX's cache alone keeps it, and it must be traced by itself.
     (checks, warnings), found, ranges = [call() for call in calls] if request.method in BOOTSTRAP else overlapped(calls)
     rows = _rows(request, found)
+    warnings += [found.caution] * bool(found.caution)
     if found.failed is not None and (failed := int(np.max(np.asarray(found.failed)))):
         warnings.append(f"{failed:,} of the {request.resamples:,} resamples could not be fitted, and were left out.")
     for row, (low, high) in zip(rows, ranges, strict=False):
@@ -99,10 +100,11 @@ def _by_group(data: Dataset, request: Request) -> Analysis:
     request, labels, count = choice.request, data.groups or (), len(request.systems)
     rows: list[Row] = [{}] * (len(labels) * count)
     tallies = {role: side.tallies(labels) for role, side in data.observations.items()}
+    cautions = set[str]()
     for groups, samples in batches:
         fit = request.fit(samples) if parametric else None
         found = request.estimate(samples, fit)
-        codes = np.asarray(found.status)
+        codes, cautions = np.asarray(found.status), cautions | {found.caution}
         flags = {
             n: np.broadcast_to(x, codes.shape) & (codes == 0)
             for n, x in (flag_many(request, fit) if fit else {}).items()
@@ -127,4 +129,4 @@ def _by_group(data: Dataset, request: Request) -> Analysis:
     warnings = [f'In {n:,} of {len(rows):,} rows, marked "{name}", {MEANINGS[name]}.' for name, n in seen.items()]
     if failed := sum(not row["converged"] for row in rows):
         warnings.insert(0, f"{failed:,} of {len(rows):,} rows have no bounds: see their status.")
-    return Analysis(data, choice, rows, warnings)
+    return Analysis(data, choice, rows, warnings + sorted(cautions - {""}))

@@ -21,6 +21,7 @@ from ssrjax._report.analysis import Analysis, Row
 from ssrjax._report.wording import TextTable
 from ssrjax._systems.system import System
 from ssrjax.plot._axes import BLUE, ORANGE, figure
+from ssrjax.plot._uncertainty import mark_bounds
 
 _LISTED = 5000
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -82,18 +83,20 @@ def _figures(analysis: Analysis) -> Iterator[str]:
         caption = f"The {name} against its fitted law. Points near the line fit well."
         yield _figure(caption, lambda ax, name=name: plot.probability(fit, name, unit=unit, ax=ax))  # type: ignore[misc]
 
-    def uncertainty(system: System, ax: Axes) -> None:
+    def uncertainty(system: System, row: Row, ax: Axes) -> None:
+        level, side = request.level, request.side
         if request.method in BOOTSTRAP:
             plot.bootstrap(request.key, fit, system, resamples=request.resamples, kind=request.resampling, ax=ax)
+            mark_bounds(ax, row["failure_lower"], row["failure_upper"], level, side)
         elif request.method in POSTERIOR:
-            plot.posterior(request.posterior(fit, system), ax=ax)
+            plot.posterior(request.posterior(fit, system), level=level, side=side, kind=request.method, ax=ax)
         else:
-            plot.profile(fit, system, method=request.method, ax=ax)
+            plot.profile(fit, system, method=request.method, level=level, side=side, ax=ax)
         ax.set_title(printable(str(system), keep="")[:60], parse_math=False)
 
-    for system in request.systems[:6]:
+    for system, row in zip(request.systems[:6], analysis.rows, strict=False):
         caption = f"{system}: how well the data determine its failure probability."
-        yield _figure(caption, functools.partial(uncertainty, system))
+        yield _figure(caption, functools.partial(uncertainty, system, row))
 
 
 def _groups(rows: list[Row], ax: Axes) -> None:

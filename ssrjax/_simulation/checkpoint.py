@@ -32,7 +32,7 @@ _DIFFERENCES = {
 }
 _CORRECTED = (
     " If you changed nothing, the study depends on a fault that this release corrects, so its old and new replications "
-    "cannot be pooled. The changelog lists those faults."
+    "cannot be pooled. The manual's page on studies lists them."
 )
 
 

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from ssrjax._core.arrays import cast, float_type, is_eager, nan_unless, no_slope, promote
 from ssrjax._core.derivatives import sparse_jvp
+from ssrjax._core.entry import custom_jvp, usual_promotion
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import AnyArray, ArrayLike
 from ssrjax._distributions import gamma_ratio
@@ -34,6 +35,7 @@ _MOST_STRESSES = 100
 """The largest of more than this many is drawn from its own law."""
 
 
+@usual_promotion()
 def simulate(
     key: Array,
     strength: Laws,
@@ -135,7 +137,7 @@ def _interval(side: str, held: Array, failed: Array, sound: Array, miss: Array) 
     return found._replace(value=value, complement=(complement, found.failure.lower, found.failure.upper))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _slope(system: System, cells: Model) -> Array:
     """Zeros, whose derivative is that of R."""
     return jnp.zeros(cells.batch_shape, float_type(cells))

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, is_concrete, is_eager
 from ssrjax._core.checks import check_count
-from ssrjax._core.entry import entry
+from ssrjax._core.entry import entry, usual_promotion
 from ssrjax._execute.backends import tracing_for
 from ssrjax._execute.devices import Placement
 from ssrjax._reliability.model import Laws, Systems, as_systems
@@ -28,6 +28,7 @@ from ssrjax._simulation.tally import Tally
 from ssrjax._systems.system import System
 
 
+@usual_promotion()
 def study(
     key: Array,
     estimator: judge.Estimator | Mapping[str, judge.Estimator],

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ssrjax._core.arrays import is_wide
 from ssrjax._core.derivatives import sparse_jvp
+from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import Numeric, PyTree, Tree
 from ssrjax._math import linalg
 from ssrjax._math.logspace import select
@@ -179,7 +180,7 @@ def tolerance_for(x: Array) -> float:
     return 3e-7 if is_wide(x) else 5e-4
 
 
-@jax.custom_jvp
+@custom_jvp
 def implicit(equations: Callable[[Array], Array], solution: Array) -> Array:
     """`solution`, with the derivatives that equations(solution) = 0 implies.
 

@@ -2,8 +2,8 @@
 
 import contextlib
 import math
+from statistics import NormalDist
 
-import jax
 import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
@@ -11,9 +11,10 @@ from matplotlib.axes import Axes
 from ssrjax._fit.results import Fit
 from ssrjax._intervals.bootstrap import resampled
 from ssrjax._intervals.estimate import estimate
+from ssrjax._intervals.interval import check_level
 from ssrjax._intervals.posterior import Posterior
 from ssrjax._systems.system import System
-from ssrjax.plot._axes import BLUE, GREY, axes, log_x, single
+from ssrjax.plot._axes import BLUE, GREY, ORANGE, axes, log_x, single
 
 _SCORES = np.array([0.3, 0.6, 0.9, 1.2, 1.5, 1.8, 2.1, 2.4, 2.7, 3.0])
 _LEVELS = (0.5, 0.8, 0.95, 0.99)
@@ -31,10 +32,34 @@ def _finish(ax: Axes, y: str) -> Axes:
     return ax
 
 
-def profile(fit: Fit, system: System | None = None, *, method: str = "auto", ax: Axes | None = None) -> Axes:
-    """The profile deviance, as `method` has it. Each level's line cuts the curve at that interval's ends."""
+def mark_bounds(ax: Axes, lower: float, upper: float, level: float, side: str) -> None:
+    """Draw an interval's ends on the failure probability. `side` is that of the bound on R."""
+    ends = {"two-sided": [lower, upper], "lower": [upper], "upper": [lower]}[side]
+    name = {"two-sided": "interval", "lower": "upper bound", "upper": "lower bound"}[side]
+    for i, end in enumerate(end for end in ends if end > 0):
+        ax.axvline(end, color=ORANGE, linewidth=1, label=None if i else f"{100 * level:g}% {name}")
+    ax.set_xlim(
+        min([ax.get_xlim()[0], *(end / 1.5 for end in ends if end > 0)]), max(ax.get_xlim()[1], min(1.5 * max(ends), 1))
+    )
+    ax.legend(frameon=False, loc="upper center" if ax.get_ylabel() == "deviance" else "best")
+
+
+def profile(
+    fit: Fit,
+    system: System | None = None,
+    *,
+    method: str = "auto",
+    level: float = 0.95,
+    side: str = "two-sided",
+    ax: Axes | None = None,
+) -> Axes:
+    """The profile deviance, as `method` has it, with the bounds that `estimate` gives for this level and side.
+
+    Each dotted line cuts the curve at the bounds for its own level, on that side.
+    """
     single(fit, "fit", Fit)
     _one_system(system)
+    check_level(level, side, fit.loglik.dtype)
     first = estimate(fit, system, method=method, level=1e-3)
     points = [(float(first.failure.lower), 0.0)]
     for z in _SCORES:
@@ -45,11 +70,15 @@ def profile(fit: Fit, system: System | None = None, *, method: str = "auto", ax:
     fine, ax = np.linspace(z[0], z[-1], 200), axes(ax)
     ax.plot(np.exp(np.interp(fine, z, np.log(x))), fine**2, color=BLUE, label=first.method)
     ax.plot(first.failure.value, 0, "o", color=BLUE, clip_on=False, label="estimate")
-    for level in _LEVELS:
-        height = float(jax.scipy.special.ndtri((1 + level) / 2)) ** 2
+    for guide in (guide for guide in _LEVELS if side == "two-sided" or guide > 0.5):
+        height = NormalDist().inv_cdf((1 + guide) / 2 if side == "two-sided" else guide) ** 2
         ax.axhline(height, color=GREY, linewidth=0.6, linestyle=":")
-        ax.annotate(f"{level:.0%}", (1, height), xycoords=ax.get_yaxis_transform(), va="center", color=GREY)
-    return _finish(ax, "deviance")
+        ax.annotate(f"{guide:.0%}", (1, height), xycoords=ax.get_yaxis_transform(), va="center", color=GREY)
+    _finish(ax, "deviance")
+    with contextlib.suppress(ValueError):  # the curve then stops short of this level
+        chosen = estimate(fit, system, method=method, level=level, side=side).failure
+        mark_bounds(ax, float(chosen.lower), float(chosen.upper), level, side)
+    return ax
 
 
 def bootstrap(
@@ -76,8 +105,15 @@ def bootstrap(
     return _finish(ax, "density, per decade")
 
 
-def posterior(result: Posterior, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The posterior density of one system's failure probability, with its equal-tailed interval shaded."""
+def posterior(
+    result: Posterior,
+    *,
+    level: float = 0.95,
+    side: str = "two-sided",
+    kind: str = "equal-tailed",
+    ax: Axes | None = None,
+) -> Axes:
+    """The posterior density of one system's failure probability, with the range of `Posterior.interval` shaded."""
     single(result, "result", Posterior)
     if np.ndim(result.std):
         raise ValueError(f"A picture shows one posterior, but result has shape {np.shape(result.std)}.")
@@ -85,7 +121,8 @@ def posterior(result: Posterior, *, level: float = 0.95, ax: Axes | None = None)
     log_failure = -np.logaddexp(0, logit)
     heights = np.exp(log_density + np.logaddexp(0, -logit)) * math.log(10)  # d log(1 - R) = -R d logit R
     shown = heights > 1e-3 * np.nanmax(heights)
-    x, heights, found, ax = np.exp(log_failure[shown]), heights[shown], result.interval(level=level).failure, axes(ax)
+    found = result.interval(level=level, side=side, kind=kind).failure
+    x, heights, ax = np.exp(log_failure[shown]), heights[shown], axes(ax)
     ax.plot(x, heights, color=BLUE, label="posterior")
     inside = (x >= float(found.lower)) & (x <= float(found.upper))
     ax.fill_between(x, heights, where=inside, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * level:g}%")

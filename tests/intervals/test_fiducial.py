@@ -36,6 +36,7 @@ def test_two_uniform_samples_get_the_bounds_of_their_pivots():
     assert r.method == "fiducial" and r.value == pytest.approx(overlap(fit.strength, fit.stress))
     assert tails(draws, r) == pytest.approx((0.05, 0.05), abs=0.004)
     close(r.se, draws.std(), 0.03)
+    assert not r.caution and "far more often" in repr(ssr.estimate(fit, overlap, method="logit"))
     far = ssr.estimate(fit, overlap, level=0.999, side="lower")
     assert tails(draws, far) == pytest.approx((0.001, 0), abs=2e-4)
 
@@ -46,7 +47,9 @@ def test_a_pareto_shape_has_its_chi_square_interval_and_its_scale_the_f_bound():
     r = ssr.estimate(ssr.fit_sample(x, ssr.Pareto), [lambda law: law.shape, lambda law: law.scale], transform="log")
     ends = np.array([r.lower[0], r.upper[0]])
     assert stats.chi2.cdf(2 * total * ends, 2 * N - 2) == pytest.approx([0.025, 0.975], abs=0.002)
-    assert stats.f.sf(np.log(x.min() / r.lower[1]) * N * (N - 1) / total, 2, 2 * N - 2) == pytest.approx(0.025, abs=0.002)
+    assert stats.f.sf(np.log(x.min() / r.lower[1]) * N * (N - 1) / total, 2, 2 * N - 2) == pytest.approx(
+        0.025, abs=0.002
+    )
     close(r.upper[1], x.min(), 1e-12)
 
 
@@ -80,8 +83,11 @@ def test_a_threshold_matches_its_density_on_a_grid():
     moves = np.stack([ratio, ratio * t, ratio - 1 - ratio * np.log(ratio)], -1)
     density = np.exp((t - np.exp(t) - np.log(ratio)).sum(-1) - (N - 1) * log_s) / (1 - share) ** 2
     density *= np.sqrt(np.abs(np.linalg.det(moves.swapaxes(-1, -2) @ moves)))
-    near = 4 * np.maximum(1 - 2 * (1 - share) / np.average(1 - share, weights=density), 0)
-    density *= 1 + 0.2 * near / (1 - np.average(near, weights=density)) ** 2  # what lies past the Gumbel limit
+    near = 8 * np.maximum(1 - 4 * (1 - share) / np.average(1 - share, weights=density), 0)
+    density *= (
+        1 + 0.5 * near / (1 - min(np.average(near, weights=density), 0.5)) ** 2
+    )  # what lies past the Gumbel limit
+    assert "no bound is sure of its level" in repr(r)
     values = x.min() + gap * np.expm1((m + s * np.log(-np.log(0.9))) / gap)
     found = density[values < float(r.lower)].sum(), density[values > float(r.upper)].sum()
     assert np.array(found) / density.sum() == pytest.approx([0.025, 0.025], abs=0.004)
@@ -112,3 +118,6 @@ def test_a_design_meets_its_target_at_the_same_bound():
     close(risk.upper, 1e-3, 1e-6)
 
 
+def test_a_level_beyond_the_draws_is_refused():
+    with pytest.raises(ValueError, match="level is too high"):
+        ssr.estimate(ssr.fit(X, Y, ssr.Uniform), overlap, level=1 - 1e-9)

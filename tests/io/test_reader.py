@@ -13,6 +13,7 @@ import ssrjax as ssr
 from tests.support import close
 
 INF = math.inf
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # test_accounting.py is about those
 
 
 @pytest.fixture
