@@ -14,6 +14,7 @@ from ssrjax._cli.syntax import UNKNOWN, Call
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.joint import Joint
+from ssrjax._intervals.fiducial import caution_for
 from ssrjax._reliability.model import Laws
 from ssrjax._report import wording
 from ssrjax._report.analysis import Row, about, whole
@@ -99,6 +100,7 @@ def from_data(data: ssrjax.Dataset, request: Request, target: float, json: bool)
             row = _row(system, design, _FACTOR, lambda x: model(x, fit.strength, fit.stress))
             results.append(row | {"method": design.method, "level": request.level})
         warnings = [*data.warnings, *check_one(request, fit, False, [row["value"] for row in results])[1]]
+        warnings += filter(None, [caution_for(fit, str(design.method))])
     method = "Every strength is taken to grow by the factor. "
     method += f"Bounds: {100 * request.level:.10g}%, one-sided, by {design.method}."
     extra = {"warnings": warnings, "notes": list(data.notes), "data": output.tallies(data)}

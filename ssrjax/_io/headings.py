@@ -62,7 +62,7 @@ def read_heading(cell: Cell) -> Heading:
     if match := re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]\W*", rest, re.DOTALL):
         rest, unit = match[1], match[2].strip()
     elif (
-        match := re.fullmatch(r"(.+?)(?:\s+in\s+|\s*[,/_\s]\s*)(\w+/mm?\^?\w|\w{2,}|(?<=[,/ ])N)", rest)
+        match := re.fullmatch(r"(.+?)(?:\s+in\s+|\s*[,/_\s]\s*)(\w+/mm?\^?\w|\w{2,}|(?<=[,/ _])N)", rest)
     ) and is_sure_unit(match[2]):
         rest, unit = match[1], match[2]
     name = plain(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", rest))

@@ -1,6 +1,7 @@
 """The columns that are not read. Each is plainly harmless, or is named in a warning, or stops the reading."""
 
 import collections
+import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -20,6 +21,7 @@ _IDENTIFIER = re.compile(
 )
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[^\W\d]{3,9})\3\d{2,4})([ T].*)?|\d\d?:\d\d(:\d\d)?")
 _LOT = re.compile(r"\b(lot|batch|group|series|heat|charge|supplier|material|grade)\b")
+_ZEROS = str.maketrans("123456789", "0" * 9)
 _LISTED = 12
 
 
@@ -98,6 +100,7 @@ class _Audit:
     def __init__(self, table: Table, sides: Mapping[str, Observations]) -> None:
         self.table, self.layout, self.sides = table, table.layout, sides
         self.indices = {role: np.searchsorted(table.rows, side.rows) for role, side in sides.items()}
+        self.is_harmless = functools.cache(self._is_harmless)
         self.read, self.survived = np.zeros((2, len(table.rows)), bool)
         for role, side in sides.items():
             self.read[self.indices[role]] = True
@@ -163,18 +166,19 @@ class _Audit:
             )
         table.warnings.append(f"{said} {'the unit was read as a failure' if failed else 'no survivor was read'}.")
 
-    def is_harmless(self, column: int) -> bool:
+    def _is_harmless(self, column: int) -> bool:
         """Whether it holds dates or identifiers, or is for a side that was not asked for."""
         heading, texts = self.layout.headings[column], [text for text in map(label, self._cells(column)) if text]
         if heading.role not in (None, *self.layout.sides) and "role" not in self.layout.keys:
             return True
-        if all(map(_DATE.fullmatch, set(texts))):
+        forms = _forms(texts)
+        if all(map(_DATE.fullmatch, forms)):
             return True
         most = max(collections.Counter(texts).values())
-        if all(text.isdecimal() for text in texts):
+        if all(text.isdecimal() for text in forms):
             named = _IDENTIFIER.fullmatch(heading.name) and most == 1 and len(texts) == self.read.sum()
             return bool(named) or (heading.kind in (None, "number") and not are_counts(texts))
-        numbered = all(re.search(r"\d", text) and " " not in text and not looks_numeric(text) for text in texts)
+        numbered = all(re.search(r"\d", text) and " " not in text and not looks_numeric(text) for text in forms)
         named = heading.name and _IDENTIFIER.fullmatch(heading.name) and len(texts) == self.read.sum()
         return most <= len(self.sides) and len(texts) > 1 and (numbered or bool(named and most == 1))
 
@@ -261,4 +265,9 @@ def _phrase(cell: Cell) -> str:
 
 def _phrases(cells: Sequence[Cell]) -> set[str]:
     """The distinct texts, but for their numbers, so that a million identifiers are one."""
-    return set(map(_phrase, set(cells)))
+    return set(map(_phrase, _forms([cell for cell in cells if isinstance(cell, str)])))
+
+
+def _forms(texts: Sequence[str]) -> set[str]:
+    """The distinct texts, with 0 for every digit."""
+    return set("\0".join(texts).translate(_ZEROS).split("\0")) if texts else set()

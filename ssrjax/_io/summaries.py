@@ -20,6 +20,7 @@ from ssrjax._io.words import is_statistic, statistics_named
 
 _TELLING = {"mean": "mean", "deviation": "standard deviation"}
 """The statistics that an observation equals only by chance. One always equals the largest, and often the median."""
+_DIGIT = re.compile(r"\d")
 _TAIL = 10
 """How many of the last rows are tried as summaries even though nothing marks them."""
 _FEWEST = 3
@@ -55,11 +56,13 @@ class _Labels:
         for column in (c for c in table.cells if c not in table.layout.numeric):
             cells = table.cells[column]
             counts = collections.Counter(cells)
-            words = {cell for cell in counts if isinstance(cell, str) and not re.search(r"\d", cell)}
+            words = {cell for cell in counts if isinstance(cell, str) and not _DIGIT.search(cell)}
             numbered = 2 * (len(counts) - len(words)) > len(cells)
             self.numbered |= numbered
             phrases = words | {cell for cell in counts if isinstance(cell, str) and " " in cell.strip()}
             named = {cell for cell in phrases if 2 * counts[cell] <= len(cells) and statistics_named(cell)}
+            if 2 * sum(counts[cell] for cell in words if len(cell) == 1) > len(cells):  # lettered specimens
+                named = {cell for cell in named if len(cell) > 1}
             beside = table.cells[column + 1] if column + 1 in table.spare else None
             for i, cell in enumerate(cells) if named or (numbered and words) else ():
                 if cell in named and not (column > table.layout.numeric[-1] and beside and looks_numeric(beside[i])):

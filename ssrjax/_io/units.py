@@ -1,5 +1,6 @@
 """Units and factors as people write them. They are only ever compared, and never converted."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -93,6 +94,7 @@ def _simple(name: str) -> tuple[str, float] | None:
     return (found[0], found[1] * 1e-9) if found and milli else found
 
 
+@functools.lru_cache(4096)
 def _compound(token: str) -> tuple[str, float] | None:
     """One unit, a force over an area or a length, or a force times a length."""
     if found := _simple(token):

@@ -58,8 +58,9 @@ class _Probe(NamedTuple):
             for group in runner.advance(reached, again, int(count)):
                 whole = group[reached[group] == count]
                 (counts, then), (recounts, now) = ([x[whole] for x in tally] for tally in (self.tally, again))
-                spread = np.nan_to_num(now[..., 1:2])
-                same = np.isclose(then[..., :2], now[..., :2], slack, slack * spread, equal_nan=True)
+                then, now = (np.stack([x[..., 0], x[..., 1] * np.sqrt(x[..., 2])]) for x in (then, now))  # mean, spread
+                size = np.nan_to_num(np.abs(now), posinf=0).sum(0)
+                same = np.isclose(then, now, 0, slack * size, equal_nan=True)
                 if not same.all() or (np.abs(counts - recounts) > slack * count).any():
                     return False
         return True

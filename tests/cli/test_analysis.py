@@ -207,6 +207,23 @@ def test_the_report_is_whole_and_its_command_reproduces_it(run, tmp_path):
     assert path.read_bytes() == first
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "percentile"])
+def test_the_reports_plot_has_the_tables_side_and_level(run, table, tmp_path, monkeypatch, method):
+    from matplotlib.figure import Figure
+
+    drawn = {}
+    monkeypatch.setattr(
+        Figure,
+        "savefig",
+        lambda self, *_, **__: drawn.update((x.get_label(), x.get_xdata()) for x in self.axes[0].lines),
+    )
+    options = ["--family", "exponential", "--method", method, "--level", 0.9, "--side", "lower", "--resamples", 200]
+    path = table([2, 4, 7, 9, 3], [1, 2, 0.5, 3, 1.5])
+    (row,) = json.loads(run("fit", path, *options, "--json", "--report", tmp_path / "a.html"))["results"]
+    close(drawn["90% upper bound"][0], row["failure_upper"], 1e-9)
+
+
 def test_a_report_never_replaces_the_data(run, table):
     path = table([2, 4], [1, 2])
     assert "may be data" in run("fit", path, "--report", path, status=1)

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -78,3 +81,17 @@ def test_the_other_kinds_of_estimator(run, tmp_path):
     rows = ssr.Study.load(tmp_path / "results.json").rows()
     close([row["truth"] for row in rows], [0.8, 0.8, 0.8, 2], 1e-12)
     assert all(row["coverage"] > 0.9 and abs(row["bias"]) < 0.1 * row["truth"] and not row["failed"] for row in rows)
+
+
+def test_a_study_inherits_the_censoring_of_the_side_that_it_does_not_set(run, tmp_path):
+    own, common = 'censoring.stress = { scheme = "type-ii", failures = 7 }\n', re.search("censoring.*\n", FILE)[0]
+    studies = {"inherits": own, "spelt": own + common, "without": own + "censoring.strength = {}\n"}
+    (path := tmp_path / "study.toml").write_text(FILE + "".join(f"[studies.{k}]\n{v}" for k, v in studies.items()))
+    run("study", path, "--out", tmp_path)
+    inherits, spelt, without = ((tmp_path / name / "results.csv").read_text() for name in studies)
+    assert inherits == spelt != without
+
+    stored = (Path(__file__).parents[1] / "simulation/stored/checkpoint-1.json").read_bytes()
+    (tmp_path / "inherits/checkpoint.json").write_bytes(stored)
+    assert "ignored the top level's censoring.strength" in run("study", path, "--out", tmp_path, status=1)
+    assert (tmp_path / "inherits/checkpoint.json").read_bytes() == stored

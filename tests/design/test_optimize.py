@@ -202,3 +202,27 @@ def test_at_a_confidence_level():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         cheapest(**options)
+
+
+@pytest.mark.parametrize("parts, traced", [(2, False), (3, False), (2, True)])
+def test_like_parts_that_start_equal_leave_their_saddle(parts, traced):
+    """The product of the failure probabilities is fixed, and the cost is concave in their logs."""
+
+    def model(logs):
+        return [ssr.Exponential(rate=1 / jnp.expm1(x)) for x in logs], ssr.Exponential(rate=1.0)
+
+    def run(start):
+        system = ssr.parallel(parts).with_loading("separate")
+        options = {"failure_probability": np.exp(-9.0), "bounds": (1.0, 20.0)}
+        return ssr.optimize_design(lambda logs: jnp.sqrt(logs).sum(), model, start, system, **options)
+
+    design = (jax.jit(run) if traced else run)(np.full(parts, 5.0))
+    close(np.sort(design.parameters), [1] * (parts - 1) + [10 - parts], 1e-6)
+
+
+def test_a_start_at_the_dearest_point_is_left():
+    def model(_):
+        return ssr.Exponential(rate=1.0), ssr.Exponential(rate=1e4)
+
+    design = ssr.optimize_design(jnp.cos, model, 0.0, failure_probability=1e-3, bounds=(-4.0, 4.0))
+    close(abs(design.parameters), np.pi, 1e-5)

@@ -72,6 +72,13 @@ def test_profile(ax, fit):
     close(deviance, stats.norm.ppf(F.cdf((1 / failure - 1) / DELTA)) ** 2, 0.01, 0.01)
 
 
+def test_a_one_sided_profile_marks_its_own_bound(ax, fit):
+    ssr.plot.profile(fit, level=0.9, side="lower", ax=ax)
+    (bound,) = (line for line in ax.lines if line.get_label() == "90% upper bound")
+    close(bound.get_xdata()[0], 1 / (1 + DELTA * F.ppf(0.1)), 1e-9)
+    close([text.xy[1] for text in ax.texts], stats.norm.ppf([0.8, 0.95, 0.99]) ** 2, 1e-12)
+
+
 @pytest.mark.slow
 def test_bootstrap_and_posterior(ax, fit):
     ssr.plot.bootstrap(jax.random.key(0), fit, ax=ax)

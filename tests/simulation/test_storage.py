@@ -31,8 +31,9 @@ def interrupted(path, monkeypatch, after):
     """Run with a save after every round, and stop at one of them."""
     save, saves = checkpoint.Checkpoint.save, iter(range(10**6))
 
-    def stopping(self, record, only_if_due=False):
+    def stopping(self, record):
         save(self, record)
+        self._due = 0
         if next(saves) == after:
             raise KeyboardInterrupt
 
@@ -118,3 +119,15 @@ def test_progress_is_shown_only_on_a_terminal_or_on_request(capsys):
     run(progress=True)
     out, err = capsys.readouterr()
     assert not out and "4,000 of 4,000" in " ".join(err.split())
+
+
+def test_an_edit_that_shows_only_in_a_later_cell_and_seldom_is_noticed(tmp_path):
+    def run(limit, **options):
+        laws = ssr.Exponential(rate=np.array([50.0, 1.0])), ssr.Exponential(rate=1.0)
+        options |= {"n": 2, "replications": 8000, "truth": 1.0, "checkpoint": tmp_path / "run.json"}
+        return ssr.study(jax.random.key(0), lambda key, x, y: (x * (x < limit)).mean(), *laws, **options)
+
+    first = run(5.0, chunk_size=1000)
+    with pytest.raises(ValueError, match=r"differ in the estimator, sampler or censoring\. It was left"):
+        run(5.5, chunk_size=1000)
+    close(run(5.0, chunk_size=300).mean, first.mean, 0)  # another program, with the same results
