@@ -31,7 +31,10 @@ _ADVICE = (
     " The estimate may be at the end of its range, or the data may not bound it at this level: the "
     "likelihood levels off, or its supports do not overlap. Try a simpler model or a lower level."
 )
-_TOO_FAR = " The level is too high: each bound must leave out at least 4e-6, or 1e-3 if the level is traced."
+_TOO_FAR = (
+    " The quantity cannot be computed for some parameters that the data allow, or the level is too high: each bound "
+    "must leave out at least 4e-6, or 1e-3 if the level is traced."
+)
 
 
 @entry("finding the bounds")

@@ -231,8 +231,7 @@ def fiducial_bounds(draws: Draws, psi: Array, miss: Array, side: str) -> Bounds:
     status = first_fault(
         (draws.status != 0, draws.status),
         (~((tail > 0) & ((miss < 0.5) | (side != "two-sided"))), Status.INVALID_PARAMETER),
-        (jnp.where(jnp.isnan(psi), draws.weights, 0).sum() > tail / 4, Status.INACCURATE),
-        (tail * len(psi) < 2, Status.NO_BOUND),
+        ((tail * len(psi) < 2) | (jnp.where(jnp.isnan(psi), draws.weights, 0).sum() > tail / 4), Status.NO_BOUND),
     )
     return Bounds(psi[0], jnp.zeros_like(psi[0]), jnp.stack(ends), status)
 

@@ -173,7 +173,7 @@ class _Series:
         rare = len(labels.odd) + len(labels.named) <= _TAIL or bool(marked and marked[1] and i in labels.odd)
         if (marked and rare) or spread_follows or (ends and finer):
             self._refuse(i, f"{said}, so it looks like a summary", marked)
-        if ends or (i in self.table.after_gap and len(self.table.after_gap) <= _TAIL):
+        if (ends and "mean" in equal) or (i in self.table.after_gap and len(self.table.after_gap) <= _TAIL):
             self.table.warnings.append(
                 f"{self.table.place(self.table.rows[i], self.column)}: {said}. It was read as an observation, so if "
                 "it is a summary, remove it."

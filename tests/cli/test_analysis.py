@@ -162,6 +162,7 @@ def test_groups(run, groups, compilations):
     assert [(row["status"], row["lower"]) for row in rows[-2:]] == [(ssr.Status(code).message, "") for code in (3, 7)]
 
 
+@pytest.mark.filterwarnings("ignore:A typical strength")
 def test_groups_of_very_unequal_sizes_make_few_batches(groups):
     sizes = [*np.random.default_rng(0).integers(1, 12, 3000), 300, 5000]
     data = ssr.read_data(groups({i: [[i + 1] * size, [1]] for i, size in enumerate(sizes)}), by="lot")
