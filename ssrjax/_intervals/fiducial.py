@@ -111,9 +111,11 @@ def _draw(count: int, indices: Array, fit: Fitted) -> tuple[Array, Array, Array,
         distance, rate = jax.jvp(axis.distance, (fit.estimates[i, None],), (errors[i, None],))
         spread = jnp.stack([each.moments()[1] for j, _ in axis.parameter.owners if (each := points[j])]).mean(0)
         spread = distance + 10 * jnp.abs(rate) if axis.is_floor else spread / axis.edge_unit()
+        has_end = not all(fit.given[j].has_one_maximum for j, _ in axis.parameter.owners)
+        if has_end and not axis.is_floor:  # more draws go to the far end, whose weight `_with_end` raises
+            u, log_proposal = u * (2 - u), log_proposal - jnp.log1p(-u)
         coordinates[i], log_density, share = _edge_distance(u, distance, jnp.abs(rate), spread, axis.reach())
-        if not all(fit.given[j].has_one_maximum for j, _ in axis.parameter.owners):
-            gaps.append(share if axis.is_floor else 1 - share)
+        gaps += [share if axis.is_floor else 1 - share] * has_end
         values[i], log_proposal = axis.at_distance(coordinates[i]), log_proposal + log_density
     if rest:
         best, root, status = _given_edges(fit, rest, values, data, points)

@@ -120,14 +120,17 @@ class _Series:
                 self.is_data[position] = False
 
     def _equals(self, position: int, groups: Sequence[slice], strictly: bool = False) -> set[str]:
-        """The statistics of some group that the value equals, to the digits that it has."""
+        """The statistics of some group that the value equals, to the digits that it has.
+
+        `strictly`, those are no fewer than the others have, and must be too many for a match to be commonplace.
+        """
         value, step = self.values[position], _last_digit(self.cells[self.indices[position]])
         step = min(step, self._usual_step) if strictly else step
         samples = (self.values[group][self.is_data[group]] for group in groups)
         return {
             name
             for sample in samples
-            if len(sample) >= _FEWEST and sample.min() < sample.max()
+            if len(sample) >= _FEWEST and sample.min() < sample.max() and not (strictly and 4 * step > np.ptp(sample))
             for name, statistic in _statistics(sample)
             if abs(statistic - value) <= 0.5001 * step + 1e-12 * abs(value)
         }

@@ -65,6 +65,7 @@ def test_mistakes_are_named(run, tmp_path, old, new, message):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_other_kinds_of_estimator(run, tmp_path):
     (path := tmp_path / "study.toml").write_text("""
         replications = 400

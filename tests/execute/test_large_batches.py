@@ -16,6 +16,8 @@ from ssrjax._execute.rows import max_rows, sum_each_row, sum_rows
 from tests.distributions.test_conformance import LAWS, logs
 from tests.support import close
 
+pytestmark = pytest.mark.optimised
+
 
 def test_computed_once_changes_no_value():
     x = np.array([0, -0.0, 1e-300, -3, 1.7e308, np.inf, -np.inf, np.nan])

@@ -179,12 +179,11 @@ def test_auto_covers_on_small_samples(censored):
 
 
 @pytest.mark.slow
-def test_an_edge_falls_back_to_the_profile():
+def test_a_shared_edge_has_a_profile_but_no_rstar():
     x, y = 1 + np.random.default_rng(0).pareto([[2], [5]], (2, 30))
     fit = ssr.fit(x, y, ssr.Pareto, shared="scale")
-    found = ssr.estimate(fit)
+    found = ssr.estimate(fit, method="profile")
     known = ssr.estimate(ssr.fit(x, y, ssr.Pareto, fixed={"scale": min(*x, *y)}), method="profile")
-    assert found.method == "profile"
     close([found.lower, found.upper], [known.lower, known.upper], 1e-7)
     with pytest.raises(ValueError, match="support depends"):
         ssr.estimate(fit, method="rstar")

@@ -54,7 +54,7 @@ def test_a_pareto_shape_has_its_chi_square_interval_and_its_scale_the_f_bound():
 
 
 @pytest.mark.slow
-@pytest.mark.long_run
+@pytest.mark.optimised
 def test_the_default_interval_covers():
     rng = np.random.default_rng(3)
     x, y = rng.uniform(2, 5, (2000, N)), rng.uniform(0, 4, (2000, N))
@@ -77,7 +77,7 @@ def test_a_threshold_matches_its_density_on_a_grid():
     r = ssr.estimate(fit, lambda law: law.ppf(0.1), transform="identity")
     # With a gap g below the data, z = g log((x - loc) / g) follows the least extreme value law, at m with spread s.
     share, m, log_s = np.meshgrid((np.arange(200) + 0.5) / 200, np.linspace(0, 1.4, 140), np.linspace(-4, 0, 80))
-    gap, s = share / (1 - share), np.exp(log_s)
+    gap, s = x.std() * share / (1 - share), np.exp(log_s)
     ratio = 1 + (x - x.min()) / gap[..., None]
     t = (gap[..., None] * np.log(ratio) - m[..., None]) / s[..., None]
     moves = np.stack([ratio, ratio * t, ratio - 1 - ratio * np.log(ratio)], -1)
@@ -88,7 +88,7 @@ def test_a_threshold_matches_its_density_on_a_grid():
         1 + 0.5 * near / (1 - min(np.average(near, weights=density), 0.5)) ** 2
     )  # what lies past the Gumbel limit
     assert "no bound is sure of its level" in repr(r)
-    values = x.min() + gap * np.expm1((m + s * np.log(-np.log(0.9))) / gap)
+    values = x.min() + gap * np.expm1(np.minimum((m + s * np.log(-np.log(0.9))) / gap, 50))
     found = density[values < float(r.lower)].sum(), density[values > float(r.upper)].sum()
     assert np.array(found) / density.sum() == pytest.approx([0.025, 0.025], abs=0.004)
 

@@ -6,6 +6,7 @@ import pytest
 from ssrjax._math import elementary, logspace
 from tests.support import close
 
+pytestmark = pytest.mark.optimised
 INFO, RNG = np.finfo(float), np.random.default_rng(0)
 SMALL = RNG.choice([-1, 1], 300) * 10 ** RNG.uniform(-300, 0, 300)
 NEAR = RNG.uniform(-0.99, 2, 600)

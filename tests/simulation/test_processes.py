@@ -180,6 +180,7 @@ def test_the_coordinator_listens_more_widely_only_if_its_name_would_hide_it(monk
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_killed_runs_resume(start, tmp_path):
     whole = finished(start("whole", LONG, devices=2), tmp_path / "whole")
     for out, hosts, victim in [("alone", (), 0), ("first", TWO, 0), ("second", TWO, 1)]:

@@ -7,7 +7,7 @@ from scipy import stats
 from tests.simulation.published import pandit_kantu, run, score, shawky_khan
 from tests.support import close
 
-pytestmark = [pytest.mark.slow, pytest.mark.long_run]
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 def check(scores, count):
