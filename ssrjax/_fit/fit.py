@@ -1,5 +1,6 @@
 """Fitting by maximum likelihood: from what users pass to the batch path, and back."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -89,6 +90,7 @@ def check_optimizer(optimizer: object) -> None:
         _check_update(optimizer)
 
 
+@functools.lru_cache(16)  # tracing a line search takes longer than a warm fit
 def _check_update(optimizer: optax.GradientTransformation) -> None:
     def step(x: jax.Array) -> object:
         extra = {"value": x.sum(), "grad": x, "value_fn": lambda x: x.sum()}

@@ -1,5 +1,6 @@
 """Parameters that may be 0. Each is a unit times its coordinate's square, so a maximum at 0 is a stationary point."""
 
+import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -10,17 +11,14 @@ from ssrjax._core.arrays import added
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout
-from ssrjax._fit.likelihood import Objective
+from ssrjax._fit.likelihood import Objective, row_logliks
 from ssrjax._math import linalg
 from ssrjax._solve.newton import jacobian
 
 
 def _score_products(layout: Layout, given: Sequence[Distribution], data: Sequence[Data | None], values: Array) -> Array:
     """The sum over units of the outer products of their scores, which estimates the information."""
-
-    def rows(values: Array) -> list[Array]:
-        return [each.pointwise(law) for each, law in zip(data, layout.laws(given, values), strict=True) if each]
-
+    rows = functools.partial(row_logliks, layout, given, data)
     pairs = zip(filter(None, data), jacobian(rows, values)[1], strict=True)
     return added((each.weighted(scores[:, None] * scores)).sum(2) for each, scores in pairs)
 
@@ -30,9 +28,9 @@ def with_units_from_data(objective: Objective, data: Sequence[Data | None], star
 
     Such a parameter has no size of its own, and the user's data may be in any units.
     """
-    layout, axes, frozen = objective.layout, list(objective.axes), lax.stop_gradient(objective)
-    if not any(axis.is_floor for axis in axes):
+    if not any(axis.is_floor for axis in objective.axes):
         return objective, start
+    layout, axes, frozen = objective.layout, list(objective.axes), lax.stop_gradient(objective)
     values = frozen.parameters(start, jnp.zeros((len(axes) - len(start), *start.shape[1:]), start.dtype))
     information = linalg.diagonal(_score_products(layout, frozen.given, lax.stop_gradient(data), values))
     for j, i in enumerate(layout.searched):

@@ -1,6 +1,7 @@
 """The log-likelihood, as a sum of one term for each sample, with closed-form powers profiled out."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -164,6 +165,13 @@ def term(side: Side, law: Distribution, data: Data | None) -> Plain | Profiled |
         return Plain(data)
     assert isinstance(law, Closed)
     return Linear.of(data, law) if law.hazard_linear_in else Profiled(data)
+
+
+def row_logliks(
+    layout: Layout, given: Sequence[Distribution], data: Sequence[Data | None], values: Array
+) -> list[Array]:
+    """For each sample, each row's log-likelihood at these values of the free parameters."""
+    return [rows.pointwise(law) for rows, law in zip(data, layout.laws(given, values), strict=True) if rows]
 
 
 class Objective(Pytree):

@@ -1,5 +1,6 @@
 """Bootstrap intervals."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import ArrayLike
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width
+from ssrjax._fit.likelihood import row_logliks
 from ssrjax._fit.maximum import maximize
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.fiducial import caution_for
@@ -80,10 +82,7 @@ def _centre(fit: Fitted, target: Target) -> _Centre:
 
 def _scores(fit: Fitted, data: list[Data | None], direction: Array) -> list[tuple[Data, Array]]:
     """Each row's score at the estimate, along `direction`."""
-
-    def rows(values: Array) -> list[Array]:
-        return [each.pointwise(law) for each, law in zip(data, fit.layout.laws(fit.given, values), strict=True) if each]
-
+    rows = functools.partial(row_logliks, fit.layout, fit.given, data)
     return list(zip(filter(None, data), jax.jvp(rows, (fit.estimates,), (direction,))[1], strict=True))
 
 

@@ -30,7 +30,8 @@ from ssrjax._fit.fit import data_width
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.maximum import maximize, widest_support
 from ssrjax._fit.results import Fitted, lengths
-from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, spread_of
+from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, is_usable, spread_of
+from ssrjax._intervals.resampling import MOST_FAILED
 from ssrjax._intervals.target import Target
 from ssrjax._math import linalg
 from ssrjax._solve.newton import jacobian
@@ -39,7 +40,6 @@ _MULTIPLIER = 17797
 """Of Korobov lattices that are good at every power of 2: Hickernell, Hong, L'Ecuyer and Lemieux (2000)."""
 _MOST_DRAWS = 2**19
 _LEAST_EFFECTIVE = 50
-_MOST_UNFITTED = 0.1
 _WINDOW = 0.4
 """A bound averages the quantiles within this share of its tail's probability, which smooths it in the data."""
 _EDGE_WIDTH, _REST_WIDTH = 0.9, 0.65
@@ -195,7 +195,7 @@ def _with_end(weights: Array, gap: Array) -> Array:
 @stage()
 def _normalised(fit: Fitted, values: Array, log_weights: Array, unfitted: Array, gaps: list[Array]) -> Draws:
     weights = functools.reduce(_with_end, gaps, jax.nn.softmax(log_weights))
-    is_resolved = (_LEAST_EFFECTIVE * (weights**2).sum() < 1) & (unfitted.mean() < _MOST_UNFITTED)
+    is_resolved = (_LEAST_EFFECTIVE * (weights**2).sum() < 1) & (unfitted.mean() < MOST_FAILED)
     return Draws(values, weights, first_fault((fit.status != 0, fit.status), (~is_resolved, Status.UNCALIBRATED)))
 
 
@@ -232,7 +232,7 @@ def fiducial_bounds(draws: Draws, psi: Array, miss: Array, side: str) -> Bounds:
     tail = jnp.minimum(miss, 1 - miss)
     status = first_fault(
         (draws.status != 0, draws.status),
-        (~((tail > 0) & ((miss < 0.5) | (side != "two-sided"))), Status.INVALID_PARAMETER),
+        (~is_usable(miss, side), Status.INVALID_PARAMETER),
         ((tail * len(psi) < 2) | (jnp.where(jnp.isnan(psi), draws.weights, 0).sum() > tail / 4), Status.NO_BOUND),
     )
     return Bounds(psi[0], jnp.zeros_like(psi[0]), jnp.stack(ends), status)

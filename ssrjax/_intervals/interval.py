@@ -97,9 +97,14 @@ def check_level(level: ArrayLike, side: str, dtype: DType) -> Array:
     return cast((1 - level) / (2 if side == "two-sided" else 1), dtype)
 
 
+def is_usable(miss: Array, side: str) -> Array:
+    """Whether each bound can leave out this probability. It is the check for a level that `check_level` cannot see."""
+    return (miss > 0) & (miss < (0.5 if side == "two-sided" else 1))
+
+
 def levels(miss: Array, side: str) -> Tails:
     """Where the wanted bounds lie in a distribution of ψ, down a new axis 0."""
-    miss = nan_unless(miss, (miss > 0) & (miss < (0.5 if side == "two-sided" else 1)))
+    miss = nan_unless(miss, is_usable(miss, side))
     return Tails(jnp.log(miss), jnp.log1p(-miss)).swapped(np.array(IS_UPPER[side]))
 
 

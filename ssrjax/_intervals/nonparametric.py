@@ -17,7 +17,7 @@ from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import common_batch, data_width
 from ssrjax._fit.sample import Sample, SampleLike, as_sample
-from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
+from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score
@@ -183,7 +183,7 @@ def _lane(system: System, side: str, samples: list[Sample], miss: Array) -> Esti
     psi, n, m = -tails.logit, x.count(), y.count()
     ends = []
     wanted = levels(miss, side)
-    for z, upper in zip(normal_score(wanted), [False, True] if side == "two-sided" else [side == "upper"], strict=True):
+    for z, upper in zip(normal_score(wanted), IS_UPPER[side], strict=True):
         sign = 1 if upper else -1
         certain = psi == -sign * jnp.inf  # an estimate of 1 for the lower bound, or of 0 for the upper
         cap = _guaranteed(structure, r, n, m, jnp.where(certain, n - bottom if upper else top, 0), miss, upper)

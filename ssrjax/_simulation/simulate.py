@@ -18,7 +18,7 @@ from ssrjax._distributions import gamma_ratio
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._execute.threefry import fold_in
-from ssrjax._intervals.interval import Bounds, Estimate, assemble, check_level, gather, levels
+from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._math.logspace import Tails
 from ssrjax._reliability.model import Groups, Laws, Model, Strength, Systems, as_systems, build_model
 from ssrjax._reliability.probability import largest, outcome
@@ -127,7 +127,7 @@ def _trial(system: System, key: Array, model: Model) -> tuple[Array, Array]:
 @functools.partial(jax.jit, static_argnums=0)
 def _interval(side: str, held: Array, failed: Array, sound: Array, miss: Array) -> Estimate:
     wanted = Tails(*(x[:, None] for x in levels(miss, side)))
-    upper = np.array({"two-sided": [0, 1], "lower": [0], "upper": [1]}[side], held.dtype)[:, None]
+    upper = np.array(IS_UPPER[side], held.dtype)[:, None]
     a, b = held + upper, failed + 1 - upper  # a bound on R is a quantile of Beta(a, b)
     ends = jnp.log(a) - jnp.log(b) + gamma_ratio.quantile(jnp.maximum(a, 1), jnp.maximum(b, 1), wanted)
     total, status = held + failed, first_fault((~sound | jnp.isnan(wanted.lower[0]), Status.INVALID_PARAMETER))
