@@ -54,9 +54,12 @@ from ssrjax._reliability.evaluate import (
 from ssrjax._reliability.importance import Importance, importance
 from ssrjax._reliability.r_sk import r_sk
 from ssrjax._simulation.censoring import Censoring
+from ssrjax._simulation.rare_event import rare_event
 from ssrjax._simulation.results import Study
 from ssrjax._simulation.simulate import simulate
 from ssrjax._simulation.study import study
+from ssrjax._structural.form import Approximation, form, sorm
+from ssrjax._structural.state import LimitState
 from ssrjax._systems.blocks import (
     bridge,
     consecutive,
@@ -72,6 +75,7 @@ from ssrjax._systems.system import System
 
 __all__ = [
     "FGM",
+    "Approximation",
     "BurrXII",
     "Censoring",
     "Chen",
@@ -98,6 +102,7 @@ __all__ = [
     "InverseWeibull",
     "Kumaraswamy",
     "Laplace",
+    "LimitState",
     "LogLogistic",
     "LogNormal",
     "Logistic",
@@ -137,6 +142,7 @@ __all__ = [
     "failure_probability",
     "fit",
     "fit_sample",
+    "form",
     "from_cut_sets",
     "from_network",
     "from_path_sets",
@@ -153,6 +159,7 @@ __all__ = [
     "plan_test",
     "posterior",
     "r_sk",
+    "rare_event",
     "read_data",
     "reliability",
     "reliability_index",
@@ -160,5 +167,6 @@ __all__ = [
     "series",
     "simulate",
     "solve_design",
+    "sorm",
     "study",
 ]

@@ -50,6 +50,14 @@ class Status(enum.IntEnum):
     NO_OPTIMUM = 18, "no design was found that is both feasible and stationary, and not a saddle"
     TOO_MANY = 19, "the test needs more specimens than the limit"
     UNCALIBRATED = 20, "the data say too little about a fitted edge for any bound to be sure of its level"
+    BAD_CORRELATION = 21, "the laws cannot have these correlations"
+    NAN_MARGIN = 22, "the margin is NaN at values that the variables may well take"
+    NEVER_FAILS = 23, "no failure was found"
+    ALWAYS_FAILS = 24, "nothing but failure was found"
+    IMPRECISE = 25, "the standard error cannot be brought down to rtol within the limit on draws"
+    UNSOUND = 26, "a few draws carry too much of the weight, or some failures are out of the draws' reach"
+    NO_DESIGN_POINT = 27, "no design point was found"
+    TOO_CURVED = 28, "the failure surface curves too sharply towards the origin for a second-order approximation"
 
 
 def first_fault(*checks: tuple[Flags, Array | Status]) -> Array:

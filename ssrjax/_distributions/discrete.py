@@ -100,3 +100,9 @@ class Discrete(Distribution):
 
     def atom_masses(self) -> tuple[Array, Array]:
         return self.values, ls.log(self._weights())
+
+    def value_at_normal_score(self, z: Array) -> Array:
+        order = jnp.argsort(self.values)
+        weights = lax.stop_gradient(self._weights())[order]
+        cuts = jnp.log(jnp.cumsum(weights[:-1])) - jnp.log(lax.cumsum(weights[1:], reverse=True))
+        return self.values[order[jnp.searchsorted(cuts, lax.stop_gradient(self.score_law.from_normal(z)))]]

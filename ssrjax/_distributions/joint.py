@@ -38,6 +38,13 @@ class Joint(Parametric):
         """Draws with the component axis first."""
         raise NotImplementedError
 
+    def score_count(self) -> int:
+        return self.component_count()
+
+    def values_at_normal_scores(self, z: Array) -> Array:
+        """One law's values as a continuous function of `score_count` independent normal scores, both down axis 0."""
+        raise NotImplementedError
+
 
 @opaque_jit(static_argnums=(2,))
 def _sample(key: Array, law: Joint, shape: tuple[int, ...]) -> Array:
@@ -66,6 +73,13 @@ class MarshallOlkin(Joint):
         own, common = self.rates / times[..., 1:], self.shock / times[..., 0]
         return jnp.moveaxis(1 / jnp.maximum(own, common[..., None]), -1, 0)
 
+    def score_count(self) -> int:
+        return self.size + 1
+
+    def values_at_normal_scores(self, z: Array) -> Array:
+        times = -normal_tails(z.astype(float_type(self))).upper
+        return 1 / jnp.maximum(self.rates[:, None] / times[1:], self.shock / times[0])
+
 
 class Exchangeable(Joint):
     """`size` strengths with one marginal law, tied by a copula."""
@@ -84,7 +98,13 @@ class Exchangeable(Joint):
     def draw_parts(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.marginal.value_at_tails(self._copula(key, shape, float_type(self)))
 
+    def values_at_normal_scores(self, z: Array) -> Array:
+        return self.marginal.value_at_tails(self._tails_from(z.astype(float_type(self))))
+
     def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
+        raise NotImplementedError
+
+    def _tails_from(self, z: Array) -> Tails:
         raise NotImplementedError
 
 
@@ -118,6 +138,20 @@ class FGM(Exchangeable):
         greatest = jax.random.uniform(order_key, (k, *shape)).argsort(0) < count
         return Tails.from_lower(-jax.random.exponential(draw_key, (k, *shape), dtype) / 2).swapped(~greatest)
 
+    def _tails_from(self, z: Array) -> Tails:
+        # Given the earlier parts, each has the survival sf (1 - tilt cdf), which is a quadratic to invert.
+        def following(earlier: tuple[Array, Array], own: Tails) -> tuple[tuple[Array, Array], Tails]:
+            product, total = earlier
+            tilt = self.alpha * (product - 1) / (1 + self.alpha * (product - 1 + total))
+            lower, upper = (
+                log + jnp.log(2 / (1 + a + jnp.sqrt((1 + a) ** 2 - 4 * a * jnp.exp(log))))
+                for log, a in zip(own, (tilt, -tilt), strict=True)
+            )
+            twice = 2 * jnp.exp(upper)
+            return (product * twice, total + 1 - twice), Tails(lower, upper).polished()
+
+        return jax.lax.scan(following, (jnp.ones_like(z[0]), jnp.zeros_like(z[0])), normal_tails(z))[1]
+
 
 class Clayton(Exchangeable):
     """The Clayton copula on the cdfs, so that weak parts cluster. Kendall's tau is theta / (theta + 2)."""
@@ -133,6 +167,11 @@ class Clayton(Exchangeable):
         own = -jax.random.gumbel(key, (self.size, *shape), dtype)
         return Tails.from_lower(-ls.softplus(own - log_frailty) / self.theta)
 
+    def _tails_from(self, z: Array) -> Tails:
+        # Each part, given the earlier ones, adds a step to log(1 + Σ(cdf ** -theta - 1)).
+        steps = -normal_tails(z).lower / (1 / self.theta + jnp.arange(self.size, dtype=z.dtype)[:, None])
+        return Tails.from_lower(-ls.softplus(jnp.cumsum(steps, 0) + ls.log1mexp(-steps)) / self.theta)
+
 
 class Equicorrelated(Exchangeable):
     """A Gaussian copula with one common factor, as for parts from one lot: normal scores correlate by `rho`."""
@@ -140,5 +179,10 @@ class Equicorrelated(Exchangeable):
     rho: ParameterValue = declare(Domain("at least 0 and below 1", lambda x: (x >= 0) & (x < 1), "logit"))
 
     def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
-        z = jax.random.normal(key, (self.size + 1, *shape), dtype)
+        return self._tails_from(jax.random.normal(key, (self.size + 1, *shape), dtype))
+
+    def score_count(self) -> int:
+        return self.size + 1
+
+    def _tails_from(self, z: Array) -> Tails:
         return normal_tails(jnp.sqrt(self.rho) * z[0] + jnp.sqrt(1 - self.rho) * z[1:])

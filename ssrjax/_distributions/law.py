@@ -232,6 +232,10 @@ class Law(Parametric):
     def value_at_tails(self, tails: Tails) -> Array:
         return self.value_at_score(self.score_law.score(tails))
 
+    def value_at_normal_score(self, z: Array) -> Array:
+        """For one law. Scores that are less precise than it are converted in their own precision, which is quicker."""
+        return self.value_at_score(self.score_law.from_normal(z).astype(float_type(self, z)))
+
 
 def join(points: Sequence[Numeric], law: Parametric) -> Array:
     """Stack per-law values along a new last axis."""

@@ -34,6 +34,7 @@ def map_lanes(
     chunk: int | None = None,
     staged: bool = False,
     once: bool = False,
+    heavy: bool = False,
 ) -> PyTree:
     """Run kernel(*static, lanes, shared) over the batch axes `shape`, which lead each leaf of `lanes` and the result.
 
@@ -45,10 +46,11 @@ def map_lanes(
         staged: Whether the kernel is made of `stage`s, so that Python can run it on one concrete problem.
         once: Whether the batch is part of one problem that is seldom asked twice. If it is not large, it then takes
             the plain forms of a small batch, which compile sooner.
+        heavy: Whether one lane is so much work that even alone it is worth compiling as a large batch.
     """
     if shape:
         chex.assert_tree_shape_prefix(lanes, shape)
-    task = Task(kernel, static, width, chunk)
+    task = Task(kernel, static, width, chunk, heavy)
     if not is_eager((lanes, shared)):
         return within_program(task, shape, lanes, shared)
     placement = Placement.of((lanes, shared))
@@ -66,7 +68,7 @@ def map_lanes(
             return _sharded(task, shape, backend, split, jax.device_put(lanes, split), jax.device_put(shared, whole))
     if backend and _is_worth_streaming(task, shape, placement, lanes):
         return _streamed(task, shape, placement, lanes, shared)
-    return (over_chunks if shape else _one_problem)(task, shape, False, backend, lanes, shared)
+    return (over_chunks if shape or heavy else _one_problem)(task, shape, False, backend, lanes, shared)
 
 
 _one_problem = stage(0, 1, 2, 3)(over_chunks)

@@ -28,13 +28,14 @@ class Task:
     """Roughly how many values one lane works on at a time."""
     lanes_at_once: int | None = None
     """The user's own choice of chunk, which overrides `width`."""
+    heavy: bool = False
 
     def chunk(self, backend: Backend) -> int:
         return self.lanes_at_once or backend.chunk(self.width)
 
     def is_small(self, shape: tuple[int, ...]) -> bool:
         """Whether this batch is one chunk on any device. Its time then goes to compiling, not to running."""
-        return math.prod(shape) <= self.chunk(CPU_IN_CALLERS_PROGRAM)
+        return not self.heavy and math.prod(shape) <= self.chunk(CPU_IN_CALLERS_PROGRAM)
 
 
 def even_parts(count: int, largest: int) -> tuple[int, int]:

@@ -54,7 +54,7 @@ def _transformable(task: Task, shape: tuple[int, ...], lanes: PyTree, shared: Py
             leaves, tree = jax.tree.flatten((lanes, shared))
             flags = jax.tree.leaves(batched)
             moving, still = ({i: leaf for i, leaf in enumerate(leaves) if flags[i] == own} for own in (True, False))
-            outer = Task(_each_batch, (task, shape, tree), task.width * math.prod(shape))
+            outer = Task(_each_batch, (task, shape, tree), task.width * math.prod(shape), heavy=task.heavy)
             return within_program(outer, (size,), moving, still)
         lanes = jax.tree.map(lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), lanes, batched[0])
         return within_program(task, (size, *shape), lanes, shared)

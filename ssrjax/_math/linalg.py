@@ -60,6 +60,18 @@ def inverse_root(matrix: Array) -> tuple[Array, Array]:
     )
 
 
+def semidefinite_root(matrix: Array, slack: float) -> tuple[Array, Array]:
+    """The lower triangle L with L @ L.T equal to a matrix of order 1, and whether there is one, within `slack`."""
+
+    def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
+        flat = rest[i, i] <= slack
+        column = jnp.where(flat | (_index(rest[0]) < i), 0, rest[i] * lax.rsqrt(jnp.where(flat, 1, rest[i, i])))
+        return rest - column[:, None] * column, column
+
+    rest, columns = lax.scan(eliminate, matrix, jnp.arange(len(matrix)))
+    return transpose(columns), (jnp.abs(rest) <= 100 * slack).all((0, 1))
+
+
 def _index(rows: Array) -> np.ndarray:
     """Each row's number, shaped to broadcast against the rows."""
     return np.arange(len(rows), dtype=np.int32).reshape(-1, *[1] * (rows.ndim - 1))

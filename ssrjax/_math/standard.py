@@ -28,6 +28,10 @@ class Standard:
     reach: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     """Roughly the scores, left and right, beyond which lies a probability of exp(-depth)."""
 
+    def from_normal(self, z: Array) -> Array:
+        """The score with the same tails as a normal score."""
+        return z if self is NORMAL else stored(self.score(normal_tails(z)))
+
 
 def _laplace_tails(t: Array) -> Tails:
     return Tails.from_lower(LOG_HALF + jnp.where(t > 0, -t, t)).swapped(t > 0)

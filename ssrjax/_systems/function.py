@@ -96,3 +96,22 @@ def log_critical(structure: Structure, parts: Tails) -> Array:
 
     root = jnp.full_like(start[:, 0], -jnp.inf).at[0].set(0)
     return lax.scan(descend, root, (*levels, below))[1][np.argsort(diagram(structure).order)]
+
+
+def system_margin(structure: Structure, margins: Array) -> Array:
+    """The margin of the component at which the system would fail, if all margins fell together.
+
+    So it is at most 0 just where the system fails. The components run down axis 0.
+    """
+    if structure.need in (1, structure.size):
+        return margins.max(0) if structure.need == 1 else margins.min(0)
+    order, down, up, _ = diagram(structure)
+    ends = np.full((down.shape[1], *[1] * (margins.ndim - 1)), -np.inf, margins.dtype)
+    ends[WORKING] = np.inf
+
+    def climb(values: Array, level: tuple[AnyArray, ...]) -> tuple[Array, None]:
+        if_not, if_so, own = values[level[0]], values[level[1]], level[2]
+        return jnp.where(own <= if_not, if_not, jnp.where(own >= if_so, if_so, own)), None
+
+    start = jnp.broadcast_to(ends, (len(ends), *margins.shape[1:]))
+    return lax.scan(climb, start, (down, up, margins[order]), reverse=True)[0][0]

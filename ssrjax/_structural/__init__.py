@@ -1,0 +1,1 @@
+"""A limit state to a probability."""

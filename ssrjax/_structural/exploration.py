@@ -1,0 +1,164 @@
+"""Finding where a rare event happens. Nothing here needs to be exact, since it only shapes the sampler's proposal.
+
+Three searches make up for each other's blind spots. Rays from the origin see a region whatever the margin does on the
+way. Particles, as in subset simulation, follow the margin down into regions too narrow for any ray. Gradients then
+take both to the nearest point of their region, which has none of the noise that a draw has in many dimensions.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._core.pytree import Pytree
+from ssrjax._execute.threefry import fold_in
+from ssrjax._math.logspace import select
+from ssrjax._solve.driver import loop
+from ssrjax._structural.proposal import normals
+from ssrjax._structural.space import Space, lengths
+from ssrjax._systems.function import system_margin
+
+_PARTICLES, _SURVIVORS = 512, 128
+_MOVES = 6
+_PATIENCE = 12
+_DEEPEST = math.log(1e-100)
+_RADII = 1.25 ** np.arange(12, dtype=np.float32)
+_SETTLING = 14
+_LARGE = 1e30
+
+
+class Event(Pytree):
+    """The rarer of failing and holding."""
+
+    space: Space
+    units: Array
+    """Each margin's scatter. Without it, the searches would follow whichever has the smallest units."""
+    holds: Array
+
+    def heights_from(self, margins: Array) -> Array:
+        """At most 0 within the event. A NaN is `-inf`, so that the searches look for those too."""
+        margin = system_margin(self.space.structure, jnp.clip(margins / self.units[:, None], -_LARGE, _LARGE))
+        height = jnp.where(self.holds, -margin + (margin == 0) * 1e-30, margin)
+        return jnp.where(jnp.isnan(margins).any(0), -jnp.inf, height)
+
+    def heights(self, u: Array) -> Array:
+        return self.heights_from(self.space.margins(u))
+
+    def distances(self, u: Array) -> tuple[Array, Array]:
+        """How far each point is from the event, if the margin were linear, and in which direction."""
+        height, gradient = self.space.with_gradients(self.heights, u)
+        size = lengths(gradient)
+        return (height / size).astype(u.dtype), -gradient / size
+
+
+class Findings(NamedTuple):
+    event: Event
+    particles: Array
+    reached: Array
+    """Whether the particles are within the event. They then follow its own distribution, roughly."""
+    log_chance: Array
+    """The particles' rough estimate."""
+    centres: Array
+    usable: Array
+    """Which of the centres are in the event or next to it."""
+
+
+def explore(key: Array, space: Space, active: Array) -> Findings:
+    z = normals(fold_in(key, 0), (space.size, _PARTICLES))
+    margins = lax.map(lambda radius: space.margins(radius * z), _RADII)
+    event = _event(space, margins[0])
+    along = event.heights_from(jnp.moveaxis(margins, 0, 1).reshape(margins.shape[1], -1)).reshape(len(_RADII), -1)
+    radius = jnp.where(along <= 0, _RADII[:, None], np.inf).min(0)
+    hit = radius < np.inf
+
+    cloud = _descend(fold_in(key, 1), event, z, along[0], active)
+    reached, few = cloud.level == 0, cloud.points[:, :: _PARTICLES // _SURVIVORS]
+    centres = jnp.concatenate([z * jnp.where(hit, radius, 2), few], 1)
+    usable = jnp.concatenate([hit, jnp.broadcast_to(reached, _SURVIVORS)])
+    if space.modes:
+        centres, usable = _settle(event, centres, usable)
+    return Findings(event, cloud.points, reached, cloud.log_chance, centres, usable)
+
+
+def _event(space: Space, margins: Array) -> Event:
+    finite = jnp.abs(margins) < _LARGE
+
+    def mean(x: Array) -> Array:
+        return jnp.where(finite, x, 0).sum(1, keepdims=True) / finite.sum(1, keepdims=True, dtype=x.dtype)
+
+    units = (mean(jnp.abs(margins - mean(margins))) + 1e-6 * jnp.abs(mean(margins)))[:, 0]
+    event = Event(space, jnp.where(units > 0, units, 1), jnp.array(False))
+    height = event.heights_from(margins)
+    return event._replace(holds=((height <= 0) & (height > -jnp.inf)).sum() > _PARTICLES // 2)
+
+
+class _Cloud(NamedTuple):
+    points: Array
+    heights: Array
+    level: Array
+    log_chance: Array
+    stride: Array
+    rounds: Array
+    idle: Array
+    """The rounds since the level last fell."""
+    active: Array
+
+
+def _descend(key: Array, event: Event, points: Array, heights: Array, active: Array) -> _Cloud:
+    """Lower a level to 0. Each round keeps the particles below it, and scatters copies of them while staying below."""
+    deepest = max(_DEEPEST, -(event.space.reach**2) / 2)
+
+    def step(cloud: _Cloud) -> _Cloud:
+        lower = jnp.where(cloud.heights < cloud.level, cloud.heights, -jnp.inf).max()  # in case of a plateau
+        level = jnp.minimum(jnp.sort(cloud.heights)[_SURVIVORS - 1], lower)
+        level = jnp.where((cloud.heights < cloud.level).any(), jnp.maximum(level, 0), cloud.level)
+        ranks = jnp.cumsum(cloud.heights <= level, dtype=jnp.int32)
+        chosen = jnp.searchsorted(ranks, np.arange(_PARTICLES, dtype=np.int32) * ranks[-1] // _PARTICLES + 1)
+
+        def move(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Crank and Nicolson's move leaves the normal law as it is, in any number of dimensions."""
+            points, heights, stride = state
+            noise = normals(fold_in(key, cloud.rounds * _MOVES + i), points.shape)
+            trial = jnp.sqrt(1 - stride**2) * points + stride * noise
+            taken = (found := event.heights(trial)) <= level
+            stride = jnp.minimum(stride * jnp.exp(taken.mean(dtype=stride.dtype) - 0.35), 1)
+            return jnp.where(taken, trial, points), jnp.where(taken, found, heights), stride
+
+        start = cloud.points[:, chosen], cloud.heights[chosen], cloud.stride
+        points, heights, stride = lax.fori_loop(np.int32(0), np.int32(_MOVES), move, start)
+        log_chance = cloud.log_chance + jnp.log(ranks[-1].astype(stride.dtype) / _PARTICLES)
+        idle = jnp.where(level < cloud.level, 0, cloud.idle + 1)
+        going = (idle < jnp.where(level == 0, 1, _PATIENCE)) & (log_chance > deepest) & (cloud.rounds < 400)
+        moved = _Cloud(points, heights, level, log_chance, stride, cloud.rounds + 1, idle, going)
+        return select(cloud.active, moved, cloud)
+
+    top, zero = jnp.array(jnp.inf, heights.dtype), jnp.int32(0)
+    return loop(step, _Cloud(points, heights, top, jnp.float32(0), jnp.float32(0.7), zero, zero, active))
+
+
+def _settle(event: Event, points: Array, usable: Array) -> tuple[Array, Array]:
+    """Move each point towards the nearest one of its region, which may be a corner.
+
+    The aim is the nearest point beyond both the margin's tangent plane and the last aim (Haugazeau's projection).
+    A point goes only halfway at each step, so that it stays with its own region.
+    """
+
+    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, aim, best, least = state
+        distance, normal = event.distances(u)
+        size = (u * u).sum(0)
+        better = (distance < 0.1) & (distance > -jnp.inf) & (size < least)
+        aim = jnp.where(distance < -0.05, 0, aim)
+        offset = jnp.clip((normal * u).sum(0) + distance, 0, event.space.reach)
+        square, overlap = (aim * aim).sum(0), (aim * normal).sum(0)
+        both = ((square - overlap * offset) * aim + square * (offset - overlap) * normal) / (square - overlap**2)
+        both = jnp.where(overlap >= offset, aim, both)
+        alone = (offset * overlap >= square) | ~((both * both).sum(0) < event.space.reach**2)
+        aim = jnp.where(alone, offset * normal, both)
+        return (u + aim) / 2, aim, jnp.where(better, u, best), jnp.where(better, size, least)
+
+    start = points, jnp.zeros_like(points), points, jnp.where(usable, (points * points).sum(0), jnp.inf)
+    *_, best, least = lax.fori_loop(0, _SETTLING, step, start)
+    return best, least < jnp.inf

@@ -1,0 +1,198 @@
+"""The public first- and second-order reliability methods."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import is_concrete, is_wide, nan_unless, show, without_slopes
+from ssrjax._core.compiling import stage
+from ssrjax._core.entry import entry
+from ssrjax._core.formatting import table
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.status import Status
+from ssrjax._distributions.joint import Joint
+from ssrjax._math.special import normal_score, normal_tails
+from ssrjax._reliability.named import Keys
+from ssrjax._structural.approximation import approximate, check_approximable
+from ssrjax._structural.design_points import KEPT, find_design_points
+from ssrjax._structural.space import Space, over_spaces
+from ssrjax._structural.state import LimitState
+from ssrjax._systems.system import System
+
+_NOTICED = 0.01
+"""A further point counts if its probability is at least this share of the system's."""
+_ADVICE = {
+    Status.NAN_MARGIN: " It is NaN at the variables' medians.",
+    Status.NEVER_FAILS: " The margin may never reach 0, or only with a chance too small to hold. Is its sign right?",
+    Status.ALWAYS_FAILS: " A system fails where its margin is at most 0. Is the margin's sign right?",
+    Status.NO_DESIGN_POINT: " The margin may have a corner, a jump or a plateau there. Use rare_event.",
+    Status.TOO_CURVED: " Use rare_event.",
+}
+
+
+class Approximation(Pytree):
+    """The result of `form` or `sorm`. Where `converged` is false its numbers are NaN, and `status` says why."""
+
+    failure_probability: Array
+    """From the nearest design point of each margin."""
+    reliability_index: Array
+    """β, with Φ(-β) = `failure_probability`. For one margin by `form`, it is the design point's distance."""
+    further: Array
+    """How many further design points were found that matter. If there are any, the probability is too low."""
+    summed_failure_probability: Array
+    """With those of the further points added."""
+    margin_indices: Array
+    """Each margin's own β, along a last axis, in the order of the system's components."""
+    status: Array
+    points: Array
+    shares: Array
+    """These two hold `design_points` and `importance`, with the variables along the last axis."""
+    keys: Keys = static()
+    widths: tuple[int | None, ...] = static()
+    """The length of each variable that is a vector."""
+    method: str = static()
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.OK
+
+    @property
+    def design_point(self) -> Any:
+        """The likeliest values at which the system fails, in the variables' own container."""
+        return self._by_variable(self.points[..., 0, :], self.widths)
+
+    @property
+    def design_points(self) -> Any:
+        """Each variable at its margin's four nearest design points, along a new axis. NaN fills those not found."""
+        return self._by_variable(self.points, self.widths)
+
+    @property
+    def importance(self) -> Any:
+        """Each variable's share of the margin's variance at the design point. The shares sum to 1."""
+        return self._by_variable(self.shares, [None] * len(self.widths))
+
+    def _by_variable(self, values: Array, widths: Any) -> Any:
+        parts = jnp.split(values, np.cumsum([width or 1 for width in widths])[:-1], -1)
+        return self.keys.container([x if width else x[..., 0] for x, width in zip(parts, widths, strict=True)])
+
+    @property
+    def caution(self) -> str:
+        """What was found of further design points, for concrete results. It is empty if there are none."""
+        further = np.asarray(self.further)
+        if not further.any():
+            return ""
+        if further.ndim:
+            found = f"{np.count_nonzero(further):,} of {further.size:,} problems have further design points"
+        else:
+            found = f"{further} further design point{'s were' if further > 1 else ' was'} found"
+            found += f", with which the failure probability is {float(self.summed_failure_probability):.4g}"
+        return f"{found}. {self.method.upper()} gives only that of the nearest. Use rare_event."
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or not hasattr(self.status, "shape"):
+            return f"Approximation({self.method})"
+        index, failure = show(self.reliability_index), show(self.failure_probability)
+        lines = [f"{self.method.upper()}: reliability index {index}, failure probability {failure}"]
+        if not self.status.ndim:
+            point, shares = self.design_point, self.importance
+            names = sorted(self.keys.names, key=lambda name: -float(shares[name]))[:20]
+            rows = [[str(name), show(point[name]), f"{100 * float(shares[name]):.1f}%"] for name in names]
+            lines += [table(["variable", "design point", "importance"], rows)]
+        codes, counts = np.unique(self.status, return_counts=True)
+        lines += [f"{n:,} not converged: {Status(int(c)).message}" for c, n in zip(codes, counts, strict=True) if c]
+        return "\n".join(lines + [self.caution] * bool(self.caution))
+
+
+class _Variables(NamedTuple):
+    """How the results are put in the order of the user's variables."""
+
+    places: tuple[int, ...]
+    """Of each value, among the random ones and then the fixed ones."""
+    owners: tuple[int, ...]
+    """The variable that each score belongs to."""
+    widths: tuple[int | None, ...]
+
+    @staticmethod
+    def of(state: LimitState) -> "_Variables":
+        variables = list(map(state.variables.__getitem__, state.keys.names))
+        widths = tuple(item.component_count() if isinstance(item, Joint) else None for item in variables)
+        random = np.repeat(state.random, [width or 1 for width in widths])
+        scores = [
+            item.score_count() if isinstance(item, Joint) else own
+            for item, own in zip(variables, state.random, strict=True)
+        ]
+        places = np.argsort(np.argsort(~random, stable=True))
+        return _Variables(tuple(places.tolist()), tuple(np.repeat(range(len(scores)), scores).tolist()), widths)
+
+
+@stage(0, 1, busy=True)
+def _lane(second: bool, variables: _Variables, space: Space, _: None) -> tuple[Array, ...]:
+    space, status = space.prepared()
+    found = approximate(space, find_design_points(without_slopes(space), status == 0), status, second)
+    nearest, good = found.indices[0], found.status == 0
+    tails = jax.vmap(lambda indices: found.tails(space, indices))(jnp.stack([nearest, found.summed_indices()]))
+    index = nearest[0] if len(nearest) == 1 else -normal_score(jax.tree.map(lambda x: x[0], tails))
+    rare = normal_tails(found.sign * found.indices).upper
+    noticed = found.used & (rare > jnp.minimum(tails.lower[0], tails.upper[0]) + np.log(_NOTICED).item())
+    further = jnp.where(good, noticed[1:].sum(dtype=np.int32), 0)
+
+    own = found.governing(space)
+    values = space.values(space.correlated(found.points[..., own]))
+    values = jnp.concatenate([values, jnp.broadcast_to(space.fixed[:, None], (len(space.fixed), KEPT))])
+    points = jnp.where(found.used[:, own], values[np.array(variables.places)], jnp.nan).T
+    squares = space.own_slopes(found.normals[:, 0, own]) ** 2
+    shares = jax.ops.segment_sum(squares / squares.sum(), np.array(variables.owners), len(variables.widths))
+    failure, summed = jnp.exp(tails.lower)
+    failure, index, summed, nearest, points, shares = (
+        nan_unless(x, good) for x in (failure, index, summed, nearest, points, shares)
+    )
+    return failure, index, further, summed, nearest, found.status, points, shares
+
+
+def _run(method: str, state: LimitState, system: System | None) -> Approximation:
+    space = Space.of(state, system)
+    check_approximable(space, method)
+    variables, second = _Variables.of(state), method == "sorm"
+    width = 2 * space.structure.size * max(space.size ** (1 + second), space.structure.size**2)
+    found = over_spaces(_lane, (second, variables), space, None, width)
+    result = Approximation(*found, state.keys, variables.widths, method)  # type: ignore[call-arg]
+    if not is_concrete(result):
+        return result
+    if not result.status.ndim and (status := Status(int(result.status))):
+        hint = _ADVICE.get(status, "") + " float32 may be too coarse: call ssrjax.configure() first." * (
+            status == Status.NO_DESIGN_POINT and not is_wide(result.points)
+        )
+        raise ValueError(f"{method.upper()} has no result: {status.message}.{hint}")
+    if result.caution:
+        warnings.warn(result.caution, stacklevel=4)
+    return result
+
+
+@entry("finding the design point")
+def form(state: LimitState, system: System | None = None) -> Approximation:
+    """The first-order reliability method, which takes each margin as a plane through its design point.
+
+    It is quick and smooth, but can be far off without any sign, so check it with `rare_event`. It looks for
+    further design points, counts them in `further`, and warns if it finds any. It is differentiable to any order.
+
+    Args:
+        system: One with a component for each margin. By default they are in series.
+
+    >>> state = LimitState(lambda v: v[0] - v[1], [Normal(loc=10, scale=0.6), Normal(loc=6, scale=0.8)])
+    >>> print(f"{form(state).reliability_index:.6f} {form(state).importance[1]:.2f}")
+    4.000000 0.64
+    """
+    return _run("form", state, system)
+
+
+@entry("finding the design point")
+def sorm(state: LimitState, system: System | None = None) -> Approximation:
+    """The second-order reliability method, which corrects `form` for the failure surface's curvature.
+
+    It uses the formula of Hohenbichler and Rackwitz, with exact second derivatives.
+    """
+    return _run("sorm", state, system)

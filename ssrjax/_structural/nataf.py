@@ -1,0 +1,115 @@
+"""Nataf's model: the correlation of normal scores that gives some laws a stated Pearson correlation.
+
+Each law is expanded in Hermite polynomials of its normal score, with coefficients a. By Mehler's formula, two laws
+whose scores correlate by r then correlate by Σ aₙ bₙ rⁿ, which rises with r.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from ssrjax._core.arrays import is_wide
+from ssrjax._core.compiling import stage
+from ssrjax._distributions.base import Distribution
+from ssrjax._math import linalg
+from ssrjax._reliability.model import Groups
+from ssrjax._solve.driver import loop
+from ssrjax._solve.newton import implicit
+from ssrjax._solve.scalar import Bracket
+
+_TERMS = 64
+_STEP = 1 / 32
+
+
+class Nataf(NamedTuple):
+    root: Array
+    """It turns independent normal scores into correlated ones."""
+    least: Array
+    most: Array
+    """The range of correlations that each pair can have."""
+    has_variance: Array
+    reachable: Array
+    """Whether each pair's correlation is in its range."""
+    consistent: Array
+    """Whether the pairs' correlations can hold together."""
+
+    @property
+    def valid(self) -> Array:
+        return self.reachable.all() & self.consistent
+
+
+@functools.cache
+def _hermite(reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Evenly spaced scores, the roots of their weights, and the orthonormal polynomials times those roots."""
+    z = np.arange(-reach, reach + _STEP / 2, _STEP)
+    rows = [0 * z, np.sqrt(_STEP * np.exp(-z * z / 2) / math.sqrt(2 * math.pi))]
+    for n in range(_TERMS):
+        rows.append((z * rows[-1] - math.sqrt(n) * rows[-2]) / math.sqrt(n + 1))
+    return z, rows[1], np.array(rows[2:])
+
+
+def _expansion(dtype: np.dtype, law: Distribution, _: object) -> tuple[Array, Array]:
+    """The coefficients, for a deviation of 1, and whether the variance is finite."""
+    z, weights, table = (x.astype(dtype) for x in _hermite(16 if dtype == np.float64 else 11))
+    x = law.value_at_normal_score(jnp.asarray(z))
+    x -= lax.stop_gradient(x[len(z) // 2])
+    x = (x - (weights**2 * x).sum()) * weights
+    x /= lax.stop_gradient(jnp.abs(x).max())
+    finite = jnp.maximum(jnp.abs(x[0]), jnp.abs(x[-1])) < 3e-3
+    x = jnp.where(finite, x, table[0])
+    coefficients = (table * x).sum(1)
+    return coefficients * lax.rsqrt((coefficients**2).sum()), finite
+
+
+def _pearson(coefficients: Array, r: Array) -> Array:
+    """For each pair, in a flat list."""
+
+    def horner(total: Array, a: Array) -> tuple[Array, None]:
+        return (total + (a[:, None] * a).ravel()) * r, None
+
+    return lax.scan(horner, jnp.zeros_like(r), coefficients.T, reverse=True)[0]
+
+
+def _misses(coefficients: Array, wanted: Array, r: Array) -> Array:
+    return _pearson(coefficients, r[0])[None] - wanted
+
+
+class _Search(NamedTuple):
+    r: Array
+    bracket: Bracket
+    active: Array
+
+
+def _solve(coefficients: Array, wanted: Array) -> Array:
+    def step(state: _Search) -> _Search:
+        value, slope = jax.jvp(functools.partial(_pearson, coefficients), (state.r,), (jnp.ones_like(wanted),))
+        r, bracket = state.bracket.narrowed(state.r, value > wanted).step(state.r, (wanted - value) / slope)
+        moved = jnp.abs(r - state.r) > 16 * jnp.finfo(r.dtype).eps
+        return _Search(jnp.where(state.active, r, state.r), bracket, state.active & moved)
+
+    ones = jnp.ones_like(wanted)
+    return loop(step, _Search(jnp.clip(wanted, -1, 1), Bracket.of(-ones, ones), ones > 0)).r
+
+
+@stage()
+def nataf(laws: Groups, correlation: Array) -> Nataf:
+    """For one lane."""
+    size, slack = len(correlation), 1e-9 if is_wide(correlation) else 1e-5
+    coefficients, finite = laws.map(functools.partial(_expansion, correlation.dtype))
+    own = np.eye(size, dtype=bool)
+    wanted = jnp.where(own, 0, (correlation + correlation.T) / 2).ravel()
+    r = _solve(*lax.stop_gradient((coefficients, wanted)))
+    r = implicit(Partial(_misses, coefficients, wanted), r[None]).reshape(size, size)
+    root, consistent = linalg.semidefinite_root(jnp.where(own, 1, r), slack)
+    signs = np.stack([(-1.0) ** np.arange(1, _TERMS + 1), np.ones(_TERMS)]).astype(r.dtype)
+    least, most = ((coefficients[:, None] * coefficients * sign).sum(-1) for sign in signs)
+    inside = (correlation >= least - slack) & (correlation <= most + slack)
+    reachable = inside & ((finite[:, None] & finite) | (correlation == 0))
+    reachable = jnp.where(own, jnp.abs(correlation - 1) <= 1e-6, reachable & (abs(correlation - correlation.T) <= 1e-6))
+    return Nataf(root, least, most, finite, reachable, consistent)

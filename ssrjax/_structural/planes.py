@@ -1,0 +1,79 @@
+"""The failure probability of a system whose margins are planes in the space of scores.
+
+The system's diagram splits its failure into paths that exclude each other. On each, some margins fail and some hold.
+That chance comes from Genz's method: take the margins in turn, each given the earlier ones, on a fixed set of points.
+It is a smooth function of the planes, and is good to about 1% for a series system.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+
+from ssrjax._math import logspace as ls
+from ssrjax._systems.diagram import FAILED, diagram
+from ssrjax._systems.structure import Structure
+
+CELL_LIMIT = 20_000
+"""Paths times components."""
+_POINTS = 128
+_SPREAD = 1e-4
+"""Each margin has this share of its variance to itself, so that planes that coincide give no steps."""
+
+
+@functools.lru_cache(maxsize=64)
+def failing_paths(structure: Structure) -> np.ndarray | None:
+    """For each path and component, 1 if it fails, -1 if it holds and 0 for either. None past the limit."""
+    order, down, up, _ = diagram(structure)
+    doomed = [np.arange(down.shape[1]) == FAILED]
+    for level in reversed(range(structure.size)):
+        doomed.insert(0, doomed[0][down[level]])
+    states, rows = np.zeros(1, int), np.zeros((1, structure.size), int)
+    for level, part in enumerate(order):
+        if_not, if_so = down[level, states], up[level, states]
+        rows, splits = np.concatenate([rows, rows[if_not != if_so]]), if_not != if_so
+        rows[:, part] = np.concatenate([splits, np.full(splits.sum(), -1)])
+        states = np.concatenate([if_not, if_so[splits]])
+        states, rows = states[doomed[level + 1][states]], rows[doomed[level + 1][states]]
+        if rows.size > CELL_LIMIT:
+            return None
+    return rows
+
+
+@functools.cache
+def _fractions(size: int) -> np.ndarray:
+    """Evenly spread points in a cube: a regular grid along the first axis, and Richtmyer's roots along the others."""
+    primes = [n for n in range(2, 8 * size + 8) if all(n % m for m in range(2, int(n**0.5) + 1))]
+    steps = np.array([1 / _POINTS, (5**0.5 - 1) / 2, *np.sqrt(primes)])[:size, None]
+    ranks = np.argsort(np.argsort(steps * (np.arange(_POINTS) + 0.5) % 1, 1), 1)
+    return (ranks + 0.5) / _POINTS
+
+
+def log_failure(paths: np.ndarray, indices: Array, normals: Array) -> Array:
+    """The log chance of any of the paths, for planes at these distances, with their normals in columns."""
+    size, dtype = len(indices), indices.dtype
+    correlation = (1 - _SPREAD) * (normals[:, :, None] * normals[:, None]).sum(0) + _SPREAD * np.eye(size, dtype=dtype)
+    reach, fractions = 37 if dtype == np.float64 else 12, _fractions(size).astype(dtype)
+    places = np.arange(size)
+
+    def one_path(signs: Array) -> Array:
+        # The rare conditions go first, since the points are then drawn where they hold.
+        order = jnp.argsort(signs <= 0, stable=True)
+        signs, limits = signs[order], indices[order]
+
+        def given(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            (rest, means), (i, fraction) = state, row
+            spread, sign = jnp.sqrt(rest[i, i]), signs[i].astype(dtype)
+            chance = ndtr(jnp.clip(sign * (means[i] - limits[i]) / spread, -reach, 8))
+            score = -sign * ndtri(chance * fraction)
+            column = jnp.where((places > i) & (sign != 0), rest[i] / spread, 0)
+            following = rest - column[:, None] * column, means + column[:, None] * score
+            return following, jnp.where(sign == 0, 0, jnp.log(chance))
+
+        start = correlation[order][:, order], jnp.zeros((size, _POINTS), dtype)
+        return ls.logsumexp(lax.scan(given, start, (places, fractions))[1].sum(0))
+
+    return ls.logsumexp(jax.vmap(one_path)(paths)) - np.log(_POINTS).item()

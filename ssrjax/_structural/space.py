@@ -1,0 +1,224 @@
+"""A limit state as a function of independent normal scores, in which all its methods work.
+
+A point has its scores down axis 0, and any number of points lie along axis 1.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssrjax._core.arrays import is_concrete, is_eager
+from ssrjax._core.lanes import each_lane, stored
+from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.status import Status, first_fault
+from ssrjax._core.traced import Traced
+from ssrjax._core.types import AnyArray, DType, PyTree, Tree
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.joint import Joint
+from ssrjax._execute.batch import map_lanes
+from ssrjax._math import linalg
+from ssrjax._reliability.model import Groups, as_systems
+from ssrjax._reliability.named import component_order
+from ssrjax._solve.newton import jacobian
+from ssrjax._structural.nataf import nataf
+from ssrjax._structural.state import LimitState
+from ssrjax._systems.blocks import series
+from ssrjax._systems.structure import Structure
+
+Places: TypeAlias = tuple[int, ...]
+
+
+class Space(Pytree):
+    """Like laws are stacked, so that a program grows with the kinds of law and not with their number."""
+
+    margin: Traced
+    laws: Groups
+    fixed: Array
+    tied_laws: Groups | None
+    correlation: Array | None
+    root: Array | None
+    """It correlates the scores at `tied`, once the space is `prepared`."""
+    scores: tuple[tuple[Places, ...], ...] = static()
+    """For each stack and each law in it, the places of that law's scores."""
+    order: Places = static()
+    """Where each of the margin's arguments is, with the stacks' values end to end."""
+    tied: Places = static()
+    components: Places = static()
+    structure: Structure = static()
+
+    @staticmethod
+    def of(state: object, system: object, shape: tuple[int, ...] | None = None) -> "Space":
+        """Every leaf but the margin's leads with the batch axes, which are the state's own unless `shape` is given."""
+        if not isinstance(state, LimitState):
+            raise ValueError(f"state must be a LimitState, but is of type {type(state).__name__}.")
+        structure, components = _system_of(state, system)
+        if shape := state.batch_shape if shape is None else shape:
+            state = state.with_batch_shape(shape)
+        laws = Groups.of(state.laws)
+        members = np.split(np.argsort(laws.places), np.cumsum([len(jax.tree.leaves(s)[0]) for s in laws.stacks])[:-1])
+        scores = _runs([law.score_count() if isinstance(law, Joint) else 1 for law in state.laws])
+        values = _runs([law.component_count() if isinstance(law, Joint) else 1 for law in state.laws])
+        order = np.argsort([place for stack in members for i in stack for place in values[i]])
+        xp = np if is_concrete(state.fixed) else jnp
+        fixed = xp.stack(state.fixed) if state.fixed else np.zeros((0, *shape), state.dtype)
+        stacked = laws, fixed, Groups.of([state.laws[i] for i in state.tied]) if state.tied else None
+        return Space(
+            state.margin,
+            *jax.tree.map(lambda x: (np if is_concrete(x) else jnp).moveaxis(x, 0, len(shape)), stacked),
+            correlation=state.correlation,
+            root=None,
+            scores=tuple(tuple(scores[i] for i in stack) for stack in members),
+            order=tuple(order.tolist()),
+            tied=tuple(scores[i][0] for i in state.tied),
+            components=components,
+            structure=structure,
+        )  # type: ignore[misc]
+
+    @property
+    def size(self) -> int:
+        return sum(len(stack) * len(stack[0]) for stack in self.scores)
+
+    @property
+    def dtype(self) -> DType:
+        return self.fixed.dtype
+
+    @property
+    def reach(self) -> float:
+        """The distance past which a probability underflows."""
+        return 37.0 if self.dtype == np.float64 else 12.5
+
+    def prepared(self) -> tuple["Space", Array]:
+        """One lane's space, ready for use, and its status."""
+        valid = jnp.concatenate(self.laws.each(lambda law, _: law.parameters_in_range())).all()
+        faults = [(~valid | jnp.isnan(self.fixed).any(), Status.INVALID_PARAMETER)]
+        if self.tied_laws is None or self.correlation is None:
+            return self, first_fault(*faults)
+        found = nataf(self.tied_laws, self.correlation)
+        ready = self._replace(tied_laws=None, correlation=None, root=found.root)
+        return ready, first_fault(*faults, (~found.valid, Status.BAD_CORRELATION))
+
+    def correlated(self, u: Array) -> Array:
+        """Each variable's own normal score."""
+        if self.root is None:
+            return u
+        tied = np.array(self.tied)
+        mixed = jnp.matmul(self.root.astype(u.dtype), u[tied], precision=lax.Precision.HIGHEST)
+        return mixed if len(tied) == len(u) else u.at[tied].set(mixed, unique_indices=True)
+
+    def own_slopes(self, slopes: Array) -> Array:
+        """One gradient in each variable's own score, from that in the independent ones, whose order is arbitrary."""
+        if self.root is None:
+            return slopes
+        tied, size = np.array(self.tied), len(self.tied)
+        # The small term settles a variable that others determine.
+        root = self.root + jnp.finfo(slopes.dtype).eps * np.eye(size, dtype=slopes.dtype)
+        return slopes.at[tied].set(linalg.apply(linalg.inverse(root.T), slopes[tied]))
+
+    def stacked_values(self, z: Array) -> list[Array]:
+        """Each stack's values, by law, by component and by point, at `correlated` scores."""
+        return [
+            jax.vmap(_value)(stack, _rows(z, np.ravel(places)).reshape(*np.shape(places), -1))
+            for stack, places in zip(self.laws.stacks, self.scores, strict=True)
+        ]
+
+    def values(self, z: Array) -> Array:
+        """The random variables, at `correlated` scores."""
+        return _rows(jnp.concatenate([x.reshape(-1, z.shape[1]) for x in self.stacked_values(z)]), np.array(self.order))
+
+    def margins_at(self, x: Array) -> Array:
+        """Each component's margin, at these values."""
+        margins = jax.vmap(self.margin, (1, None), 1)(stored(x), self.fixed)
+        return _rows(margins, np.array(self.components))
+
+    def margins(self, u: Array) -> Array:
+        return self.margins_at(self.values(self.correlated(u)))
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """Of "reverse" and "forward", the first in which JAX can differentiate the margin, if there is any.
+
+        A `while_loop` has only the second, and a call of outside code has neither.
+        """
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), self.margin)
+        leaves, tree = jax.tree.flatten(shapes)
+        return _modes(tree, tuple(leaves), len(self.order), self.fixed.shape[-1], self.dtype)
+
+    def with_gradients(self, fn: Callable[[Array], Array], u: Array) -> tuple[Array, Array]:
+        """fn, which has one value for each point and is made from the margin, and its gradient at each."""
+        if self.modes == ("forward",):
+            return jacobian(fn, u)
+        value, pull = jax.vjp(fn, u)
+        return value, pull(jnp.ones_like(value))[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _modes(
+    tree: jax.tree_util.PyTreeDef, leaves: tuple[Hashable, ...], random: int, fixed: int, dtype: DType
+) -> tuple[str, ...]:
+    for name, derivative in (("reverse", jax.grad), ("forward", jax.jacfwd)):
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+            slope = derivative(lambda x, margin: margin(x, jnp.zeros(fixed, dtype)).sum())
+            jax.eval_shape(slope, jax.ShapeDtypeStruct((random,), dtype), tree.unflatten(leaves))
+            return (name,)
+    return ()
+
+
+def _value(law: Distribution | Joint, z: Array) -> Array:
+    return law.values_at_normal_scores(z) if isinstance(law, Joint) else law.value_at_normal_score(z)
+
+
+def _rows(x: Array, places: np.ndarray) -> Array:
+    """x[places], with a slice where one will do."""
+    return x[places[0] : places[-1] + 1] if (np.diff(places) == 1).all() else x[places]
+
+
+def _runs(counts: list[int]) -> list[Places]:
+    return [tuple(range(end - count, end)) for count, end in zip(counts, np.cumsum(counts).tolist(), strict=True)]
+
+
+def _system_of(state: LimitState, system: object) -> tuple[Structure, Places]:
+    if system is None:
+        count = state.margin.shapes[0][0]
+        return series(count).structure, tuple(range(count))
+    (one, *_), listed = as_systems(system)
+    if listed:
+        raise ValueError("A limit state takes one system, and not a list of them.")
+    if (one.loading, one.stresses) != ("common", 1):
+        raise ValueError("A limit state's margins say how its parts are loaded, so its system must have no loading.")
+    return one.structure, component_order(state.outputs, one, "margin")
+
+
+def over_spaces(
+    lane: Callable[..., Tree],
+    options: tuple[Hashable, ...],
+    space: Space,
+    shared: PyTree,
+    width: int,
+    heavy: bool = False,
+) -> Tree:
+    """Run lane(*options, space, shared) over the space's batch. `width` and `heavy` are as in `map_lanes`."""
+    lanes, shape = space._replace(margin=None), space.fixed.shape[:-1]
+    if not (shape or heavy) and is_eager((space, shared)):
+        return lane(*options, space, shared)
+    return map_lanes(_kernel, (lane, options), lanes, (space.margin, shared), shape, width, heavy=heavy)
+
+
+def _kernel(lane: Callable[..., Tree], options: tuple[Hashable, ...], spaces: Space, shared: PyTree) -> Tree:
+    def run(space: Space) -> Tree:
+        return lane(*options, space._replace(margin=shared[0]), shared[1])
+
+    if spaces.fixed.shape[-1] > 1:
+        return each_lane(run)(spaces)
+    return jax.tree.map(lambda x: x[..., None], run(jax.tree.map(lambda x: x[..., 0], spaces)))  # `vmap` would slow it
+
+
+def lengths(vectors: AnyArray) -> Array:
+    """Of each column. A margin's gradient has units, so it is scaled before it is squared."""
+    size = lax.stop_gradient(jnp.abs(vectors).max(0))
+    return size * jnp.sqrt(((vectors / jnp.where(size > 0, size, 1)) ** 2).sum(0))

@@ -1,0 +1,202 @@
+"""The gradient of a sampled probability, which is an integral over the surface where the margin is 0.
+
+A draw u turns about the origin, along u cos t + v sin t for a fresh normal v. That motion leaves the normal law as it
+is, so by Rice's formula it crosses each piece of the surface in proportion to the density there, however the piece lies
+and in any number of dimensions. A crossing is weighted by how fast the parameters move the surface, and by the inverse
+of the time spent in the event, since each draw on that arc leads to the same crossing.
+
+Where the margin jumps across 0, or a law has atoms, the surface has no such speed. The laws' parameters then take the
+mean, over the event, of the derivative of the log density.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ssrjax._core.arrays import added, nan_unless, no_slope, without_slopes
+from ssrjax._core.derivatives import of_leaves
+from ssrjax._core.entry import custom_jvp
+from ssrjax._core.types import PyTree
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.joint import Joint
+from ssrjax._execute.threefry import fold_in
+from ssrjax._math import linalg
+from ssrjax._math.logspace import select
+from ssrjax._math.special import normal_score
+from ssrjax._solve.driver import loop
+from ssrjax._structural.exploration import Event
+from ssrjax._structural.proposal import normals
+from ssrjax._structural.sampling import Sampled, sample, weighted_draws
+from ssrjax._structural.space import Space, lengths
+
+_STRIDES, _HALVINGS = 6, 13
+_JUMPS = 3e-3
+"""The share of crossings at jumps that can be ignored."""
+_Slopes = dict[int, Array]
+"""By the places of a space's leaves."""
+
+
+def sampled_chance(key: Array, space: Space, rtol: Array, limit: Array) -> Sampled:
+    """For one lane. Its `log_chance` has first derivatives, and NaN for higher ones."""
+    space, status = space.prepared()
+    found = sample(fold_in(key, 0), *without_slopes((space, status, rtol, limit)))
+    return found._replace(log_chance=_with_slopes(space, found, fold_in(key, 1), without_slopes(rtol)))
+
+
+@custom_jvp
+def _with_slopes(space: Space, found: Sampled, key: Array, rtol: Array) -> Array:
+    return found.log_chance
+
+
+@functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Space, Sampled, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+    leaves, value = jax.tree.leaves(primals[0]), _with_slopes(*primals)
+    slopes = _slopes(tuple(moving), *without_slopes(primals[1:]))
+    source = added([value[None], *(leaves[i].sum(keepdims=True).reshape(-1) for i in moving)])
+    changes = [(no_slope(slopes[i], source) * tangent).sum().astype(value.dtype) for i, tangent in moving.items()]
+    return value, added([jnp.zeros_like(value), *changes])
+
+
+class _Totals(NamedTuple):
+    """Weighted sums over the draws so far."""
+
+    surface: _Slopes
+    score: _Slopes
+    weight: Array
+    crossings: Array
+    jumps: Array
+    effective: Array
+    chunks: Array
+    active: Array
+
+
+def _slopes(moving: tuple[int, ...], found: Sampled, key: Array, rtol: Array) -> _Slopes:
+    """The derivatives of the log chance. Reverse mode runs within each chunk, so memory does not grow."""
+    event, space = found.event, found.event.space
+    leaves = {i: leaf for i, leaf in enumerate(jax.tree.leaves(space)) if i in moving}
+    window = lax.rsqrt(jnp.maximum(-found.log_chance / 2, 1)).astype(np.float32)
+    zeros, zero = jax.tree.map(jnp.zeros_like, leaves), jnp.float32(0)
+
+    def step(totals: _Totals) -> _Totals:
+        own = fold_in(key, totals.chunks)
+        u, _, _, logs = weighted_draws(fold_in(own, 0), event, found.proposal)
+        weights, count = jnp.exp(logs - found.log_chance.astype(logs.dtype)), len(logs) // 2
+        running = jnp.cumsum(weights)
+        marks = (np.arange(count, dtype=np.float32) + jax.random.uniform(fold_in(own, 1), (), np.float32)) / count
+        u = u[:, jnp.minimum(jnp.searchsorted(running, marks * running[-1] * (1 - 1e-6)), len(logs) - 1)]
+        score = jax.grad(of_leaves(lambda space: _log_density(space, event.space, u).mean(), (space,)))(leaves)
+        surface, crossings, jumps = (
+            _over_arcs(fold_in(own, 2), event, u, window, leaves) if space.modes else (zeros, 1, 1)
+        )
+        new = _Totals._make([surface, score, 1, crossings, jumps, 0, 0, 0])
+        sums = jax.tree.map(lambda old, x: old + jnp.where(running[-1] > 0, running[-1] * x, 0), totals[:5], new[:5])
+        effective = totals.effective + jnp.minimum(running[-1] ** 2 / ((weights**2).sum() + 1e-30), count)
+        going = (effective * rtol**2 < 1.5) & ((totals.chunks + 1.0) * len(logs) < 4 * found.draws)
+        return select(totals.active, _Totals._make([*sums, effective, totals.chunks + 1, going]), totals)
+
+    totals = loop(step, _Totals(zeros, zeros, zero, zero, zero, zero, jnp.int32(0), found.status == 0))
+    smooth = totals.jumps <= _JUMPS * totals.crossings
+    kinds = jax.tree.leaves(_kinds(space))
+    edges = jax.grad(of_leaves(_edge_total, (space,)))(leaves)
+
+    def slope(i: int) -> Array:
+        across_jumps = nan_unless(totals.score[i], (kinds[i] != "other") & (edges[i] == 0))
+        with_atoms = totals.surface[i] + (totals.score[i] if kinds[i] == "atoms" else 0)
+        return jnp.where(smooth, with_atoms, across_jumps) / totals.weight
+
+    return {i: slope(i) for i in moving}
+
+
+def _kinds(space: Space) -> Space:
+    """For each leaf, whether it belongs to the "density" of the variables, to a law of "atoms", or to some "other"."""
+
+    def named(tree: PyTree, name: str) -> PyTree:
+        return jax.tree.map(lambda _: name, tree)
+
+    stacks = tuple(
+        named(law, "other" if isinstance(law, Joint) else "atoms" if law.has_only_atoms else "density")
+        for law in space.laws.stacks
+    )
+    return named(space, "other")._replace(laws=space.laws._replace(stacks=stacks), root=named(space.root, "density"))
+
+
+def _edge_total(space: Space) -> Array:
+    """A number that changes with any parameter that moves an edge of a support, or an atom."""
+
+    def total(law: Distribution | Joint, _: object) -> Array:
+        if isinstance(law, Joint):
+            return jnp.zeros((), space.dtype)
+        points = jnp.concatenate([jnp.array(law.support(), space.dtype), law.atom_points()])
+        return (jnp.where(jnp.isfinite(points), points, 0) * np.sqrt(np.arange(2.0, len(points) + 2))).sum()
+
+    return jnp.concatenate(space.laws.each(total)).sum()
+
+
+def _log_density(space: Space, frozen: Space, u: Array) -> Array:
+    """The log density under `space`, but for a constant, of the values that `frozen` has at these scores."""
+    z = frozen.correlated(u).astype(space.dtype)
+    total = jnp.zeros_like(z[0])
+    for laws, x, places in zip(space.laws.stacks, frozen.stacked_values(z), space.scores, strict=True):
+        if isinstance(laws, Joint):
+            continue
+        total += jax.vmap(lambda law, x: law.log_density_at(x))(laws, x[:, 0]).sum(0)
+        if set(space.tied) & set(rows := np.ravel(places).tolist()):
+            z = z.at[np.array(rows)].set(jax.vmap(lambda law, x: normal_score(law.log_tails_at(x)))(laws, x[:, 0]))
+    if space.root is None:
+        return total
+    z = z[np.array(space.tied)]
+    copula = (z * z).sum(0) - (jnp.matmul(linalg.inverse(space.root), z, precision=lax.Precision.HIGHEST) ** 2).sum(0)
+    return total + copula / 2 - jnp.log(linalg.diagonal(space.root)).sum()
+
+
+def _over_arcs(key: Array, event: Event, u: Array, window: Array, leaves: _Slopes) -> tuple[_Slopes, Array, Array]:
+    """The surface's part of the gradient, from draws of the event. Also the rates of all crossings, and of jumps."""
+    space, count = event.space, u.shape[1]
+    turning = np.ones((space.size, 1), bool)
+    for laws, places in zip(space.laws.stacks, space.scores, strict=True):
+        turning[np.ravel(places)] = not getattr(laws, "has_only_atoms", False)
+    v = normals(key, u.shape)
+    u, v = jnp.concatenate([u, u], 1), jnp.concatenate([v, -v], 1)
+
+    def at(t: Array) -> Array:
+        return jnp.where(turning, u * jnp.cos(t) + v * jnp.sin(t), u)
+
+    def narrow(i: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        inside, outside = ends
+        trial = jnp.where(outside == jnp.inf, inside + (i < _STRIDES) * window / _STRIDES, (inside + outside) / 2)
+        within = event.heights(at(trial)) <= 0
+        return jnp.where(within, trial, inside), jnp.where(within, outside, trial)
+
+    start = jnp.zeros_like(u[0]), jnp.full_like(u[0], jnp.inf)
+    inside, outside = lax.fori_loop(0, _STRIDES + _HALVINGS, narrow, start)
+    crossed = outside < jnp.inf
+    times = jnp.where(crossed, (inside + outside) / 2, window)
+    rates = crossed * math.sqrt(math.pi / 2) / count / jnp.tile(jnp.minimum(times[:count] + times[count:], window), 2)
+
+    # A margin may be flat on one side of the surface, so both sides are tried.
+    points = jnp.concatenate([at(inside), at(jnp.where(crossed, outside, inside))], 1)
+    heights, gradients = space.with_gradients(event.heights, points)
+    sizes = lengths(jnp.where(turning, gradients, 0))
+    gaps = jnp.nan_to_num(jnp.abs(heights) / sizes, nan=jnp.inf).reshape(2, -1)
+    chosen = jnp.argmin(gaps, 0) * 2 * count + np.arange(2 * count)
+    sound = crossed & (gaps.min(0) < 0.01) & (sizes[chosen] < jnp.inf)
+    chosen = jnp.where(sound, chosen, chosen[jnp.argmax(sound)])  # elsewhere a derivative might not be finite
+    speeds = jnp.where(sound, -rates / sizes[chosen], 0)
+
+    def shift(space: Space) -> Array:
+        return (speeds * event._replace(space=space).heights(points[:, chosen])).sum()
+
+    slopes = (jax.grad if space.modes == ("reverse",) else jax.jacfwd)(of_leaves(shift, (space,)))(leaves)
+    defined = heights[: 2 * count] > -jnp.inf
+    return (
+        select(sound.any(), slopes, jax.tree.map(jnp.zeros_like, slopes)),
+        rates.sum(),
+        (rates * (defined & ~sound)).sum(),
+    )
