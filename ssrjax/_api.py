@@ -42,6 +42,7 @@ from ssrjax._intervals.interval import Estimate
 from ssrjax._intervals.nonparametric import nonparametric
 from ssrjax._intervals.posterior import GammaPrior, Posterior, posterior
 from ssrjax._io.dataset import Dataset, read_data
+from ssrjax._reliability.effects import LoadEffects
 from ssrjax._reliability.evaluate import (
     Evaluation,
     evaluate,
@@ -103,6 +104,7 @@ __all__ = [
     "Kumaraswamy",
     "Laplace",
     "LimitState",
+    "LoadEffects",
     "LogLogistic",
     "LogNormal",
     "Logistic",

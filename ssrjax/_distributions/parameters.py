@@ -83,12 +83,7 @@ class Parametric(Pytree):
 
     def __post_init__(self) -> None:
         self._convert()
-        family = type(self).__name__
-        try:
-            self.batch_shape  # noqa: B018
-        except ValueError:
-            shapes = ", ".join(f"{entry.name} {np.shape(entry.value)}" for entry in self.parameter_entries())
-            raise ValueError(f"The parameters of {family} do not broadcast: {shapes}.") from None
+        self.check_batch_shape()
         for name, value, domain in self.parameter_entries():
             if is_concrete(value):
                 host = np.asarray(value)
@@ -96,6 +91,13 @@ class Parametric(Pytree):
         if is_concrete(self):
             for rule in jax.tree.map(np.asarray, self).joint_conditions():
                 self._enforce(rule, False)
+
+    def check_batch_shape(self) -> None:
+        try:
+            self.batch_shape  # noqa: B018
+        except ValueError:
+            shapes = ", ".join(f"{entry.name} {np.shape(entry.value)}" for entry in self.parameter_entries())
+            raise ValueError(f"The parameters of {type(self).__name__} do not broadcast: {shapes}.") from None
 
     def _convert(self) -> None:
         """Turn what the constructor was given into leaves."""

@@ -20,10 +20,13 @@ from ssrjax._fit.maximum import Peak, maximize
 from ssrjax._fit.planning import Family, Fixed, plan, template
 from ssrjax._fit.results import Fit, Fitted, SampleFit, Varying, joined_given, split_given
 from ssrjax._fit.sample import Sample, SampleLike, as_sample
+from ssrjax._reliability.effects import LoadEffects
 from ssrjax._reliability.model import Names
 from ssrjax._solve.newton import Optimizer
 
-SideData: TypeAlias = SampleLike | Distribution | SciPyLaw | Mapping[Any, SampleLike | Distribution | SciPyLaw]
+SideData: TypeAlias = (
+    SampleLike | Distribution | LoadEffects | SciPyLaw | Mapping[Any, SampleLike | Distribution | SciPyLaw]
+)
 """A side's observations, or its law if that is known; or those by component."""
 Families: TypeAlias = Family | Mapping[Any, Family] | Sequence[Family | Mapping[Any, Family]]
 _Result = TypeVar("_Result", bound=Fitted)
@@ -45,7 +48,7 @@ def fit(
 
     Args:
         strength: An array or a `Sample`; a distribution, if it is known; or a dict of those by component.
-        stress: The same.
+        stress: The same, or `LoadEffects`.
         family: A family such as `Weibull`, or a pair for strength and stress, of which each may be a dict
             by component. A distribution is a template and a starting point, as wrapped families need.
         shared: Parameters with one value on all sides. Nothing is shared unless asked.
@@ -80,7 +83,12 @@ def fit_sample(
 
 
 def _is_law(data: object) -> bool:
-    return isinstance(data, Distribution) or is_scipy(data)
+    return isinstance(data, Distribution | LoadEffects) or is_scipy(data)
+
+
+def _known(law: Any, role: str, label: object, name: str) -> Distribution:
+    """A fit only carries a known law's parameters, so `LoadEffects` can stand as the one stress."""
+    return law if isinstance(law, LoadEffects) and (role, label) == ("stress", None) else as_distribution(law, name)  # type: ignore[return-value]
 
 
 def check_optimizer(optimizer: object) -> None:
@@ -113,7 +121,7 @@ def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed,
         sample = None if _is_law(data) else as_sample(data, name)
         if sample and not np.shape(sample.lower)[-1]:
             raise ValueError(f"{name} is empty: there is nothing to fit.")
-        law, templated = template(family) if sample else (as_distribution(data, name), False)
+        law, templated = template(family) if sample else (_known(data, role, label, name), False)
         sides.append(Side(role, label, sample and sample.kind, templated))
         laws.append(law)
         samples.append(sample)

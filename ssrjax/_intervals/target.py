@@ -22,7 +22,7 @@ from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fit, Fitted, lengths
 from ssrjax._integrate.panels import POINTS
 from ssrjax._math import in_range
-from ssrjax._reliability.model import ByPart, Model, as_systems, per_component
+from ssrjax._reliability.model import ByPart, Model, as_systems, effect_order, per_component
 from ssrjax._reliability.probability import has_short_rule, outcome, width
 from ssrjax._systems.system import System
 
@@ -90,6 +90,7 @@ class SystemTarget(Target):
     strengths: tuple[int, ...] = static()
     stresses: tuple[int, ...] = static()
     """The sides that the components take their laws from."""
+    order: tuple[int, ...] = static()
     short: bool = static(default=False)
 
     def shortened(self, laws: Sequence[Distribution]) -> Target | None:
@@ -98,7 +99,8 @@ class SystemTarget(Target):
     def model(self, laws: Sequence[Distribution]) -> Model:
         pairs = Model(self.strengths, self.stresses, ()).pairs  # type: ignore[arg-type]
         closed = tuple(pair in self.layout.closed for pair in pairs)
-        return Model(tuple(laws[i] for i in self.strengths), tuple(laws[i] for i in self.stresses), closed)
+        strengths, stresses = (tuple(laws[i] for i in side) for side in (self.strengths, self.stresses))
+        return Model(strengths, stresses, closed, self.order)
 
     def one(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
         result = outcome(self.model(laws), self.system, self.short)
@@ -164,7 +166,8 @@ def _target(fit: Fitted, item: Estimand, transform: str) -> Target:
         raise ValueError('The fit has a stress for each component, so use system.with_loading("separate").')
     strengths = tuple(per_component(sides[0], system, "The fit's strength"))
     stresses = tuple(per_component(sides[1], system, "The fit's stress"))
-    return SystemTarget(layout, transform, system.unlabelled(), strengths, stresses)
+    order = effect_order([fit.given[i] for i in strengths], fit.given[stresses[0]], system)
+    return SystemTarget(layout, transform, system.unlabelled(), strengths, stresses, order)
 
 
 def by_roles(layout: Layout, laws: Sequence[Distribution]) -> list[ByPart[Distribution]]:

@@ -138,7 +138,8 @@ def refusal(status: AnyArray, error: Array) -> ValueError:
         return ValueError(f"A parameter of the strength or the stress is outside its range in {error.dtype}.{hint}")
     return ValueError(
         f"The integral missed its tolerance: its estimated relative error is {np.max(error):.2g}. The laws may "
-        f"differ by less than {error.dtype} can resolve, or have too many steps.{hint}"
+        f"differ by less than {error.dtype} can resolve, or have too many steps; or a function of loads may be NaN, or "
+        f"too rough, and need a LimitState.{hint}"
     )
 
 
@@ -149,7 +150,7 @@ def evaluate(strength: Laws, stress: Laws, system: Systems = None, *, shared: Na
 
     Args:
         strength: One distribution for like components, a list or a mapping with one for each, or a joint law.
-        stress: One distribution. Under separate loading, also a list or a mapping.
+        stress: One distribution, or `LoadEffects`. Under separate loading, also a list or a mapping.
         system: None for one component. A list of systems adds a last axis.
         shared: Parameters that the stress takes from the strength. A shared baseline proves the closed
             form also under `jit` and `grad`.

@@ -1,9 +1,9 @@
 """How much each component matters to a system."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from ssrjax._core.arrays import is_concrete, nan_unless, show
 from ssrjax._core.compiling import stage
@@ -13,10 +13,12 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.expectation import average
 from ssrjax._distributions.joint import Joint
 from ssrjax._integrate.integrand import Values, tolerance
+from ssrjax._integrate.lattice import lattice_tolerance
 from ssrjax._math.logspace import Tails
 from ssrjax._reliability.evaluate import over_models, refusal
 from ssrjax._reliability.model import Groups, Laws, Model, Names, as_systems
 from ssrjax._reliability.probability import features, largest, outcome, separate_parts, tails_at
+from ssrjax._reliability.shared_loads import over_loads
 from ssrjax._systems.function import log_critical
 from ssrjax._systems.structure import Structure
 from ssrjax._systems.system import Label, System
@@ -65,12 +67,15 @@ def _lane(model: Model, system: System) -> tuple[Array, ...]:
         logs, accurate, error = (_critical(structure, separate_parts(model, system).tails), whole.accurate, whole.error)
     else:
         # Under one stress, being critical and having failed are dependent: both go inside the integral.
-        laws = Groups.of(model.strengths)
-        integrand = jax.tree_util.Partial(_critical_at, laws, structure)
-        result = average(integrand, largest(model.stresses[0], system.stresses), features(laws, None))
+        if model.order:
+            result = over_loads(Partial(_critical, structure), model)
+        else:
+            laws, stress = Groups.of(model.strengths), largest(model.stresses[0], system.stresses)
+            result = average(Partial(_critical_at, laws, structure), stress, features(laws, None))
+        allowed = (lattice_tolerance if model.order else tolerance)(result.log_abs)
         logs, error = result.log, jnp.maximum(whole.error, result.error.max())
         vanishes = result.log_abs + result.error - whole.tails.lower < np.log(jnp.finfo(logs.dtype).tiny)
-        accurate = whole.accurate & ((result.error <= tolerance(result.log_abs)) | vanishes).all()
+        accurate = whole.accurate & ((result.error <= allowed) | vanishes).all()
     status = first_fault((~model.valid(), Status.INVALID_PARAMETER), (~accurate, Status.INACCURATE))
     birnbaum, joint = jnp.broadcast_to(logs.reshape(2, -1), (2, structure.size))
     return (

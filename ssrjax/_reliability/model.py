@@ -17,6 +17,7 @@ from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._distributions.parameters import Parametric
+from ssrjax._reliability.effects import AS_LIMIT_STATE, LoadEffects
 from ssrjax._systems.blocks import series
 from ssrjax._systems.system import Label, System
 
@@ -24,7 +25,9 @@ Item = TypeVar("Item")
 ByPart: TypeAlias = Item | dict[Label, Item]
 """One item for all the components, or one for each by its label."""
 Strength: TypeAlias = Distribution | Joint
-Laws: TypeAlias = Strength | SciPyLaw | Sequence[Distribution | SciPyLaw] | Mapping[Any, Distribution | SciPyLaw]
+Laws: TypeAlias = (
+    Strength | LoadEffects | SciPyLaw | Sequence[Distribution | SciPyLaw] | Mapping[Any, Distribution | SciPyLaw]
+)
 Systems: TypeAlias = System | Sequence[System] | None
 Names: TypeAlias = str | Collection[str] | None
 
@@ -36,6 +39,8 @@ class Model(Pytree):
     stresses: tuple[Distribution, ...]
     closed: tuple[bool, ...] = static()
     """For each of `pairs`, whether structure proves that the two are powers of one baseline."""
+    order: tuple[int, ...] = static(default=())
+    """If the one stress is `LoadEffects`, and so no law, the place of each component's among its results."""
 
     @property
     def pairs(self) -> list[tuple[Strength, Distribution]]:
@@ -151,6 +156,12 @@ def per_component(given: Any, system: System, name: str) -> list[Any]:
 
 
 def build_model(strength: Laws, stress: Laws, system: System, shared: Names = None) -> Model:
+    if isinstance(stress, LoadEffects):
+        given = [strength] if isinstance(strength, Joint) else per_component(strength, system, "strength")
+        if as_names(shared, "shared"):
+            raise ValueError("shared= gives a stress the strength's parameters, so it does not go with LoadEffects.")
+        laws = tuple(law if isinstance(law, Joint) else as_distribution(law, "strength") for law in given)
+        return Model(laws, (stress,), (False,) * len(laws), effect_order(laws, stress, system))  # type: ignore[arg-type]
     if isinstance(stress, Mapping | list | tuple) and system.loading == "common":
         raise ValueError('A common stress is one distribution. For one each, use system.with_loading("separate").')
     stresses = [as_distribution(law, "stress") for law in per_component(stress, system, "stress")]
@@ -174,6 +185,18 @@ def build_model(strength: Laws, stress: Laws, system: System, shared: Names = No
     tied = [_tie(*pair, names) for pair in pairs]
     closed = tuple(same_baseline(pair[0], law, taken) for pair, (law, taken) in zip(pairs, tied, strict=True))
     return Model(tuple(strengths), tuple(law for law, _ in tied) if names else tuple(stresses), closed)
+
+
+def effect_order(strengths: Sequence[Strength], stress: object, system: System) -> tuple[int, ...]:
+    """A model's `order`."""
+    if not isinstance(stress, LoadEffects):
+        return ()
+    for law in strengths:
+        if isinstance(law, Joint) or not law.has_no_atoms:
+            raise ValueError(
+                f"LoadEffects needs independent, continuous strengths, not {type(law).__name__}. {AS_LIMIT_STATE}"
+            )
+    return stress.order_for(system)
 
 
 def _tie(strength: Strength, stress: Distribution, names: tuple[str, ...]) -> tuple[Distribution, list[str]]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, without_slopes
 from ssrjax._core.compiling import stage
@@ -20,6 +21,7 @@ from ssrjax._distributions.location import LogNormal, Normal
 from ssrjax._distributions.proportional import ProportionalReversedHazard
 from ssrjax._distributions.wrapper import common_lattice
 from ssrjax._integrate.integrand import Integral, Values, tolerance
+from ssrjax._integrate.lattice import BLOCK, lattice_tolerance
 from ssrjax._integrate.panels import POINTS
 from ssrjax._integrate.quadrature import Effort, at_points
 from ssrjax._math import logspace as ls
@@ -28,6 +30,7 @@ from ssrjax._math.special import normal_tails
 from ssrjax._reliability.closed_form import RECURSION_LIMIT, closed_form
 from ssrjax._reliability.dependence import joint_chance, marginal
 from ssrjax._reliability.model import Groups, Model, Strength
+from ssrjax._reliability.shared_loads import chances_at, over_loads
 from ssrjax._systems import function
 from ssrjax._systems.combinatorics import can_count
 from ssrjax._systems.structure import Gate, Structure
@@ -49,13 +52,32 @@ class Outcome(NamedTuple):
         return (self.error == 0) | (self.error <= tolerance(jnp.minimum(*self.tails)))
 
 
+class _LatticeOutcome(Outcome):
+    @property
+    def accurate(self) -> Array:
+        return self.error <= lattice_tolerance(jnp.minimum(*self.tails))
+
+
 def outcome(model: Model, system: System, short: bool = False) -> Outcome:
     """If `short`, smooth pairs take only the integral's short rule, which compiles to far less. See `short_first`."""
     structure, stresses = system.structure, system.stresses
+    if model.order:
+        return _under_loads(model, structure)
     if system.loading == "common":
         return _common(model.strengths, model.stresses[0], model.closed[0], structure, stresses, short)
     parts = separate_parts(model, system, short)
     return _assembled(structure, parts, _all_exact(model, system))
+
+
+@stage(busy=True)
+def _under_loads(model: Model, structure: Structure) -> Outcome:
+    medians = jnp.zeros((len(model.stresses[0].loads), 1), float_type(model))  # type: ignore[attr-defined]
+    holds = _mostly(chances_at(Partial(_given_loads, structure, np.False_), without_slopes(model), medians))[0]
+    return _LatticeOutcome(*_both_sides(over_loads(Partial(_given_loads, structure, holds), model), holds))
+
+
+def _given_loads(structure: Structure, holds: Flags, parts: Tails) -> Array:
+    return function.log_chance(structure, parts, holds)[None]
 
 
 @stage(2)
@@ -89,6 +111,8 @@ def _part(system: System, short: bool, pair: tuple[Strength, Distribution], clos
 def width(model: Model, system: System) -> int:
     """Roughly how many values one lane works on at a time."""
     structure, strength = system.structure, model.strengths[0]
+    if model.order:
+        return BLOCK * function.cost(structure, len(model.order) == len(model.strengths) == 1)
     exact = _all_exact(model, system)
     if exact and system.loading == "common":
         return 4 if structure.need else structure.size
@@ -197,7 +221,7 @@ def short_first(run: Callable[[bool], Result], doubted: Callable[[Result], bool]
 
 def has_short_rule(model: Model, system: System) -> bool:
     """Whether the model needs an integral, and all its laws are smooth."""
-    return not _all_exact(model, system) and all(map(_is_smooth, (*model.strengths, *model.stresses)))
+    return not (model.order or _all_exact(model, system)) and all(map(_is_smooth, (*model.strengths, *model.stresses)))
 
 
 def _integral(
@@ -211,7 +235,7 @@ def _integral(
     holds, fails = _mostly(
         chance(without_slopes(laws), structure, np.False_, landmarks(without_slopes(stress))[0]).log_abs
     )
-    integrand = jax.tree_util.Partial(chance, laws, structure, holds)
+    integrand = Partial(chance, laws, structure, holds)
     smooth = all(map(_is_smooth, (*strengths, stress)))
     known = features(without_slopes(marginals) if smooth and short else marginals, fails)
     if smooth:

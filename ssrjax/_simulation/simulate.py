@@ -20,6 +20,7 @@ from ssrjax._distributions.joint import Joint
 from ssrjax._execute.threefry import fold_in
 from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._math.logspace import Tails
+from ssrjax._reliability.effects import LoadEffects
 from ssrjax._reliability.model import Groups, Laws, Model, Strength, Systems, as_systems, build_model
 from ssrjax._reliability.probability import largest, outcome
 from ssrjax._simulation import processes
@@ -119,7 +120,10 @@ def _works(structure: Structure, holds: Array) -> Array:
 def _trial(system: System, key: Array, model: Model) -> tuple[Array, Array]:
     size, own, other = system.structure.size, fold_in(key, 0), fold_in(key, 1)
     x = _draws(own, model.strengths, size)
-    y = _draws(other, model.stresses, 1 if system.loading == "common" else size, system.stresses)
+    if isinstance(effects := model.stresses[0], LoadEffects):
+        y = effects.stresses(_draws(other, effects.loads, len(effects.loads))[:, None])[np.array(model.order), 0]
+    else:
+        y = _draws(other, model.stresses, 1 if system.loading == "common" else size, system.stresses)
     sound = ~(jnp.isnan(x) | jnp.isnan(y)).any()
     return jnp.zeros((1, 0), x.dtype), jnp.stack([sound, ~_works(system.structure, x > y)])[None]
 

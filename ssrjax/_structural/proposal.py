@@ -24,6 +24,8 @@ from ssrjax._solve.driver import loop
 _TWIN, _WIDE = 0.2, 0.04
 _EVEN = 0.1
 """This share of the draws is spread evenly over the parts, so that a region is not lost by chance."""
+_BLOCK = 4
+_LEAST_VARIANCE = 0.01
 _FLOAT = np.dtype(np.float32)
 
 
@@ -53,6 +55,25 @@ class Parts(NamedTuple):
     def stretch(self) -> Array:
         """The factor in `direction` that brings the variance there to `along`."""
         return jnp.sqrt(self.along / (self.variance * self.direction**2).sum(0))
+
+    def log_density(self, u: Array) -> Array:
+        """Each part's, down axis 0, but for the normal law's constant.
+
+        The squares are multiplied out, so that the work is in products of matrices. That cancels, unless `variance`
+        keeps well away from 0.
+        """
+
+        def dot(columns: Array, points: Array) -> Array:
+            return jnp.matmul(columns.T, points, precision=lax.Precision.HIGHEST)
+
+        inverse, stretch = 1 / self.variance, self.stretch()
+        columns = jnp.concatenate([self.direction, self.direction * inverse, self.centre * inverse], 1)
+        at_centre = (columns * jnp.tile(self.centre, 3)).sum(0)[:, None]
+        along, across, radial = jnp.split(dot(columns, u) - at_centre, 3)
+        along *= (1 / stretch - 1)[:, None]
+        square = dot(inverse, u * u) - 2 * radial - at_centre[-len(stretch) :]
+        square += along * (2 * across + along * (self.direction**2 * inverse).sum(0)[:, None])
+        return (jnp.log(inverse).sum(0) / 2 - jnp.log(stretch))[:, None] - square / 2
 
 
 def _unit(vectors: Array) -> Array:
@@ -106,7 +127,7 @@ def _refitted(parts: Parts, sums: Moments) -> Parts:
     moved = Parts(
         centre,
         _unit(centre),
-        parts.variance * jnp.maximum(1 + trust * growth, 0.05),
+        jnp.maximum(parts.variance * jnp.maximum(1 + trust * growth, 0.05), _LEAST_VARIANCE),
         jnp.maximum(parts.along + trust * (square_along - slide * (2 * along - slide) - parts.along), 1e-8),
     )
     return select(count > 1.5, moved, parts)
@@ -141,21 +162,21 @@ class Proposal(NamedTuple):
         """The log of the standard normal density over this one."""
 
         def add(state: _Sum) -> _Sum:
-            part = jax.tree.map(lambda x: x[..., None], self.parts.taken(state.index))
-            offset, logs = u - part.centre, []
-            along = stored((offset * part.direction).sum(0))
-            for own, share in ((part, 1 - _TWIN), (part.widened(), _TWIN)):
-                y = offset + ((1 / own.stretch() - 1) * own.direction) * along
-                height = jnp.log(share * (1 - _WIDE) * self.shares[state.index] / own.stretch())
-                logs.append(stored(height - (jnp.log(own.variance).sum() + (y * y * (1 / own.variance)).sum(0)) / 2))
-            peak = jnp.maximum(state.peak, jnp.maximum(*logs))
-            total = state.total * jnp.exp(state.peak - peak) + jnp.exp(logs[0] - peak) + jnp.exp(logs[1] - peak)
-            return _Sum(peak, total, state.index + 1, state.index + 1 < self.count)
+            parts, shares = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, state.index, _BLOCK, -1), (self.parts, self.shares)
+            )
+            pair = jax.tree.map(lambda *x: jnp.concatenate(x, -1), parts, parts.widened())
+            logs = stored(
+                jnp.log(jnp.concatenate([(1 - _TWIN) * shares, _TWIN * shares]))[:, None] + pair.log_density(u)
+            )
+            peak = stored(jnp.maximum(state.peak, logs.max(0)))
+            total = state.total * jnp.exp(state.peak - peak) + jnp.exp(logs - peak).sum(0)
+            return _Sum(peak, total, state.index + _BLOCK, state.index + _BLOCK < self.count)
 
         square = (u * u).sum(0)
-        wide = math.log(_WIDE) - (len(u) * jnp.log(self.wide) + square / self.wide) / 2
+        wide = math.log(_WIDE / (1 - _WIDE)) - (len(u) * jnp.log(self.wide) + square / self.wide) / 2
         found = loop(add, _Sum(wide, jnp.ones_like(wide), jnp.int32(0), self.count > 0))
-        return -square / 2 - found.peak - jnp.log(found.total)
+        return -square / 2 - found.peak - jnp.log((1 - _WIDE) * found.total)
 
     def with_shares(self, weights: Array) -> "Proposal":
         used = np.arange(self.room) < self.count
@@ -204,8 +225,8 @@ def first_proposal(
             state.active, _Choice(state.chosen.at[state.count].set(best), state.count + 1, squares, going), state
         )
 
-    squares = jnp.where(squares < jnp.maximum(nearest, depth) + 14, squares, jnp.inf)
-    choice = loop(choose, _Choice(jnp.zeros(room, jnp.int32), jnp.int32(1), squares, usable.any()))
+    squares = jnp.where(squares < depth + jnp.where(reached, 8.5, 14), squares, jnp.inf)
+    choice = loop(choose, _Choice(jnp.zeros(room, jnp.int32), jnp.int32(1), squares, squares.min() < jnp.inf))
     parts = Parts.about(jnp.nan_to_num(centres[:, choice.chosen]))
 
     origin = Parts.about(particles.mean(1, keepdims=True))

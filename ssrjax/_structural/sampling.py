@@ -119,7 +119,7 @@ def _is_sound(state: _Sampler, found: Findings, rtol: Array) -> Array:
 def sample(key: Array, space: Space, status: Array, rtol: Array, limit: Array) -> Sampled:
     """For one lane that is `prepared`, without derivatives."""
     found = explore(fold_in(key, 0), space, status == 0)
-    room, size = int(np.clip(4 * space.structure.size, 96, 512)), chunk_size(space)
+    room, size = (512 if space.structure.size > 8 else 256), chunk_size(space)
     first = first_proposal(*found[1:], room=room)
     blank = jax.tree.map(
         lambda x: jnp.zeros(x.shape, x.dtype),
