@@ -1,7 +1,9 @@
 """Compiling for one concrete problem, whose wait is nearly all compiling and hardly any running."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeVar, cast
 
@@ -54,6 +56,19 @@ runner: StageRunner | None = None
 """The command line sets this, to keep its stages' programs from one run to the next. It may decline with None."""
 
 
+_all_busy = contextvars.ContextVar("all_busy", default=False)
+
+
+@contextlib.contextmanager
+def busy_stages(busy: bool) -> Iterator[None]:
+    """If `busy`, so is every stage within this. It is for a search whose function is costly to evaluate."""
+    token = _all_busy.set(busy or _all_busy.get())
+    try:
+        yield
+    finally:
+        _all_busy.reset(token)
+
+
 def stage(
     *static_argnums: int, busy: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -65,7 +80,7 @@ def stage(
 
     def decorate(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         nested = jax.jit(fn, static_argnums=static_argnums)
-        alone = functools.cache(lambda: quick_jit(fn, static_argnums, busy))
+        alone = functools.cache(lambda busy: quick_jit(fn, static_argnums, busy))
 
         @functools.wraps(fn)
         @usual_promotion()
@@ -74,8 +89,9 @@ def stage(
             leaves = jax.tree.leaves(dynamic)
             if not is_eager(leaves) or sum(getattr(leaf, "size", 1) for leaf in leaves) > _FEW_VALUES:
                 return nested(*args)
-            saved = runner and runner(fn, {i: args[i] for i in static_argnums}, dynamic, busy)
-            return saved(*dynamic) if saved else alone()(*args)
+            optimised = busy or _all_busy.get()
+            saved = runner and runner(fn, {i: args[i] for i in static_argnums}, dynamic, optimised)
+            return saved(*dynamic) if saved else alone(optimised)(*args)
 
         return cast(Callable[Arguments, Result], call)
 

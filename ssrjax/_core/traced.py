@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import re
 import sys
 import threading
 import weakref
@@ -69,7 +70,7 @@ class Traced(Pytree):
             outline = _trace(fn, examples)[0]
             text = _lowered_text(outline)
         # No text shows a Python function. A derivative rule is known by its source, and a callback is always new.
-        identities = tuple(map(_Identity, sources)) if "custom_" in str(outline) else ()
+        identities = tuple(map(_Identity, sources)) if re.search("custom_(?!linear_solve)", str(outline)) else ()
         identities += (_Identity(closed),) if "_callback" in text else ()
         computed = tuple(not is_concrete(leaf) for leaf in leaves)
         program = _Program(hashlib.sha256(text.encode()).hexdigest(), identities, structure, computed, closed.jaxpr)

@@ -17,20 +17,24 @@ from ssrjax._core.arrays import (
     is_concrete,
     is_eager,
 )
+from ssrjax._core.compiling import busy_stages
 from ssrjax._core.entry import entry
 from ssrjax._core.traced import Traced
 from ssrjax._core.types import AnyArray, ArrayLike, DType, PyTree
+from ssrjax._design.approach import Approach
 from ssrjax._design.coordinates import as_tree, check_start, pair
-from ssrjax._design.optimum import DesignProblem, Lane, optimize_lane, optimize_lanes
+from ssrjax._design.optimum import DesignProblem, Lane, Optimum, optimize_lane, optimize_lanes
 from ssrjax._design.results import Design, refusal
 from ssrjax._design.risk import (
     DesignModel,
     Evidence,
     Risk,
     as_target,
+    check_approach,
     check_target,
     indices,
 )
+from ssrjax._design.rounds import sampled_lane, sampled_lanes
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.fit import check_optimizer
 from ssrjax._fit.results import Fitted
@@ -52,17 +56,19 @@ def optimize_design(
     fit: Fitted | None = None,
     level: ArrayLike | None = None,
     method: str | None = None,
+    key: Array | None = None,
+    approximation: str | None = None,
 ) -> Design:
     """The parameters of least cost whose failure probability is at most the target.
 
     `converged` means a local optimum: feasible, stationary and not a saddle. The result is differentiable in
-    the target, the bounds, and anything that the cost or the model closes over. `shared`, `fit`, `level` and
-    `method`, and what happens when there is no design, are as in `solve_design`.
+    the target, the bounds, and anything that the cost or the model closes over. `shared`, `fit`, `level`,
+    `method`, `key` and `approximation`, and what happens when there is no design, are as in `solve_design`.
 
     Args:
         cost: A smooth JAX function from the parameters to one number, in any units.
-        model: A JAX function from the parameters to (strength, stress). Laws with a batch shape are load
-            cases, which must all meet their targets. A list of models goes with a list of systems.
+        model: A JAX function from the parameters to (strength, stress), or to a `LimitState`. Laws with a batch
+            shape are load cases, which must all meet their targets. A list of models is a list of constraints.
         start: A pytree of arrays. Each entry should be within a few orders of magnitude of its answer.
         system: A list adds a last axis of targets. Each system takes its own components from a dict.
         failure_probability: It broadcasts against the targets. Any further, leading axes are a batch of problems.
@@ -84,13 +90,15 @@ def optimize_design(
         raise ValueError(f"model lists {len(models)} functions, but there are {len(systems)} systems.")
     count, listed = max(len(models), len(systems)), listed or isinstance(model, list | tuple)
     evidence, start, target = Evidence.of(fit, level, method), as_tree(start, "start"), as_target(failure_probability)
+    approach = Approach.of(key, approximation, evidence is not None)
     if not sum(map(np.size, jax.tree.leaves(start))):
         raise ValueError("start has no parameters.")
 
     def pose(dtype: DType) -> DesignProblem:
         example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), dtype), start)
         pairs = [(models[i % len(models)], systems[i % len(systems)]) for i in range(count)]
-        risks = [Risk.of(each, example, item, shared, evidence, part=len(systems) > 1) for each, item in pairs]
+        risks = [Risk.of(each, example, item, shared, evidence, approach, len(systems) > 1) for each, item in pairs]
+        check_approach(approach, risks)
         layout = jax.tree.structure(start), tuple(map(np.shape, jax.tree.leaves(start)))
         return DesignProblem(_trace_cost(cost, example, dtype), risks, evidence, layout, listed)
 
@@ -117,17 +125,20 @@ def optimize_design(
     width = 8 * sum(risk.width * math.prod(risk.shape) for risk in problem.risks)
     one = not shape and is_eager((lanes, problem))
 
-    def run(short: bool) -> tuple[Design, PyTree, Array]:
+    alone, together = (optimize_lane, optimize_lanes) if key is None else (sampled_lane, sampled_lanes)
+
+    def run(short: bool) -> Optimum:
         posed = problem._replace(risks=[risk._replace(short=short) for risk in problem.risks])
         if one and optimizer is None:  # a user's optimiser may take too many steps for Python to run them
-            return optimize_lane(None, posed, lanes)
-        return map_lanes(optimize_lanes, (optimizer,), lanes, posed, shape, width)
+            return alone(None, posed, lanes)
+        return map_lanes(together, (optimizer,), lanes, posed, shape, width)
 
     worthwhile = one and any(risk.has_short_rule for risk in problem.risks)
-    design, nearest, failure = short_first(run, lambda found: bool(np.asarray(found[0].status)), worthwhile)
+    with busy_stages(any(risk.is_costly for risk in problem.risks)):
+        design, nearest, failure = short_first(run, lambda found: bool(np.asarray(found[0].status)), worthwhile)
     if not shape and is_concrete(design.status) and np.asarray(design.status):
-        raise refusal(design.status, target, failure, nearest, evidence is not None)
-    return design
+        raise refusal(design.status, target, failure, problem.parameters(nearest), evidence is not None)
+    return design._replace(approach=approach and approach.name)
 
 
 def _spread(end: PyTree, start: PyTree, open_end: float, dtype: DType) -> PyTree:

@@ -22,6 +22,7 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
 from ssrjax._core.types import PyTree, Tree
 from ssrjax._design.coordinates import Coordinates, span, usable
+from ssrjax._design.correction import Correction
 from ssrjax._design.results import Design
 from ssrjax._design.risk import (
     Evidence,
@@ -44,12 +45,20 @@ class Lane(NamedTuple):
     fit_index: Array
 
 
+class Optimum(NamedTuple):
+    design: Design
+    nearest: Array
+    failure: Array
+    """Where the search ended, and the failure probabilities there, whatever the status."""
+
+
 class DesignProblem(Pytree):
     cost: Traced
     risks: list[Risk]
     evidence: Evidence | None
     layout: tuple[jax.tree_util.PyTreeDef, tuple[tuple[int, ...], ...]] = static()
     listed: bool = static()
+    correction: Correction | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,15 +80,18 @@ class DesignProblem(Pytree):
             for risk in self.risks
         ]
 
-    def odds(self, parameters: PyTree, searched: list[Searched]) -> Odds:
+    def odds(self, parameters: PyTree, searched: list[Searched] | None = None) -> Odds:
         """For each target, along one axis."""
 
         def cases(risk: Risk, searched: Searched) -> Odds:
             run = _over(risk.shape, lambda index, own: risk.odds(parameters, index, self.evidence, own))
             return run(indices(risk.shape), searched)
 
-        each = map(cases, self.risks, searched)
-        return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1).ravel(), *each)
+        each = map(cases, self.risks, searched or [None] * len(self.risks))
+        odds = jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1).ravel(), *each)
+        if self.correction is None:
+            return odds
+        return self.correction.applied(jnp.concatenate([x.ravel() for x in jax.tree.leaves(parameters)]), odds)
 
 
 def _over(shape: tuple[int, ...], fn: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -120,11 +132,11 @@ def _parameters(scaled: _Scaled, u: Array) -> PyTree:
     return scaled.problem.parameters(scaled.value(u))
 
 
-def optimize_lanes(optimizer: Optimizer, lanes: Lane, problem: DesignProblem) -> tuple[Design, PyTree, Array]:
+def optimize_lanes(optimizer: Optimizer, lanes: Lane, problem: DesignProblem) -> Optimum:
     return each_lane(functools.partial(optimize_lane, optimizer, problem))(lanes)
 
 
-def optimize_lane(optimizer: Optimizer, problem: DesignProblem, lane: Lane) -> tuple[Design, PyTree, Array]:
+def optimize_lane(optimizer: Optimizer, problem: DesignProblem, lane: Lane) -> Optimum:
     problem = problem._replace(evidence=problem.evidence and problem.evidence.lane(lane.fit_index))
     coordinates, scale, box, valid = _prepare(lane)
     scaled = _Scaled(problem, lane, coordinates, scale)
@@ -133,12 +145,16 @@ def optimize_lane(optimizer: Optimizer, problem: DesignProblem, lane: Lane) -> t
     return _finish(scaled, box, valid, minimize_within(without_slopes(scaled), box, valid, blank, optimizer))
 
 
+def coordinates_of(lane: Lane) -> Coordinates:
+    one_sign, straddles = (lane.low > 0) | (lane.high < 0), (lane.low < 0) & (lane.high > 0) & jnp.isfinite(lane.low)
+    share = jnp.where(one_sign, 1 / span(lane.start), jnp.where(straddles | (lane.start == 0), 1, 0.01))
+    return Coordinates.of(lane.start, lane.low, lane.high, share.astype(lane.start.dtype))
+
+
 @stage()
 def _prepare(lane: Lane) -> tuple[Coordinates, Array, Box, Array]:
     """The coordinates, their scale, their box, and whether the lane is valid."""
-    one_sign, straddles = (lane.low > 0) | (lane.high < 0), (lane.low < 0) & (lane.high > 0) & jnp.isfinite(lane.low)
-    share = jnp.where(one_sign, 1 / span(lane.start), jnp.where(straddles | (lane.start == 0), 1, 0.01))
-    coordinates = Coordinates.of(lane.start, lane.low, lane.high, share.astype(lane.start.dtype))
+    coordinates = coordinates_of(lane)
     low, high = coordinates.limits()
     fixed = coordinates.low == coordinates.high
     scale = jnp.minimum(high - low, 1)
@@ -148,7 +164,7 @@ def _prepare(lane: Lane) -> tuple[Coordinates, Array, Box, Array]:
 
 
 @stage()
-def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> tuple[Design, PyTree, Array]:
+def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> Optimum:
     problem, lane, coordinates, frozen = scaled.problem, scaled.lane, scaled.coordinates, lax.stop_gradient(scaled)
     fixed = coordinates.low == coordinates.high
     # A bound binds if the gradient holds the point against it.
@@ -159,7 +175,8 @@ def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> tuple[Desig
         (at_low & (coordinates.low > lane.low) & (lane.low != 0))
         | (at_high & (coordinates.high < lane.high) & (lane.high != 0))
     ).any()
-    fault = best.extra.status.max()
+    safe = best.extra.status == Status.NEVER_FAILS  # which is no fault, unless it leaves no target at all
+    fault = jnp.where(safe & ~safe.all(), 0, best.extra.status).max()
     status = first_fault(
         (~valid | ~jnp.isfinite(frozen.cost(best.x)), Status.INVALID_PARAMETER),
         (fault != 0, fault),
@@ -177,11 +194,7 @@ def _finish(scaled: _Scaled, box: Box, valid: Array, best: Point) -> tuple[Desig
     failure = jax.nn.sigmoid(unknowns[-len(best.multipliers) :]).reshape(problem.shape)
     stated = nan_unless(failure, (status == 0) | (status == Status.UNREACHABLE))
     cost = nan_unless(problem.cost(parameters), status == 0)
-    return (
-        Design(parameters, cost, stated, status, problem.evidence and problem.evidence.method),
-        problem.parameters(x),
-        failure,
-    )
+    return Optimum(Design(parameters, cost, stated, status, problem.evidence and problem.evidence.method), x, failure)
 
 
 def _conditions(scaled: _Scaled, best: Point, at_low: Array, at_high: Array, unknowns: Array) -> Array:

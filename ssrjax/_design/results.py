@@ -21,6 +21,8 @@ class Design(Pytree):
     status: Array
     method: str | None = static()
     """Given a fit, the method of the bound."""
+    approach: str | None = static(default=None, kw_only=True)
+    """For a limit state, where its probability came from: "sampling", "form" or "sorm"."""
 
     @property
     def converged(self) -> Array:
@@ -32,7 +34,8 @@ class Design(Pytree):
         leaves = jax.tree.leaves_with_path(self.parameters)
         rows = [(f"parameters{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
         rows += [] if self.cost is None else [("cost", self.cost)]
-        rows += [(f"1 - R at most, by {self.method}" if self.method else "1 - R", self.failure_probability)]
+        ways = " on ".join(filter(None, [self.method, self.approach]))
+        rows += [("1 - R" + " at most" * bool(self.method) + f", by {ways}" * bool(ways), self.failure_probability)]
         room = max(len(name) for name, _ in rows)
         lines = [f"{name:{room}}  {show(value)}" for name, value in rows]
         codes, counts = np.unique(self.status, return_counts=True)
@@ -58,6 +61,7 @@ def refusal(code: AnyArray, target: ArrayLike, nearest: Array, where: PyTree, bo
         )
     else:
         text = f"There is no design for the target {show(target)}: {status.message}. The search ended with {place}."
+        text += " Give key= in place of approximation=." * (status in (Status.NO_DESIGN_POINT, Status.TOO_CURVED))
     coarse = not is_wide(nearest) and status != Status.UNREACHABLE
     return ValueError(text + " float32 may be too coarse: call ssrjax.configure() first." * coarse)
 

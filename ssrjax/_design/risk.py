@@ -25,6 +25,7 @@ from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
 from ssrjax._core.types import AnyArray, ArrayLike, DType, Numeric, PyTree, Tree
+from ssrjax._design.approach import Approach
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals import fiducial
@@ -32,13 +33,15 @@ from ssrjax._intervals.estimate import choose_method, find_bounds, search_bounds
 from ssrjax._intervals.interval import check_level, normal_scores
 from ssrjax._intervals.signed_root import Found, Likelihood
 from ssrjax._intervals.target import Linearised, Target, by_roles, lane_shapes
-from ssrjax._reliability.model import Laws, Model, Names, build_model
+from ssrjax._reliability.model import NO_SYSTEM, Laws, Model, Names, build_model
 from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, width
+from ssrjax._structural.space import Space
+from ssrjax._structural.state import LimitState
 from ssrjax._systems.system import System
 
 _STRAIGHT = 30.0
-DesignModel: TypeAlias = Callable[..., Sequence[Laws]]
-"""From the design's parameters, and any fitted laws, to (strength, stress)."""
+DesignModel: TypeAlias = Callable[..., Sequence[Laws] | LimitState]
+"""From the design's parameters, and any fitted laws, to (strength, stress) or a limit state."""
 Searched = tuple[Linearised, Found] | None
 
 
@@ -107,7 +110,7 @@ def indices(shape: tuple[int, ...]) -> np.ndarray:
 
 
 class Risk(Pytree):
-    """A user's model of one system. It is traced for one design, and may still return a batch of laws."""
+    """A user's model of one system. It is traced for one design, and may still return a batch."""
 
     model: Traced
     system: System
@@ -115,8 +118,12 @@ class Risk(Pytree):
     width: int = static()
     dtype: DType = static()
     has_short_rule: bool = static()
+    resolution: float = static()
+    """How nearly a logit can be made to meet a target, if noise and not rounding is the limit."""
     short: bool = static(default=False)
     """Whether to take only the integral's short rule."""
+    approach: Approach | None = None
+    """This is for a limit state alone, and the model then gives its `Space`."""
 
     @staticmethod
     def of(
@@ -125,24 +132,52 @@ class Risk(Pytree):
         system: System,
         shared: Names,
         evidence: Evidence | None,
+        approach: Approach | None,
         part: bool = False,
     ) -> "Risk":
         """If `part`, the model may name components that the system lacks."""
         if not callable(model):
             raise ValueError(f"model must be a function that returns (strength, stress), but is {model!r:.80}.")
-        seen: list[Model] = []
+        seen: list[Model | Space] = []
 
-        def build(parameters: PyTree, *laws: Distribution) -> Model:
+        def build(parameters: PyTree, *laws: Distribution) -> Model | Space:
             sides = model(parameters, *(by_roles(evidence.fit.layout, laws) if evidence else ()))
-            if not isinstance(sides, tuple | list) or len(sides) != 2:
-                raise ValueError(f"model must return a pair (strength, stress), but returned {type(sides).__name__}.")
+            if isinstance(sides, LimitState):
+                seen.append(Space.of(sides, system, part))
+                return seen[-1]
+            if not isinstance(sides, tuple | list) or len(sides) != 2 or isinstance(sides[0], LimitState):
+                raise ValueError(
+                    "model must return a pair (strength, stress) or one LimitState, but returned "
+                    f"{type(sides).__name__}. For several constraints, give optimize_design a list of models."
+                )
             if part:
                 sides = [_among(side, system) for side in sides]
-            seen.append(promote(build_model(sides[0], sides[1], system, shared), parameters)[0])
-            return seen[0].broadcast()
+            built = promote(build_model(sides[0], sides[1], system, shared), parameters)[0]
+            seen.append(built)
+            return built.broadcast()
 
         laws = lane_shapes(evidence.fit) if evidence else ()
         traced = Traced.of(build, example, *laws, sources=[model])
+        if isinstance(space := seen[0], Space):
+            if approach is None:
+                raise ValueError(
+                    "A limit state needs solve_design or optimize_design, with key=jax.random.key(0) to meet its true "
+                    'probability, or with approximation="form" or "sorm".'
+                )
+            if shared is not None:
+                raise ValueError("shared= joins a strength and a stress, so it does not go with a limit state.")
+            approach.check(space)
+            dtype = np.result_type(space.dtype, float_type(example))
+            return Risk(
+                traced,
+                NO_SYSTEM,
+                space.batch_shape,
+                approach.width(space),
+                dtype,
+                False,
+                approach.resolution,
+                approach=approach,
+            )
         return Risk(
             traced,
             system.unlabelled(),
@@ -150,7 +185,12 @@ class Risk(Pytree):
             width(seen[0], system),
             float_type(seen[0]),
             has_short_rule(seen[0], system),
+            1e-7 if seen[0].order else 0.0,
         )
+
+    @property
+    def is_costly(self) -> bool:
+        return self.resolution > 0 or self.approach is not None
 
     def __call__(self, parameters: PyTree, index: AnyArray, evidence: Evidence | None) -> Odds:
         """For the model's lane `index`, and one lane of evidence."""
@@ -167,10 +207,17 @@ class Risk(Pytree):
         """The rest of it, given what `search` found for these parameters."""
         if evidence is not None:
             return _bound(_DesignTarget(evidence.fit.layout, "logit", self, parameters, index), evidence, searched)
+        if self.approach is not None:
+            return self.of_state(parameters, index, ())
         if not is_eager((self, parameters)):
             return _known(self, parameters, index, ())
         model, valid = _model(self, parameters, index, ())  # stage by stage, so that models share compiled code
         return _odds(outcome(model, self.system), valid)
+
+    def of_state(self, parameters: PyTree, index: AnyArray, laws: Sequence[Distribution]) -> Odds:
+        assert self.approach is not None
+        logit, error, status = self.approach.odds(_space(self._replace(approach=None), parameters, index, laws))
+        return Odds(cast(logit, self.dtype), cast(error, self.dtype), status)
 
 
 def _among(side: Laws, system: System) -> Laws:
@@ -181,8 +228,16 @@ def _among(side: Laws, system: System) -> Laws:
 
 @stage()
 def _known(risk: Risk, parameters: PyTree, index: AnyArray, laws: Sequence[Distribution]) -> Odds:
+    if risk.approach is not None:
+        return risk.of_state(parameters, index, laws)
     model, valid = _model(risk, parameters, index, laws)
     return _odds(outcome(model, risk.system, risk.short), valid)
+
+
+@stage()
+def _space(risk: Risk, parameters: PyTree, index: AnyArray, laws: Sequence[Distribution]) -> Space:
+    space = risk.model(parameters, *laws)
+    return _pick(space._replace(margin=None), risk.shape, index)._replace(margin=space.margin)
 
 
 @stage()
@@ -228,6 +283,11 @@ def _bound(target: _DesignTarget, evidence: Evidence, searched: Searched) -> Odd
     linear = jax.lax.stop_gradient(bounds.psi + evidence.z * bounds.se)[0]
     status = first_fault((status != 0, status), (jnp.isnan(end), Status.NO_BOUND))
     return Odds(-jnp.where(jnp.isnan(end), linear, end), jnp.zeros_like(end), status)
+
+
+def check_approach(approach: Approach | None, risks: Sequence[Risk]) -> None:
+    if approach is not None and not any(risk.approach for risk in risks):
+        raise ValueError("key= and approximation= are for a model that returns a LimitState. This one needs neither.")
 
 
 def gap(logit: Array, target: Array) -> Array:

@@ -21,14 +21,26 @@ from ssrjax._core.arrays import (
     nan_unless,
     without_slopes,
 )
-from ssrjax._core.compiling import stage
+from ssrjax._core.compiling import busy_stages, stage
 from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike
+from ssrjax._design.approach import Approach, is_one_sided
 from ssrjax._design.coordinates import Coordinates, Limits, check_start, pair, span, usable
 from ssrjax._design.results import Design, refusal
-from ssrjax._design.risk import DesignModel, Evidence, Odds, Risk, as_target, attainable, check_target, gap, indices
+from ssrjax._design.risk import (
+    DesignModel,
+    Evidence,
+    Odds,
+    Risk,
+    as_target,
+    attainable,
+    check_approach,
+    check_target,
+    gap,
+    indices,
+)
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.results import Fitted
 from ssrjax._reliability.model import Names, Systems, as_systems
@@ -50,6 +62,8 @@ def solve_design(
     fit: Fitted | None = None,
     level: ArrayLike | None = None,
     method: str | None = None,
+    key: Array | None = None,
+    approximation: str | None = None,
 ) -> Design:
     """The value of one parameter that gives the system a target failure probability.
 
@@ -58,13 +72,17 @@ def solve_design(
     ValueError; in a batch or under a trace its lane is flagged. Both state the best attainable value.
 
     Args:
-        model: A JAX function from one number to (strength, stress), which are as for `evaluate`.
+        model: A JAX function from one number to (strength, stress), which are as for `evaluate`, or to a
+            `LimitState`.
         start: Any value at which the model is valid. It may be many orders of magnitude off.
         bounds: (low, high), with None for no bound.
         fit: Meet the target with the upper confidence bound that this fit gives. The model then takes the
             fitted laws too: model(parameter, strength, stress).
         level: With `fit`, the one-sided confidence level. The default is 0.95.
         method: With `fit`, "auto" (the default), "rstar", "fiducial", "profile" or "logit", as in `estimate`.
+        key: For a limit state: meet its true probability, by sampling with this key, to about 1%.
+        approximation: For a limit state, in place of `key`: meet the probability that "form" or "sorm" gives, with
+            any further design points counted in.
 
     >>> model = lambda scale: (Weibull(shape=1.5, scale=scale), Weibull(shape=3.0, scale=2000.0))
     >>> print(f"{solve_design(model, 1000.0, failure_probability=0.1).parameters:.3f}")
@@ -72,12 +90,17 @@ def solve_design(
     """
     systems, listed = as_systems(system)
     evidence = Evidence.of(fit, level, method)
-    each = [solve(model, start, item, failure_probability, bounds, shared, evidence, False) for item in systems]
+    approach = Approach.of(key, approximation, evidence is not None)
+    each = [
+        solve(model, start, item, failure_probability, bounds, shared, evidence, False, approach) for item in systems
+    ]
     for one in each:
         if is_concrete(one) and not one.status.ndim and np.asarray(one.status):
             raise refusal(one.status, failure_probability, one.failure, one.nearest, evidence is not None)
     found = jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1), *each) if listed else each[0]
-    return Design(found.value, None, found.stated, found.status, evidence and evidence.method)
+    return Design(
+        found.value, None, found.stated, found.status, evidence and evidence.method, approach=approach and approach.name
+    )
 
 
 class Solution(NamedTuple):
@@ -108,6 +131,7 @@ def solve(
     shared: Names,
     evidence: Evidence | None,
     slack: bool,
+    approach: Approach | None = None,
 ) -> Solution:
     """If `slack`, a target that every value beats is met by the value that comes nearest to it."""
     ends = [
@@ -116,9 +140,10 @@ def solve(
     ]
     given = as_real(start, "start"), *ends, as_target(target)
     dtype = float_type(given, evidence and evidence.miss)
-    risk = Risk.of(model, jax.ShapeDtypeStruct((), dtype), system, shared, evidence)
+    risk = Risk.of(model, jax.ShapeDtypeStruct((), dtype), system, shared, evidence, approach)
+    check_approach(approach, [risk])
     if risk.dtype != dtype:
-        risk = Risk.of(model, jax.ShapeDtypeStruct((), risk.dtype), system, shared, evidence)
+        risk = Risk.of(model, jax.ShapeDtypeStruct((), risk.dtype), system, shared, evidence, approach)
     batches = risk.shape, evidence.fit.batch_shape if evidence else ()
     lanes = _Lane._make([*cast(given, risk.dtype), *map(indices, batches)])
     try:
@@ -131,11 +156,12 @@ def solve(
         check_start(*lanes[:3])
         check_target(given[3], risk.dtype)
         if is_eager((lanes, risk, evidence)):
-            return short_first(
-                lambda short: _lane(slack, (risk._replace(short=short), evidence), lanes),
-                lambda found: bool(np.asarray(found.status)),
-                risk.has_short_rule and evidence is not None,
-            )
+            with busy_stages(risk.is_costly):
+                return short_first(
+                    lambda short: _lane(slack, (risk._replace(short=short), evidence), lanes),
+                    lambda found: bool(np.asarray(found.status)),
+                    risk.has_short_rule and evidence is not None,
+                )
     lanes = jax.tree.map(lambda x: broadcast(x, shape), lanes)
     return map_lanes(_kernel, (slack,), lanes, (risk, evidence), shape, risk.width * (16 if evidence else 1))
 
@@ -154,8 +180,8 @@ def _lane(slack: bool, shared: tuple[Risk, Evidence | None], lane: _Lane) -> Sol
         return _probe(frozen(_value(coordinates, u)), target)
 
     blank: Any = np.zeros((), risk.dtype), np.int32(0)
-    search = nearest_zero(probe, low, high, valid, blank)
-    return _finish(slack, None if is_eager((odds, lane)) else odds, lane, coordinates, search, valid)
+    search = nearest_zero(probe, low, high, valid, blank, risk.resolution)
+    return _finish(slack, None if is_eager((odds, lane)) else odds, lane, coordinates, search, valid, risk.resolution)
 
 
 _value = stage()(Coordinates.value)
@@ -190,14 +216,15 @@ def _finish(
     coordinates: Coordinates,
     search: Nearest,
     valid: Array,
+    resolution: float,
 ) -> Solution:
     """`odds` is None if no derivative can be asked for."""
     (miss, _, (logit, status)), nearest = search.best, coordinates.value(search.x)
-    met = jnp.abs(miss) <= (5e-9 if is_wide(miss) else 1e-3)
+    met = jnp.abs(miss) <= (5e-9 if is_wide(miss) else 1e-3) + 2 * resolution
     beaten = slack & (miss < 0) & ~search.crossed
     status = first_fault(
         (~valid, Status.INVALID_PARAMETER),
-        (status != 0, status),
+        ((status != 0) & ~(is_one_sided(status) & search.crossed), status),
         (~met & search.crossed, Status.JUMP),
         (~met & ~beaten, Status.UNREACHABLE),
     )

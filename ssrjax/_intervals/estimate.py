@@ -8,7 +8,7 @@ from jax import Array
 
 from ssrjax._core.arrays import is_eager, nan_unless
 from ssrjax._core.checks import check_choice
-from ssrjax._core.compiling import stage
+from ssrjax._core.compiling import busy_stages, stage
 from ssrjax._core.entry import entry
 from ssrjax._core.methods import LIKELIHOOD
 from ssrjax._core.status import Status, first_fault
@@ -25,6 +25,7 @@ from ssrjax._intervals.profile import linearised_on, search
 from ssrjax._intervals.resampling import over_fits
 from ssrjax._intervals.signed_root import Found, Likelihood, ends_from
 from ssrjax._intervals.target import Estimand, Linearised, PowerTarget, SystemTarget, Target, as_targets
+from ssrjax._reliability.effects import LoadEffects
 from ssrjax._reliability.probability import short_first
 
 _ADVICE = (
@@ -90,7 +91,8 @@ def estimate(
             shortened is not None,
         )
 
-    return gather(list(map(bounds, targets)), listed, _ADVICE)._replace(caution=caution_for(fit, method))
+    with busy_stages(any(isinstance(law, LoadEffects) for law in fit.given)):
+        return gather(list(map(bounds, targets)), listed, _ADVICE)._replace(caution=caution_for(fit, method))
 
 
 def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str:

@@ -196,13 +196,13 @@ def one_row_a_unit(sample: Sample | None) -> Sample | None:
     return spelt._replace(counts=None if (present == 1).all() else present)
 
 
-def check_key(key: object) -> Array:
+def check_key(key: object, name: str = "The first argument") -> Array:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key))
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.shape:
             return key  # type: ignore[return-value]
-    raise ValueError(f"The first argument must be one JAX key, such as jax.random.key(0), but is {type(key).__name__}.")
+    raise ValueError(f"{name} must be one JAX key, such as jax.random.key(0), but is {type(key).__name__}.")
 
 
 def over_resamples(

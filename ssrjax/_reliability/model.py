@@ -30,6 +30,8 @@ Laws: TypeAlias = (
 )
 Systems: TypeAlias = System | Sequence[System] | None
 Names: TypeAlias = str | Collection[str] | None
+NO_SYSTEM = series(1)
+"""This very object stands for None."""
 
 
 class Model(Pytree):
@@ -115,7 +117,7 @@ def as_systems(system: object) -> tuple[list[System], bool]:
 
 def _as_system(item: object) -> System:
     if item is None or isinstance(item, System):
-        return series(1) if item is None else item
+        return NO_SYSTEM if item is None else item
     hint = f"parse_system({item!r})" if isinstance(item, str) else "s_out_of_k(3, 5)"
     raise ValueError(f"system must be a system such as {hint}, or a list of them, but has {item!r}.")
 

@@ -66,12 +66,12 @@ def flat_result(result: object, name: str, dtype: DType) -> tuple[Array, Keys | 
     return values.ravel().astype(float_type(given, np.zeros((), dtype))), keys
 
 
-def component_order(keys: Keys | None, system: System, name: str) -> tuple[int, ...]:
-    """The place of each of the system's components among a function's results."""
+def component_order(keys: Keys | None, system: System, name: str, part: bool = False) -> tuple[int, ...]:
+    """The place of each of the system's components among a function's results. If `part`, a dict may have more."""
     names = keys.names if keys else (0,)
     if keys and keys.kind is dict:
         places = {label: i for i, label in enumerate(names)}
-        if set(places) != set(system.components):
+        if not set(places) >= set(system.components) or (len(places) > len(system.components) and not part):
             wanted = list(system.components)
             raise ValueError(f"{name} returns {list(names)!r:.200}, but {system} has the components {wanted!r:.200}.")
         return tuple(places[label] for label in system.components)

@@ -54,12 +54,17 @@ class Nearest(NamedTuple):
     active: Array
 
 
-def nearest_zero(fn: Callable[[Array], Probe], low: Array, high: Array, active: Array, blank: PyTree) -> Nearest:
-    """Search from 0, within low <= 0 <= high, for one lane. `blank` is like a probe's `extra`."""
+def nearest_zero(
+    fn: Callable[[Array], Probe], low: Array, high: Array, active: Array, blank: PyTree, enough: float = 0.0
+) -> Nearest:
+    """Search from 0, within low <= 0 <= high, for one lane. `blank` is like a probe's `extra`.
+
+    For a noisy function, `enough` says how small a value ends the search.
+    """
     zero, nan, least, most = (np.full((), x, low.dtype) for x in (0, np.nan, -np.inf, np.inf))
     best, past, bracket = Probe._make([nan, zero, blank]), Past._make([nan] * 4), Bracket._make([least, *[most] * 3])
     start = [zero, best, np.False_, zero, past, (zero, zero), (least, most), bracket, zero, np.False_, np.int32(0)]
-    return loop(lambda state: _advance(state, fn(state.trial), low, high), Nearest._make([*start, active]))
+    return loop(lambda state: _advance(state, fn(state.trial), low, high, enough), Nearest._make([*start, active]))
 
 
 def _explore(flat: tuple[Array, Array], walls: tuple[Array, Array], low: Array, high: Array) -> tuple[Array, Array]:
@@ -75,7 +80,7 @@ def _explore(flat: tuple[Array, Array], walls: tuple[Array, Array], low: Array, 
 
 
 @stage()
-def _advance(state: Nearest, probe: Probe, low: Array, high: Array) -> Nearest:
+def _advance(state: Nearest, probe: Probe, low: Array, high: Array, enough: float) -> Nearest:
     x, eps, first = state.trial, jnp.finfo(low.dtype).eps, state.steps == 0
     value, least = jnp.clip(probe.value, -_HUGE, _HUGE), jnp.minimum(jnp.abs(state.best.value), _HUGE)
     sign = jnp.where(first, jnp.sign(value), state.sign)
@@ -106,7 +111,7 @@ def _advance(state: Nearest, probe: Probe, low: Array, high: Array) -> Nearest:
     trial = jnp.where(crossed, closing, jnp.where(trusted, aim, jnp.clip(elsewhere, low, high)))
     bracket = bracket._replace(last=jnp.abs(trial - x))
 
-    hit = jnp.abs(value) <= (1e-11 if is_wide(x) else 1e-5)
+    hit = jnp.abs(value) <= (1e-11 if is_wide(x) else 1e-5) + enough
     still_open = bracket.high - bracket.low > 2 * eps * jnp.maximum(1, jnp.abs(x))
     going = ~(hit | jnp.isnan(sign)) & jnp.where(crossed, still_open, trusted | room) & (state.steps < _MAX_STEPS)
     past = state.past.after(x, probe.value)

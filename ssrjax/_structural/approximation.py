@@ -31,11 +31,17 @@ def check_approximable(space: Space, method: str) -> None:
             raise ValueError(f"{method} needs continuous variables, but one is {type(law).__name__}. {way}")
     if not space.modes:
         raise ValueError(f"{method} needs the margin's gradient, but JAX cannot differentiate it. {way}")
-    if planes.failing_paths(space.structure) is None:
+    if planes.paths_through(space.structure) is None:
         raise ValueError(
-            f"The system is too large for {method}: its ways of failing, times its components, pass the limit of "
-            f"{planes.CELL_LIMIT:,}. {way}"
+            f"The system is too large for {method}: the paths through its diagram, times its components, pass "
+            f"the limit of {planes.CELL_LIMIT:,}. {way}"
         )
+
+
+def lane_width(space: Space, second: bool) -> int:
+    """Roughly how many values one lane works on at a time."""
+    count = space.structure.size
+    return 2 * count * max(space.size ** (1 + second), count**2)
 
 
 def _is_continuous(law: object) -> bool:
@@ -69,10 +75,9 @@ class Approximate(NamedTuple):
         """The system's log chances of failing and holding, if its margins are planes with these indices."""
         if len(indices) == 1:
             return normal_tails(-indices[0])
-        if (paths := planes.failing_paths(space.structure)) is None:  # good only for steering a design
+        if (paths := planes.paths_through(space.structure)) is None:  # good only for steering a design
             return chances(space.structure, normal_tails(-indices))
-        most = -float(jnp.finfo(indices.dtype).eps)
-        return Tails.from_lower(jnp.minimum(planes.log_failure(paths, indices, self.normals[:, 0]), most))
+        return planes.tails(*paths, indices, self.normals[:, 0])
 
     def governing(self, space: Space) -> Array:
         """The margin at whose design point the system fails."""

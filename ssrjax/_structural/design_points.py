@@ -132,8 +132,10 @@ class _Survey(NamedTuple):
     """The least distance at which a search ended on the surface, without converging."""
     waiting: Array
     """Which probes have not started a search."""
-    seen: Array
-    """Whether the margin has changed sign, or was falling towards 0 where a search stuck."""
+    rough: Array
+    """The least distance to the surface that any search suggests, converged or not."""
+    crossed: Array
+    """Whether a probe has seen the margin change sign."""
     undefined: Array
     """Whether it is NaN at the origin."""
     start: Array
@@ -164,8 +166,7 @@ def _survey(space: Space, active: Array) -> _Survey:
             slot, (end.u[:, None], end.tangent.normal[:, None], sign * index), state[:3]
         )
         short = jnp.abs(end.tangent.distance)
-        stuck = ~end.found & (size + short < space.reach)
-        unsettled = jnp.where(stuck & (short < 0.01), jnp.minimum(size, state.unsettled), state.unsettled)
+        unsettled = jnp.where(~end.found & (short < 0.01), jnp.minimum(size, state.unsettled), state.unsettled)
 
         beyond = jnp.where(sign > 0, margins <= 0, margins > 0)[:-1]
         heights = (sign * normals[:, :, None] * probes[:, None, :-1]).sum(0)
@@ -177,7 +178,6 @@ def _survey(space: Space, active: Array) -> _Survey:
         start = jnp.where(wanted.any(0), start, jnp.asarray(directions)[:, state.searches[0]])
         fruitless = jnp.where(new | first, 0, state.fruitless + 1)
         going = (state.searches + 1 < _SEARCHES) & (fruitless < _FRUITLESS) & (wanted.any(0) | none_yet)
-        seen = state.seen | (beyond & (squares < space.size * space.reach**2)).any(0) | good | stuck
         moved = _Survey(
             points,
             normals,
@@ -185,7 +185,8 @@ def _survey(space: Space, active: Array) -> _Survey:
             sign,
             unsettled,
             state.waiting & ~(chosen & wanted),
-            seen,
+            jnp.fmin(state.rough, size + short),
+            state.crossed | beyond.any(0),
             jnp.isnan(margins[-1]),
             start,
             state.searches + 1,
@@ -199,7 +200,7 @@ def _survey(space: Space, active: Array) -> _Survey:
     # Just off the origin, where a symmetric margin has no gradient, or leads to a saddle.
     start = jnp.broadcast_to(1e-3 * directions[:, 0], (space.size, count))
     waiting = jnp.ones((_PROBES + 1, count), bool)
-    blank = _Survey(zeros, zeros, far, 1 + zeros[0, 0], far[0], waiting, no, no, start, none, none, no | active)
+    blank = _Survey(zeros, zeros, far, 1 + zeros[0, 0], far[0], waiting, far[0], no, no, start, none, none, no | active)
     return loop(step, blank)
 
 
@@ -225,12 +226,13 @@ def find_design_points(space: Space, active: Array) -> DesignPoints:
     used = np.arange(KEPT)[:, None] < (survey.distances < jnp.inf).sum(0)
     picks = ranks == jnp.where(used, np.arange(KEPT)[:, None], 0)[:, None]
     points, normals, distances = (jnp.where(picks, x[..., None, :, :], 0).sum(-2) for x in survey[:3])
+    out_of_reach = (survey.rough >= space.reach) & ((survey.rough < jnp.inf) | ~survey.crossed)
     status = first_fault(
         (survey.undefined, Status.NAN_MARGIN),
-        (~survey.seen, jnp.where(survey.sign > 0, Status.NEVER_FAILS, Status.ALWAYS_FAILS)),
+        (out_of_reach, jnp.where(survey.sign > 0, Status.NEVER_FAILS, Status.ALWAYS_FAILS)),
         (~used[0] | (survey.unsettled < distances[0] - 0.01), Status.NO_DESIGN_POINT),
     )
-    indices = survey.sign * jnp.minimum(jnp.where(used[0], distances, survey.unsettled), space.reach)
+    indices = survey.sign * jnp.minimum(jnp.where(used[0], distances, survey.rough), space.reach)
     return DesignPoints(points, normals, indices, used, survey.sign, status)
 
 

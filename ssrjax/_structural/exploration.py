@@ -66,14 +66,17 @@ class Findings(NamedTuple):
 
 
 def explore(key: Array, space: Space, active: Array) -> Findings:
-    z = normals(fold_in(key, 0), (space.size, _PARTICLES))
+    # There can be many regions in many dimensions, and very many where a system's parts must fail in sets.
+    structure = space.structure
+    rays = _PARTICLES * (1 if space.size < 8 else 2 if structure.need == structure.size else 4)
+    z = normals(fold_in(key, 0), (space.size, rays))
     margins = lax.map(lambda radius: space.margins(radius * z), _RADII)
     event = _event(space, margins[0])
     along = event.heights_from(jnp.moveaxis(margins, 0, 1).reshape(margins.shape[1], -1)).reshape(len(_RADII), -1)
     radius = jnp.where(along <= 0, _RADII[:, None], np.inf).min(0)
     hit = radius < np.inf
 
-    cloud = _descend(fold_in(key, 1), event, z, along[0], active)
+    cloud = _descend(fold_in(key, 1), event, z[:, :_PARTICLES], along[0, :_PARTICLES], active)
     reached, few = cloud.level == 0, cloud.points[:, :: _PARTICLES // _SURVIVORS]
     centres = jnp.concatenate([z * jnp.where(hit, radius, 2), few], 1)
     usable = jnp.concatenate([hit, jnp.broadcast_to(reached, _SURVIVORS)])
@@ -91,7 +94,7 @@ def _event(space: Space, margins: Array) -> Event:
     units = (mean(jnp.abs(margins - mean(margins))) + 1e-6 * jnp.abs(mean(margins)))[:, 0]
     event = Event(space, jnp.where(units > 0, units, 1), jnp.array(False))
     height = event.heights_from(margins)
-    return event._replace(holds=((height <= 0) & (height > -jnp.inf)).sum() > _PARTICLES // 2)
+    return event._replace(holds=((height <= 0) & (height > -jnp.inf)).sum() > len(height) // 2)
 
 
 class _Cloud(NamedTuple):

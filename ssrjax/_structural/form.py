@@ -17,7 +17,7 @@ from ssrjax._core.status import Status
 from ssrjax._distributions.joint import Joint
 from ssrjax._math.special import normal_score, normal_tails
 from ssrjax._reliability.named import Keys
-from ssrjax._structural.approximation import approximate, check_approximable
+from ssrjax._structural.approximation import approximate, check_approximable, lane_width
 from ssrjax._structural.design_points import KEPT, find_design_points
 from ssrjax._structural.space import Space, over_spaces
 from ssrjax._structural.state import LimitState
@@ -157,8 +157,7 @@ def _run(method: str, state: LimitState, system: System | None) -> Approximation
     space = Space.of(state, system)
     check_approximable(space, method)
     variables, second = _Variables.of(state), method == "sorm"
-    width = 2 * space.structure.size * max(space.size ** (1 + second), space.structure.size**2)
-    found = over_spaces(_lane, (second, variables), space, None, width)
+    found = over_spaces(_lane, (second, variables), space, None, lane_width(space, second))
     result = Approximation(*found, state.keys, variables.widths, method)  # type: ignore[call-arg]
     if not is_concrete(result):
         return result

@@ -1,6 +1,6 @@
 """The failure probability of a system whose margins are planes in the space of scores.
 
-The system's diagram splits its failure into paths that exclude each other. On each, some margins fail and some hold.
+The system's diagram splits its states into paths that exclude each other. On each, some margins fail and some hold.
 That chance comes from Genz's method: take the margins in turn, each given the earlier ones, on a fixed set of points.
 It is a smooth function of the planes, and is good to about 1% for a series system.
 """
@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
 from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
 from ssrjax._systems.diagram import FAILED, diagram
 from ssrjax._systems.structure import Structure
 
@@ -25,22 +26,21 @@ _SPREAD = 1e-4
 
 
 @functools.lru_cache(maxsize=64)
-def failing_paths(structure: Structure) -> np.ndarray | None:
-    """For each path and component, 1 if it fails, -1 if it holds and 0 for either. None past the limit."""
+def paths_through(structure: Structure) -> tuple[np.ndarray, np.ndarray] | None:
+    """For each path and component, 1 if it fails, -1 if it holds and 0 for either. Also which paths end in failure.
+
+    It is None past the limit.
+    """
     order, down, up, _ = diagram(structure)
-    doomed = [np.arange(down.shape[1]) == FAILED]
-    for level in reversed(range(structure.size)):
-        doomed.insert(0, doomed[0][down[level]])
-    states, rows = np.zeros(1, int), np.zeros((1, structure.size), int)
+    states, rows = np.zeros(1, int), np.zeros((1, structure.size), np.int32)
     for level, part in enumerate(order):
         if_not, if_so = down[level, states], up[level, states]
-        rows, splits = np.concatenate([rows, rows[if_not != if_so]]), if_not != if_so
+        splits = if_not != if_so
+        states, rows = np.concatenate([if_not, if_so[splits]]), np.concatenate([rows, rows[splits]])
         rows[:, part] = np.concatenate([splits, np.full(splits.sum(), -1)])
-        states = np.concatenate([if_not, if_so[splits]])
-        states, rows = states[doomed[level + 1][states]], rows[doomed[level + 1][states]]
         if rows.size > CELL_LIMIT:
             return None
-    return rows
+    return rows, states == FAILED
 
 
 @functools.cache
@@ -52,8 +52,8 @@ def _fractions(size: int) -> np.ndarray:
     return (ranks + 0.5) / _POINTS
 
 
-def log_failure(paths: np.ndarray, indices: Array, normals: Array) -> Array:
-    """The log chance of any of the paths, for planes at these distances, with their normals in columns."""
+def tails(paths: np.ndarray, failing: np.ndarray, indices: Array, normals: Array) -> Tails:
+    """The log chances of failing and of holding, for planes at these distances, with their normals in columns."""
     size, dtype = len(indices), indices.dtype
     correlation = (1 - _SPREAD) * (normals[:, :, None] * normals[:, None]).sum(0) + _SPREAD * np.eye(size, dtype=dtype)
     reach, fractions = 37 if dtype == np.float64 else 12, _fractions(size).astype(dtype)
@@ -76,4 +76,5 @@ def log_failure(paths: np.ndarray, indices: Array, normals: Array) -> Array:
         start = correlation[order][:, order], jnp.zeros((size, _POINTS), dtype)
         return ls.logsumexp(lax.scan(given, start, (places, fractions))[1].sum(0))
 
-    return ls.logsumexp(jax.vmap(one_path)(paths)) - np.log(_POINTS).item()
+    logs = jax.vmap(one_path)(paths)
+    return Tails.from_logit(ls.logsumexp(logs[failing]) - ls.logsumexp(logs[~failing]))

@@ -23,7 +23,7 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.joint import Joint
 from ssrjax._execute.batch import map_lanes
 from ssrjax._math import linalg
-from ssrjax._reliability.model import Groups, as_systems
+from ssrjax._reliability.model import NO_SYSTEM, Groups, as_systems
 from ssrjax._reliability.named import component_order
 from ssrjax._solve.newton import jacobian
 from ssrjax._structural.nataf import nataf
@@ -53,12 +53,12 @@ class Space(Pytree):
     structure: Structure = static()
 
     @staticmethod
-    def of(state: object, system: object, shape: tuple[int, ...] | None = None) -> "Space":
-        """Every leaf but the margin's leads with the batch axes, which are the state's own unless `shape` is given."""
+    def of(state: object, system: object, part: bool = False) -> "Space":
+        """Every leaf but the margin's leads with the batch axes. If `part`, the system may leave out some margins."""
         if not isinstance(state, LimitState):
             raise ValueError(f"state must be a LimitState, but is of type {type(state).__name__}.")
-        structure, components = _system_of(state, system)
-        if shape := state.batch_shape if shape is None else shape:
+        structure, components = _system_of(state, system, part)
+        if shape := state.batch_shape:
             state = state.with_batch_shape(shape)
         laws = Groups.of(state.laws)
         members = np.split(np.argsort(laws.places), np.cumsum([len(jax.tree.leaves(s)[0]) for s in laws.stacks])[:-1])
@@ -83,6 +83,10 @@ class Space(Pytree):
     @property
     def size(self) -> int:
         return sum(len(stack) * len(stack[0]) for stack in self.scores)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.fixed.shape[:-1]
 
     @property
     def dtype(self) -> DType:
@@ -182,16 +186,16 @@ def _runs(counts: list[int]) -> list[Places]:
     return [tuple(range(end - count, end)) for count, end in zip(counts, np.cumsum(counts).tolist(), strict=True)]
 
 
-def _system_of(state: LimitState, system: object) -> tuple[Structure, Places]:
-    if system is None:
+def _system_of(state: LimitState, system: object, part: bool) -> tuple[Structure, Places]:
+    (one, *_), listed = as_systems(system)
+    if one is NO_SYSTEM and not listed:
         count = state.margin.shapes[0][0]
         return series(count).structure, tuple(range(count))
-    (one, *_), listed = as_systems(system)
     if listed:
         raise ValueError("A limit state takes one system, and not a list of them.")
     if (one.loading, one.stresses) != ("common", 1):
         raise ValueError("A limit state's margins say how its parts are loaded, so its system must have no loading.")
-    return one.structure, component_order(state.outputs, one, "margin")
+    return one.structure, component_order(state.outputs, one, "margin", part)
 
 
 def over_spaces(
@@ -203,7 +207,7 @@ def over_spaces(
     heavy: bool = False,
 ) -> Tree:
     """Run lane(*options, space, shared) over the space's batch. `width` and `heavy` are as in `map_lanes`."""
-    lanes, shape = space._replace(margin=None), space.fixed.shape[:-1]
+    lanes, shape = space._replace(margin=None), space.batch_shape
     if not (shape or heavy) and is_eager((space, shared)):
         return lane(*options, space, shared)
     return map_lanes(_kernel, (lane, options), lanes, (space.margin, shared), shape, width, heavy=heavy)
