@@ -13,7 +13,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-WORKLOADS = "curves draws fits table bootstrap integral censored rstar design files start gpu".split()  # noqa: SIM905
+WORKLOADS = "curves draws fits table bootstrap integral censored rstar design structural files start gpu".split()  # noqa: SIM905
 PACKAGES = ["ssrjax", "jax", "numpy", "scipy", "numba", "openturns", "surpyval", "reliability"]
 
 

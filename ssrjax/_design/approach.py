@@ -83,7 +83,8 @@ def _approximated(name: str, space: Space) -> tuple[Array, Array, Array]:
 
 
 def _sampled(space: Space, shared: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-    found = sampled_chance(shared[0], space, *shared[1:])
+    key, rtol, limit = shared
+    found = sampled_chance(key, space, rtol, limit, jnp.maximum(rtol, 0.01))  # the cost feels only that error's square
     seen = found.log_chance > -(space.reach**2) / 2
     logit = Tails.from_lower(jnp.where(seen, found.log_chance, -(space.reach**2) / 2)).swapped(found.event.holds).logit
     faults = np.array([Status.INVALID_PARAMETER, Status.BAD_CORRELATION, Status.NAN_MARGIN])

@@ -124,6 +124,10 @@ class Parametric(Pytree):
         if bad.any():
             raise ValueError(f"{type(self).__name__} needs {rule.text}, but has {first_where(rule.shown, bad)}.")
 
+    def for_many_draws(self) -> Pytree:
+        """One law, or a stand-in with only its values at normal scores, if that is quicker and as good for sampling."""
+        return self
+
     def joint_conditions(self) -> list[Condition]:
         return []
 

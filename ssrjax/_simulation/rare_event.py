@@ -65,7 +65,8 @@ def rare_event(
 def _lane(side: str, space: Space, shared: tuple[Array, ...]) -> tuple[Estimate, Array, Array]:
     key, rtol, limit, miss, z = shared
     usable = (rtol > 0) & (rtol < 1) & ~jnp.isnan(z[0])
-    found = sampled_chance(key, space, jnp.where(usable, rtol, 1), limit)
+    rtol = jnp.where(usable, rtol, 1)
+    found = sampled_chance(key, space, rtol, limit, rtol)
     status = first_fault((~usable, Status.INVALID_PARAMETER), (found.status != 0, found.status))
     tails = Tails.from_lower(nan_unless(found.log_chance, (status == 0) | (status == Status.IMPRECISE)))
     psi, error = -tails.swapped(found.event.holds).logit, found.error * without_slopes(jnp.exp(-tails.upper))

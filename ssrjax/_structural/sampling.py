@@ -118,7 +118,7 @@ def _is_sound(state: _Sampler, found: Findings, rtol: Array) -> Array:
 
 def sample(key: Array, space: Space, status: Array, rtol: Array, limit: Array) -> Sampled:
     """For one lane that is `prepared`, without derivatives."""
-    found = explore(fold_in(key, 0), space, status == 0)
+    found = explore(fold_in(key, 0), space.for_many_draws(), status == 0)
     room, size = (512 if space.structure.size > 8 else 256), chunk_size(space)
     first = first_proposal(*found[1:], room=room)
     blank = jax.tree.map(

@@ -107,6 +107,10 @@ class Space(Pytree):
         ready = self._replace(tied_laws=None, correlation=None, root=found.root)
         return ready, first_fault(*faults, (~found.valid, Status.BAD_CORRELATION))
 
+    def for_many_draws(self) -> "Space":
+        stacks = tuple(jax.vmap(lambda law: law.for_many_draws())(stack) for stack in self.laws.stacks)
+        return self._replace(laws=self.laws._replace(stacks=stacks))
+
     def correlated(self, u: Array) -> Array:
         """Each variable's own normal score."""
         if self.root is None:

@@ -42,11 +42,11 @@ _Slopes = dict[int, Array]
 """By the places of a space's leaves."""
 
 
-def sampled_chance(key: Array, space: Space, rtol: Array, limit: Array) -> Sampled:
-    """For one lane. Its `log_chance` has first derivatives, and NaN for higher ones."""
+def sampled_chance(key: Array, space: Space, rtol: Array, limit: Array, slope_rtol: Array) -> Sampled:
+    """For one lane. Its `log_chance` has first derivatives, good to about `slope_rtol`, and NaN for higher ones."""
     space, status = space.prepared()
     found = sample(fold_in(key, 0), *without_slopes((space, status, rtol, limit)))
-    return found._replace(log_chance=_with_slopes(space, found, fold_in(key, 1), without_slopes(rtol)))
+    return found._replace(log_chance=_with_slopes(space, found, fold_in(key, 1), without_slopes(slope_rtol)))
 
 
 @custom_jvp
@@ -58,7 +58,7 @@ def _with_slopes(space: Space, found: Sampled, key: Array, rtol: Array) -> Array
 def _(primals: tuple[Space, Sampled, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
     leaves, value = jax.tree.leaves(primals[0]), _with_slopes(*primals)
-    slopes = _slopes(tuple(moving), *without_slopes(primals[1:]))
+    slopes = _slopes(tuple(moving), *without_slopes(primals))
     source = added([value[None], *(leaves[i].sum(keepdims=True).reshape(-1) for i in moving)])
     changes = [(no_slope(slopes[i], source) * tangent).sum().astype(value.dtype) for i, tangent in moving.items()]
     return value, added([jnp.zeros_like(value), *changes])
@@ -77,9 +77,9 @@ class _Totals(NamedTuple):
     active: Array
 
 
-def _slopes(moving: tuple[int, ...], found: Sampled, key: Array, rtol: Array) -> _Slopes:
+def _slopes(moving: tuple[int, ...], space: Space, found: Sampled, key: Array, rtol: Array) -> _Slopes:
     """The derivatives of the log chance. Reverse mode runs within each chunk, so memory does not grow."""
-    event, space = found.event, found.event.space
+    event, frozen = found.event, space
     leaves = {i: leaf for i, leaf in enumerate(jax.tree.leaves(space)) if i in moving}
     window = lax.rsqrt(jnp.maximum(-found.log_chance / 2, 1)).astype(np.float32)
     zeros, zero = jax.tree.map(jnp.zeros_like, leaves), jnp.float32(0)
@@ -91,9 +91,9 @@ def _slopes(moving: tuple[int, ...], found: Sampled, key: Array, rtol: Array) ->
         running = jnp.cumsum(weights)
         marks = (np.arange(count, dtype=np.float32) + jax.random.uniform(fold_in(own, 1), (), np.float32)) / count
         u = u[:, jnp.minimum(jnp.searchsorted(running, marks * running[-1] * (1 - 1e-6)), len(logs) - 1)]
-        score = jax.grad(of_leaves(lambda space: _log_density(space, event.space, u).mean(), (space,)))(leaves)
+        score = jax.grad(of_leaves(lambda space: _log_density(space, frozen, u).mean(), (space,)))(leaves)
         surface, crossings, jumps = (
-            _over_arcs(fold_in(own, 2), event, u, window, leaves) if space.modes else (zeros, 1, 1)
+            _over_arcs(fold_in(own, 2), space, event, u, window, leaves) if space.modes else (zeros, 1, 1)
         )
         new = _Totals._make([surface, score, 1, crossings, jumps, 0, 0, 0])
         sums = jax.tree.map(lambda old, x: old + jnp.where(running[-1] > 0, running[-1] * x, 0), totals[:5], new[:5])
@@ -156,9 +156,11 @@ def _log_density(space: Space, frozen: Space, u: Array) -> Array:
     return total + copula / 2 - jnp.log(linalg.diagonal(space.root)).sum()
 
 
-def _over_arcs(key: Array, event: Event, u: Array, window: Array, leaves: _Slopes) -> tuple[_Slopes, Array, Array]:
+def _over_arcs(
+    key: Array, space: Space, event: Event, u: Array, window: Array, leaves: _Slopes
+) -> tuple[_Slopes, Array, Array]:
     """The surface's part of the gradient, from draws of the event. Also the rates of all crossings, and of jumps."""
-    space, count = event.space, u.shape[1]
+    count = u.shape[1]
     turning = np.ones((space.size, 1), bool)
     for laws, places in zip(space.laws.stacks, space.scores, strict=True):
         turning[np.ravel(places)] = not getattr(laws, "has_only_atoms", False)
