@@ -59,6 +59,19 @@ def integrals():
     return functools.partial(with_ssrjax, *cases(100_000))
 
 
+def tie(area):
+    laws = {"fy": ssr.LogNormal(mu=5.9, sigma=0.07), "dead": ssr.Normal(loc=12e3, scale=1.2e3)}
+    laws |= {"live": ssr.Gumbel(loc=8e3, scale=1.5e3), "area": area}
+    return ssr.LimitState(
+        lambda v: v["fy"] * v["area"] - v["dead"] - v["live"], laws, correlation={("dead", "live"): 0.3}
+    )
+
+
+def two_loads():
+    loads = [ssr.Normal(loc=60.0, scale=6.0), ssr.Gumbel(loc=40.0, scale=7.0)]
+    return ssr.failure_probability(part(400.0)[0], ssr.LoadEffects(sum, loads), SYSTEM)
+
+
 optimize = functools.partial(ssr.optimize_design, cost)
 CALLS = {
     "integral": lambda: lambda: ssr.failure_probability(*part(400.0), SYSTEM),
@@ -69,6 +82,11 @@ CALLS = {
     "solve-rstar": lambda: on_fit(ssr.solve_design, "rstar"),
     "optimize-logit": lambda: on_fit(optimize, "logit"),
     "optimize-rstar": lambda: on_fit(optimize, "rstar"),
+    "form": lambda: lambda: ssr.form(tie(120.0)),
+    "rare-event": lambda: lambda: ssr.rare_event(jax.random.key(0), tie(120.0)),
+    "load-effects": lambda: two_loads,
+    "solve-sampled": lambda: lambda: ssr.solve_design(tie, 120.0, failure_probability=1e-6, key=jax.random.key(0)),
+    "optimize-sampled": lambda: lambda: optimize(tie, 120.0, failure_probability=1e-6, key=jax.random.key(0)),
     "readme": lambda: command("--example", "carbon-fibre"),
     "auto": lambda: command(BOLTS, "--system", "3-of-4", "--family", "auto"),
     "gamma": lambda: command(BOLTS, "--system", "3-of-4", "--family", "gamma", "--method", "profile"),

@@ -90,9 +90,8 @@ def peer_row(make, truth, wanted):
 
 def sampling_table():
     print(f"\nSampling at equal standard error. Errors are root mean squares, in %, of {REPEATS} runs.")
-    print(
-        f"  {'':24}{'warm s':>8}{'first s':>8}{'seen':>6}{'said':>6}  {'best right peer':22}{'s':>8}{'seen':>6}{'said':>6}{'ratio':>8}"
-    )
+    errors = f"{'seen':>6}{'said':>6}"
+    print(f"  {'':24}{'warm s':>8}{'first s':>8}{errors}  {'best right peer':22}{'s':>8}{errors}{'ratio':>8}")
     totals = np.zeros(2)
     for name, case in CASES.items():
         state, truth, times, runs = limit_state(name), case["failure_probability"], [], []

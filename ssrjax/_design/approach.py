@@ -74,7 +74,7 @@ def _approximated(name: str, space: Space) -> tuple[Array, Array, Array]:
     zero = jnp.zeros((), space.dtype)
     if not space.modes:
         return zero, zero, jnp.int32(Status.NO_DESIGN_POINT)
-    space, status = space.prepared()
+    status = space.status()
     found = approximate(space, find_design_points(without_slopes(space), status == 0), status, name == "sorm")
     logit = found.tails(space, found.summed_indices()).logit
     usable = (found.status == 0) | is_one_sided(found.status) | (found.status == Status.TOO_CURVED)

@@ -21,6 +21,7 @@ from ssrjax._design.solve import Solution, solve
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.results import Fitted
 from ssrjax._reliability.model import ByPart, Laws, Names, as_systems
+from ssrjax._structural.state import LimitState
 from ssrjax._systems.system import System
 
 
@@ -111,7 +112,7 @@ class _WithSize:
     def __init__(self, model: DesignModel, k: int) -> None:
         self.model, self.k = model, k
 
-    def __call__(self, parameter: Array, *laws: ByPart[Distribution]) -> Sequence[Laws]:
+    def __call__(self, parameter: Array, *laws: ByPart[Distribution]) -> Sequence[Laws] | LimitState:
         return self.model(parameter, self.k, *laws)
 
 

@@ -158,7 +158,7 @@ class Risk(Pytree):
 
         laws = lane_shapes(evidence.fit) if evidence else ()
         traced = Traced.of(build, example, *laws, sources=[model])
-        if isinstance(space := seen[0], Space):
+        if isinstance(first := seen[0], Space):
             if approach is None:
                 raise ValueError(
                     "A limit state needs solve_design or optimize_design, with key=jax.random.key(0) to meet its true "
@@ -166,13 +166,13 @@ class Risk(Pytree):
                 )
             if shared is not None:
                 raise ValueError("shared= joins a strength and a stress, so it does not go with a limit state.")
-            approach.check(space)
-            dtype = np.result_type(space.dtype, float_type(example))
+            approach.check(first)
+            dtype = np.result_type(first.dtype, float_type(example))
             return Risk(
                 traced,
                 NO_SYSTEM,
-                space.batch_shape,
-                approach.width(space),
+                first.batch_shape,
+                approach.width(first),
                 dtype,
                 False,
                 approach.resolution,
@@ -181,11 +181,11 @@ class Risk(Pytree):
         return Risk(
             traced,
             system.unlabelled(),
-            seen[0].batch_shape,
-            width(seen[0], system),
-            float_type(seen[0]),
-            has_short_rule(seen[0], system),
-            1e-7 if seen[0].order else 0.0,
+            first.batch_shape,
+            width(first, system),
+            float_type(first),
+            has_short_rule(first, system),
+            1e-7 if first.order else 0.0,
         )
 
     @property

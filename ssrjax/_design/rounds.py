@@ -58,7 +58,7 @@ class _Round(NamedTuple):
     trusted: Array
     """Whether FORM has not yet led an optimisation astray."""
     result: Optimum
-    count: Array
+    number: Array
     active: Array
 
 
@@ -127,7 +127,7 @@ def _begin(problem: DesignProblem, lane: Lane) -> _Round:
 @stage()
 def _judged(state: _Round, lane: Lane, result: Optimum, slopes: Array) -> _Round:
     """After an optimisation: whether to stop, and where and how well to sample next."""
-    first, status = state.count == 0, result.design.status
+    first, status = state.number == 0, result.design.status
     failed = (status != 0) & (status != Status.UNREACHABLE)
     x = jnp.where(failed | (first & (status != 0)), state.correction.centre, result.nearest)
     step, target = state.correction.position(x), lane.target.ravel()
@@ -143,7 +143,7 @@ def _judged(state: _Round, lane: Lane, result: Optimum, slopes: Array) -> _Round
     radius = jnp.where(first, _RADIUS, jnp.minimum(radius * state.radius, 2 * _RADIUS))
     rtol = jnp.where(near & (effect < 10 * _AT_REST) & ~first, SAMPLING_ERROR, _ROUGH).astype(x.dtype)
     lost = (failed & ~state.correction.guided.any()) | (first & (status == Status.INVALID_PARAMETER))
-    going = ~rested & ~lost & (state.count < _ROUNDS)
+    going = ~rested & ~lost & (state.number < _ROUNDS)
 
     # The sampling need be sound only for a target that the design comes near.
     excused = jnp.isin(state.sampled, np.array([Status.NEVER_FAILS, Status.IMPRECISE, Status.UNSOUND]))
@@ -157,7 +157,7 @@ def _judged(state: _Round, lane: Lane, result: Optimum, slopes: Array) -> _Round
         rtol=rtol,
         step=jnp.where(first, 0, step),
         trusted=state.trusted & (first | ~failed),
-        count=state.count + 1,
+        number=state.number + 1,
     )
     return select(state.active, select(going, moved, ended), state)
 
@@ -204,7 +204,7 @@ def sampled_lane(optimizer: Optimizer, problem: DesignProblem, lane: Lane) -> Op
         state = _judged(state, still, result, rounds.slopes)
         if is_eager(state) and not np.asarray(state.active):
             return rounds._replace(state=state)
-        true = _sampled(frozen, state.correction, state.rtol, state.count)
+        true = _sampled(frozen, state.correction, state.rtol, state.number)
         return _Rounds(*_corrected(state, true, _approximated(_steered(frozen, None), state.correction)))
 
     start = _begin(frozen, still)
@@ -232,7 +232,7 @@ def _with_slopes(optimizer: Optimizer, problem: DesignProblem, lane: Lane, end: 
     FORM's curvature, and without that their derivatives are NaN.
     """
     correction, parameters = end.correction, problem.parameters(end.correction.centre)
-    true = score_of(_sampling(problem, end.rtol, end.count).odds(parameters).logit)
+    true = score_of(_sampling(problem, end.rtol, end.number).odds(parameters).logit)
     change = jnp.where(end.sampled == 0, true, 0)
     change -= score_of(
         jnp.where(correction.guided & (end.sampled == 0), _steered(problem, None).odds(parameters).logit, 0)

@@ -49,7 +49,7 @@ Term = Callable[[PyTree, Array], Array]
 
 class _Partial(NamedTuple):
     total: Array
-    index: Array
+    done: Array
     active: Array
 
 
@@ -62,8 +62,8 @@ def long_sum(term: Term, args: PyTree, count: Array) -> Array:
     """
 
     def add(state: _Partial) -> _Partial:
-        total = state.total + jnp.where(state.active, term(args, state.index), 0)
-        return _Partial(total, state.index + 1, state.index + 1 < count)
+        total = state.total + jnp.where(state.active, term(args, state.done), 0)
+        return _Partial(total, state.done + 1, state.done + 1 < count)
 
     like = jax.eval_shape(term, args, count)
     return loop(add, _Partial(jnp.zeros(like.shape, like.dtype), jnp.zeros_like(count), count > 0)).total

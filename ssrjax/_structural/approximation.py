@@ -79,13 +79,20 @@ class Approximate(NamedTuple):
             return chances(space.structure, normal_tails(-indices))
         return planes.tails(*paths, indices, self.normals[:, 0])
 
+    def influence(self, space: Space) -> Array:
+        """Each margin's share of the change in the system's odds, if all their indices moved alike."""
+        if self.indices.shape[1] == 1:
+            return jnp.ones_like(self.indices[0])
+        slopes = jnp.abs(jax.grad(lambda indices: self.tails(space, indices).logit)(self.indices[0]))
+        return slopes / slopes.sum()
+
     def governing(self, space: Space) -> Array:
         """The margin at whose design point the system fails."""
         return jnp.argmax(self.indices[0] == system_margin(space.structure, self.indices[0]))
 
 
 def approximate(space: Space, found: DesignPoints, status: Array, second: bool) -> Approximate:
-    """Attach the derivatives to what the search found in a `prepared` space, whose status this is."""
+    """Attach the derivatives to what the search found in a space, whose status this is."""
     live, shape = (found.used & (found.status == 0)).ravel(), found.points.shape
     u = found.points.reshape(space.size, -1)
     indices = moving_indices(space, live, u, found.indices.ravel())

@@ -55,7 +55,7 @@ class Tangent(NamedTuple):
         slope = lengths(gradient)
         return Tangent(margin / slope, -gradient / slope, slope)
 
-    def index(self, u: Array) -> Array:
+    def offset(self, u: Array) -> Array:
         """The plane's distance from the origin, which is negative if the origin fails."""
         return (self.normal * u).sum(0) + self.distance
 
@@ -151,7 +151,7 @@ def _survey(space: Space, active: Array) -> _Survey:
     def step(state: _Survey) -> _Survey:
         end = _search(space, state.start, state.active)
         size, first = jnp.sqrt((end.u * end.u).sum(0)), state.searches == 0
-        index = end.tangent.index(end.u)
+        index = end.tangent.offset(end.u)
         nearest = jnp.minimum(jnp.minimum(state.distances.min(0), state.unsettled), jnp.where(end.found, size, jnp.inf))
         scale = jnp.where(nearest < jnp.inf, 0.7 * (nearest + 1.5), 3 * 1.7 ** state.searches.astype(dtype))
         probes = jnp.concatenate([directions * scale, -1.5 * end.u[:, None], 0 * end.u[:, None]], 1)
@@ -217,13 +217,13 @@ class DesignPoints(NamedTuple):
 
 
 def find_design_points(space: Space, active: Array) -> DesignPoints:
-    """For one lane that is `prepared`, without derivatives."""
+    """For one lane, without derivatives."""
     survey = _survey(space, active)
     slots = np.arange(_SEARCHES)
     earlier = (slots < slots[:, None])[..., None]
     own, other = survey.distances[:, None], survey.distances
     ranks = jnp.where(earlier, other <= own, other < own).sum(1)  # quicker than a sort
-    used = np.arange(KEPT)[:, None] < (survey.distances < jnp.inf).sum(0)
+    used = (survey.distances < jnp.inf).sum(0) > np.arange(KEPT)[:, None]
     picks = ranks == jnp.where(used, np.arange(KEPT)[:, None], 0)[:, None]
     points, normals, distances = (jnp.where(picks, x[..., None, :, :], 0).sum(-2) for x in survey[:3])
     out_of_reach = (survey.rough >= space.reach) & ((survey.rough < jnp.inf) | ~survey.crossed)
@@ -238,7 +238,7 @@ def find_design_points(space: Space, active: Array) -> DesignPoints:
 
 def _stationary(space: Space, live: Array, u: Array) -> Array:
     tangent = Tangent.at(space, u)
-    return jnp.where(live, u - tangent.normal * tangent.index(u), u)
+    return jnp.where(live, u - tangent.normal * tangent.offset(u), u)
 
 
 def moving_points(space: Space, live: Array, u: Array) -> Array:

@@ -72,7 +72,10 @@ class Approximation(Pytree):
 
     @property
     def importance(self) -> Any:
-        """Each variable's share of the margin's variance at the design point. The shares sum to 1."""
+        """Each variable's share of the margin's variance at the design point. The shares sum to 1.
+
+        In a system, each margin counts by how much the failure probability changes with its index.
+        """
         return self._by_variable(self.shares, [None] * len(self.widths))
 
     def _by_variable(self, values: Array, widths: Any) -> Any:
@@ -130,8 +133,8 @@ class _Variables(NamedTuple):
 
 
 @stage(0, 1, busy=True)
-def _lane(second: bool, variables: _Variables, space: Space, _: None) -> tuple[Array, ...]:
-    space, status = space.prepared()
+def _lane(second: bool, variables: _Variables, space: Space, _: None) -> dict[str, Array]:
+    status = space.status()
     found = approximate(space, find_design_points(without_slopes(space), status == 0), status, second)
     nearest, good = found.indices[0], found.status == 0
     tails = jax.vmap(lambda indices: found.tails(space, indices))(jnp.stack([nearest, found.summed_indices()]))
@@ -144,13 +147,19 @@ def _lane(second: bool, variables: _Variables, space: Space, _: None) -> tuple[A
     values = space.values(space.correlated(found.points[..., own]))
     values = jnp.concatenate([values, jnp.broadcast_to(space.fixed[:, None], (len(space.fixed), KEPT))])
     points = jnp.where(found.used[:, own], values[np.array(variables.places)], jnp.nan).T
-    squares = space.own_slopes(found.normals[:, 0, own]) ** 2
+    squares = jax.vmap(space.own_slopes, 1, 1)(found.normals[:, 0]) ** 2
+    squares = (squares / jnp.maximum(squares.sum(0), 1e-30) * found.influence(space)).sum(1)
     shares = jax.ops.segment_sum(squares / squares.sum(), np.array(variables.owners), len(variables.widths))
     failure, summed = jnp.exp(tails.lower)
-    failure, index, summed, nearest, points, shares = (
-        nan_unless(x, good) for x in (failure, index, summed, nearest, points, shares)
-    )
-    return failure, index, further, summed, nearest, found.status, points, shares
+    numbers = {
+        "failure_probability": failure,
+        "reliability_index": index,
+        "summed_failure_probability": summed,
+        "margin_indices": nearest,
+        "points": points,
+        "shares": shares,
+    }
+    return {name: nan_unless(x, good) for name, x in numbers.items()} | {"further": further, "status": found.status}
 
 
 def _run(method: str, state: LimitState, system: System | None) -> Approximation:
@@ -158,7 +167,7 @@ def _run(method: str, state: LimitState, system: System | None) -> Approximation
     check_approximable(space, method)
     variables, second = _Variables.of(state), method == "sorm"
     found = over_spaces(_lane, (second, variables), space, None, lane_width(space, second))
-    result = Approximation(*found, state.keys, variables.widths, method)  # type: ignore[call-arg]
+    result = Approximation(**found, keys=state.keys, widths=variables.widths, method=method)
     if not is_concrete(result):
         return result
     if not result.status.ndim and (status := Status(int(result.status))):

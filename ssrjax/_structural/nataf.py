@@ -6,7 +6,8 @@ whose scores correlate by r then correlate by Σ aₙ bₙ rⁿ, which rises wit
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import is_wide
+from ssrjax._core.arrays import broadcast, is_concrete, is_eager, is_wide, nan_unless
 from ssrjax._core.compiling import stage
+from ssrjax._core.lanes import each_lane
+from ssrjax._core.types import AnyArray, Tree
 from ssrjax._distributions.base import Distribution
+from ssrjax._execute.batch import map_lanes
 from ssrjax._math import linalg
 from ssrjax._reliability.model import Groups
 from ssrjax._solve.driver import loop
@@ -29,7 +33,7 @@ _STEP = 1 / 32
 
 class Nataf(NamedTuple):
     root: Array
-    """It turns independent normal scores into correlated ones."""
+    """It turns independent normal scores into correlated ones. It is NaN if the laws cannot have the correlations."""
     least: Array
     most: Array
     """The range of correlations that each pair can have."""
@@ -38,10 +42,6 @@ class Nataf(NamedTuple):
     """Whether each pair's correlation is in its range."""
     consistent: Array
     """Whether the pairs' correlations can hold together."""
-
-    @property
-    def valid(self) -> Array:
-        return self.reachable.all() & self.consistent
 
 
 @functools.cache
@@ -63,7 +63,7 @@ def _expansion(dtype: np.dtype, law: Distribution, _: object) -> tuple[Array, Ar
     x /= lax.stop_gradient(jnp.abs(x).max())
     finite = jnp.maximum(jnp.abs(x[0]), jnp.abs(x[-1])) < 3e-3
     x = jnp.where(finite, x, table[0])
-    coefficients = (table * x).sum(1)
+    coefficients = jnp.matmul(table, x, precision=lax.Precision.HIGHEST)
     return coefficients * lax.rsqrt((coefficients**2).sum()), finite
 
 
@@ -98,7 +98,7 @@ def _solve(coefficients: Array, wanted: Array) -> Array:
 
 
 @stage()
-def nataf(laws: Groups, correlation: Array) -> Nataf:
+def nataf(laws: Groups, correlation: Any) -> Nataf:
     """For one lane."""
     size, slack = len(correlation), 1e-9 if is_wide(correlation) else 1e-5
     coefficients, finite = laws.map(functools.partial(_expansion, correlation.dtype))
@@ -112,4 +112,23 @@ def nataf(laws: Groups, correlation: Array) -> Nataf:
     inside = (correlation >= least - slack) & (correlation <= most + slack)
     reachable = inside & ((finite[:, None] & finite) | (correlation == 0))
     reachable = jnp.where(own, jnp.abs(correlation - 1) <= 1e-6, reachable & (abs(correlation - correlation.T) <= 1e-6))
-    return Nataf(root, least, most, finite, reachable, consistent)
+    return Nataf(nan_unless(root, reachable.all() & consistent), least, most, finite, reachable, consistent)
+
+
+def roots(laws: Sequence[Distribution], correlation: AnyArray) -> Array:
+    """Each lane's root. The batch is that of these arguments alone, which is often far smaller than the problem's."""
+    size, shape = len(laws), np.broadcast_shapes(correlation.shape[:-2], *(law.batch_shape for law in laws))
+    if not shape and is_eager((laws, correlation)):
+        return nataf(Groups.of(laws), correlation).root
+    stacked = batch_first(Groups.of([law.with_batch_shape(shape) for law in laws]), shape)
+    lanes = stacked, broadcast(correlation, (*shape, size, size))
+    return map_lanes(_kernel, (), lanes, None, shape, size * max(size, round(32 / _STEP)))
+
+
+def _kernel(lanes: tuple[Groups, Array], _: None) -> Array:
+    return each_lane(nataf)(*lanes).root
+
+
+def batch_first(stacks: Tree, shape: tuple[int, ...]) -> Tree:
+    """With each leaf's first axis, which runs over a stack, moved behind the batch axes."""
+    return jax.tree.map(lambda x: (np if is_concrete(x) else jnp).moveaxis(x, 0, len(shape)), stacks)

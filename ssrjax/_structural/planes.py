@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
+from ssrjax._core.types import AnyArray
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._systems.diagram import FAILED, diagram
@@ -59,12 +60,12 @@ def tails(paths: np.ndarray, failing: np.ndarray, indices: Array, normals: Array
     reach, fractions = 37 if dtype == np.float64 else 12, _fractions(size).astype(dtype)
     places = np.arange(size)
 
-    def one_path(signs: Array) -> Array:
+    def one_path(signs: AnyArray) -> Array:
         # The rare conditions go first, since the points are then drawn where they hold.
         order = jnp.argsort(signs <= 0, stable=True)
         signs, limits = signs[order], indices[order]
 
-        def given(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        def given(state: tuple[Array, Array], row: tuple[AnyArray, AnyArray]) -> tuple[tuple[Array, Array], Array]:
             (rest, means), (i, fraction) = state, row
             spread, sign = jnp.sqrt(rest[i, i]), signs[i].astype(dtype)
             chance = ndtr(jnp.clip(sign * (means[i] - limits[i]) / spread, -reach, 8))

@@ -136,7 +136,7 @@ def _refitted(parts: Parts, sums: Moments) -> Parts:
 class Proposal(NamedTuple):
     parts: Parts
     shares: Array
-    count: Array
+    in_use: Array
     """How many parts are in use. They come first."""
     wide: Array
     """The wide part's variance."""
@@ -150,7 +150,7 @@ class Proposal(NamedTuple):
         pick, twin = uniform(fold_in(key, 0), (2, size), _FLOAT)
         z = normals(fold_in(key, 1), (len(self.parts.centre), size))
         edges = jnp.cumsum(self.shares) * (1 - _WIDE)
-        labels = jnp.minimum(jnp.searchsorted(edges, pick, method="scan_unrolled"), self.count - 1)
+        labels = jnp.minimum(jnp.searchsorted(edges, pick, method="scan_unrolled"), self.in_use - 1)
         own = self.parts.taken(labels)
         own = select(twin < _TWIN, own.widened(), own)
         y = stored(z * jnp.sqrt(own.variance))
@@ -163,7 +163,7 @@ class Proposal(NamedTuple):
 
         def add(state: _Sum) -> _Sum:
             parts, shares = jax.tree.map(
-                lambda x: lax.dynamic_slice_in_dim(x, state.index, _BLOCK, -1), (self.parts, self.shares)
+                lambda x: lax.dynamic_slice_in_dim(x, state.first, _BLOCK, -1), (self.parts, self.shares)
             )
             pair = jax.tree.map(lambda *x: jnp.concatenate(x, -1), parts, parts.widened())
             logs = stored(
@@ -171,39 +171,39 @@ class Proposal(NamedTuple):
             )
             peak = stored(jnp.maximum(state.peak, logs.max(0)))
             total = state.total * jnp.exp(state.peak - peak) + jnp.exp(logs - peak).sum(0)
-            return _Sum(peak, total, state.index + _BLOCK, state.index + _BLOCK < self.count)
+            return _Sum(peak, total, state.first + _BLOCK, state.first + _BLOCK < self.in_use)
 
         square = (u * u).sum(0)
         wide = math.log(_WIDE / (1 - _WIDE)) - (len(u) * jnp.log(self.wide) + square / self.wide) / 2
-        found = loop(add, _Sum(wide, jnp.ones_like(wide), jnp.int32(0), self.count > 0))
+        found = loop(add, _Sum(wide, jnp.ones_like(wide), jnp.int32(0), self.in_use > 0))
         return -square / 2 - found.peak - jnp.log((1 - _WIDE) * found.total)
 
     def with_shares(self, weights: Array) -> "Proposal":
-        used = np.arange(self.room) < self.count
+        used = np.arange(self.room) < self.in_use
         weights = jnp.where(used, weights + 1e-30, 0)
         return self._replace(shares=(1 - _EVEN) * weights / weights.sum() + _EVEN * used / used.sum(dtype=_FLOAT))
 
     def adapted(self, sums: Moments, stray: Array, weight: Array) -> "Proposal":
         """After a trial run. If `weight` is positive, a draw at `stray` showed a region that needs a part."""
-        new = (np.arange(self.room) == self.count) & (weight > 0)
+        new = (np.arange(self.room) == self.in_use) & (weight > 0)
         parts = select(new, Parts.about(stray[:, None]), _refitted(self.parts, sums))
-        grown = self._replace(parts=parts, count=self.count + new.any())
+        grown = self._replace(parts=parts, in_use=self.in_use + new.any())
         # A part keeps its share, in proportion, until enough draws have been made to judge it.
         seen = sums.weight.sum() ** 2 / (sums.square_weight.sum() + 1e-30)
-        weights = sums.weight + self.shares * (sums.weight.sum() + 1e-20) * self.count.astype(_FLOAT) / (seen + 1)
+        weights = sums.weight + self.shares * (sums.weight.sum() + 1e-20) * self.in_use.astype(_FLOAT) / (seen + 1)
         return grown.with_shares(jnp.where(new, weight, weights))
 
 
 class _Sum(NamedTuple):
     peak: Array
     total: Array
-    index: Array
+    first: Array
     active: Array
 
 
 class _Choice(NamedTuple):
     chosen: Array
-    count: Array
+    taken: Array
     squares: Array
     """Of each candidate's distance from the origin, or infinity once it is dealt with."""
     active: Array
@@ -220,9 +220,9 @@ def first_proposal(
     def choose(state: _Choice) -> _Choice:
         best = jnp.argmin(state.squares).astype(jnp.int32)
         squares = jnp.where(((centres - centres[:, best, None]) ** 2).sum(0) < 1.5, jnp.inf, state.squares)
-        going = (squares.min() < jnp.inf) & (state.count + 1 < room - 8)  # the rest is for regions found later
+        going = (squares.min() < jnp.inf) & (state.taken + 1 < room - 8)  # the rest is for regions found later
         return select(
-            state.active, _Choice(state.chosen.at[state.count].set(best), state.count + 1, squares, going), state
+            state.active, _Choice(state.chosen.at[state.taken].set(best), state.taken + 1, squares, going), state
         )
 
     squares = jnp.where(squares < depth + jnp.where(reached, 8.5, 14), squares, jnp.inf)
@@ -234,7 +234,7 @@ def first_proposal(
     sums = Moments.of(origin, jnp.zeros(particles.shape[1], jnp.int32), particles, jnp.ones_like(particles[0]))
     cloud = _refitted(origin, sums._replace(square_weight=6 * sums.square_weight))  # they are far from independent
     first = np.arange(room) == 0
-    weights = jnp.where(first, 0, jnp.exp((nearest - (parts.centre**2).sum(0)) / 2)) * (np.arange(room) < choice.count)
+    weights = jnp.where(first, 0, jnp.exp((nearest - (parts.centre**2).sum(0)) / 2)) * (np.arange(room) < choice.taken)
     weights = jnp.where(first, reached * (0.5 * weights.sum() + 1e-10), weights)
     wide = 1 + depth / len(centres)
-    return Proposal(select(first & reached, cloud, parts), weights, choice.count, wide).with_shares(weights)
+    return Proposal(select(first & reached, cloud, parts), weights, choice.taken, wide).with_shares(weights)

@@ -117,7 +117,7 @@ def _is_sound(state: _Sampler, found: Findings, rtol: Array) -> Array:
 
 
 def sample(key: Array, space: Space, status: Array, rtol: Array, limit: Array) -> Sampled:
-    """For one lane that is `prepared`, without derivatives."""
+    """For one lane, without derivatives."""
     found = explore(fold_in(key, 0), space.for_many_draws(), status == 0)
     room, size = (512 if space.structure.size > 8 else 256), chunk_size(space)
     first = first_proposal(*found[1:], room=room)
@@ -157,7 +157,7 @@ def sample(key: Array, space: Space, status: Array, rtol: Array, limit: Array) -
         following = ended._replace(proposal=proposal, run=empty, length=jnp.where(ready, jnp.inf, 2 * state.length))
         return select(state.active & (state.length < jnp.inf), following._replace(active=state.active), ended)
 
-    length = jnp.maximum(64 * first.count, 2048).astype(space.dtype)
+    length = jnp.maximum(64 * first.in_use, 2048).astype(space.dtype)
     start = _Sampler(first, empty, length, found.particles[0], jnp.int32(0), (status == 0) & found.usable.any())
     end = loop(run, start)
     last = end.run

@@ -6,14 +6,14 @@ A point has its scores down axis 0, and any number of points lie along axis 1.
 import contextlib
 import functools
 from collections.abc import Callable, Hashable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import is_concrete, is_eager
+from ssrjax._core.arrays import broadcast, is_concrete, is_eager
 from ssrjax._core.lanes import each_lane, stored
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
@@ -26,7 +26,7 @@ from ssrjax._math import linalg
 from ssrjax._reliability.model import NO_SYSTEM, Groups, as_systems
 from ssrjax._reliability.named import component_order
 from ssrjax._solve.newton import jacobian
-from ssrjax._structural.nataf import nataf
+from ssrjax._structural.nataf import batch_first, roots
 from ssrjax._structural.state import LimitState
 from ssrjax._systems.blocks import series
 from ssrjax._systems.structure import Structure
@@ -40,10 +40,8 @@ class Space(Pytree):
     margin: Traced
     laws: Groups
     fixed: Array
-    tied_laws: Groups | None
-    correlation: Array | None
     root: Array | None
-    """It correlates the scores at `tied`, once the space is `prepared`."""
+    """It correlates the scores at `tied`."""
     scores: tuple[tuple[Places, ...], ...] = static()
     """For each stack and each law in it, the places of that law's scores."""
     order: Places = static()
@@ -58,7 +56,10 @@ class Space(Pytree):
         if not isinstance(state, LimitState):
             raise ValueError(f"state must be a LimitState, but is of type {type(state).__name__}.")
         structure, components = _system_of(state, system, part)
-        if shape := state.batch_shape:
+        shape, root = state.batch_shape, None
+        if state.correlation is not None:
+            root = broadcast(roots(state.tied_laws, state.correlation), shape + state.correlation.shape[-2:])
+        if shape:
             state = state.with_batch_shape(shape)
         laws = Groups.of(state.laws)
         members = np.split(np.argsort(laws.places), np.cumsum([len(jax.tree.leaves(s)[0]) for s in laws.stacks])[:-1])
@@ -66,19 +67,18 @@ class Space(Pytree):
         values = _runs([law.component_count() if isinstance(law, Joint) else 1 for law in state.laws])
         order = np.argsort([place for stack in members for i in stack for place in values[i]])
         xp = np if is_concrete(state.fixed) else jnp
-        fixed = xp.stack(state.fixed) if state.fixed else np.zeros((0, *shape), state.dtype)
-        stacked = laws, fixed, Groups.of([state.laws[i] for i in state.tied]) if state.tied else None
+        fixed: Any = xp.stack(state.fixed) if state.fixed else np.zeros((0, *shape), state.dtype)
         return Space(
             state.margin,
-            *jax.tree.map(lambda x: (np if is_concrete(x) else jnp).moveaxis(x, 0, len(shape)), stacked),
-            correlation=state.correlation,
-            root=None,
+            batch_first(laws, shape),
+            batch_first(fixed, shape),
+            root=root,
             scores=tuple(tuple(scores[i] for i in stack) for stack in members),
             order=tuple(order.tolist()),
             tied=tuple(scores[i][0] for i in state.tied),
             components=components,
             structure=structure,
-        )  # type: ignore[misc]
+        )
 
     @property
     def size(self) -> int:
@@ -97,15 +97,13 @@ class Space(Pytree):
         """The distance past which a probability underflows."""
         return 37.0 if self.dtype == np.float64 else 12.5
 
-    def prepared(self) -> tuple["Space", Array]:
-        """One lane's space, ready for use, and its status."""
+    def status(self) -> Array:
+        """For one lane."""
         valid = jnp.concatenate(self.laws.each(lambda law, _: law.parameters_in_range())).all()
         faults = [(~valid | jnp.isnan(self.fixed).any(), Status.INVALID_PARAMETER)]
-        if self.tied_laws is None or self.correlation is None:
-            return self, first_fault(*faults)
-        found = nataf(self.tied_laws, self.correlation)
-        ready = self._replace(tied_laws=None, correlation=None, root=found.root)
-        return ready, first_fault(*faults, (~found.valid, Status.BAD_CORRELATION))
+        if self.root is not None:
+            faults += [(jnp.isnan(self.root).any(), Status.BAD_CORRELATION)]
+        return first_fault(*faults)
 
     def for_many_draws(self) -> "Space":
         stacks = tuple(jax.vmap(lambda law: law.for_many_draws())(stack) for stack in self.laws.stacks)

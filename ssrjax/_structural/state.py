@@ -94,7 +94,7 @@ class LimitState(Pytree):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         shapes = {law.batch_shape for law in self.laws} | set(map(np.shape, self.fixed))
-        shapes.add(np.shape(self.correlation)[:-2])
+        shapes.add(() if self.correlation is None else self.correlation.shape[:-2])
         try:
             return np.broadcast_shapes(*shapes)
         except ValueError:
@@ -106,6 +106,10 @@ class LimitState(Pytree):
     @property
     def law_names(self) -> list[Hashable]:
         return [name for name, own in zip(self.keys.names, self.random, strict=True) if own]
+
+    @property
+    def tied_laws(self) -> list[Distribution]:
+        return [law for i in self.tied if isinstance(law := self.laws[i], Distribution)]
 
     def arranged(self, random: Sequence[PyTree], fixed: Sequence[PyTree]) -> Any:
         """The user's container, from an item for each law and one for each fixed number."""
@@ -218,7 +222,7 @@ def _check_one_problem(state: LimitState) -> None:
         raise ValueError(f"A correlation must be from -1 to 1, but one is {first_where(matrix, bad).split()[0]}.")
     if np.abs(matrix - matrix.T).max() > 1e-6 or np.abs(matrix.diagonal() - 1).max() > 1e-6:
         raise ValueError("A correlation matrix must be symmetric, with 1 on its diagonal.")
-    if not is_eager(laws := [state.laws[i] for i in state.tied]):
+    if not is_eager(laws := state.tied_laws):
         return
     found = jax.tree.map(np.asarray, nataf(Groups.of(laws), state.correlation))
     for i, j in np.argwhere(~found.reachable):

@@ -44,8 +44,7 @@ _Slopes = dict[int, Array]
 
 def sampled_chance(key: Array, space: Space, rtol: Array, limit: Array, slope_rtol: Array) -> Sampled:
     """For one lane. Its `log_chance` has first derivatives, good to about `slope_rtol`, and NaN for higher ones."""
-    space, status = space.prepared()
-    found = sample(fold_in(key, 0), *without_slopes((space, status, rtol, limit)))
+    found = sample(fold_in(key, 0), *without_slopes((space, space.status(), rtol, limit)))
     return found._replace(log_chance=_with_slopes(space, found, fold_in(key, 1), without_slopes(slope_rtol)))
 
 

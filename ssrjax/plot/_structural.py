@@ -43,7 +43,7 @@ def design_point(
     names = sorted(plain, key=lambda name: -float(found.importance[name]))[:2] if variables is None else list(variables)
     if len(set(names)) != 2 or len(names) != 2 or not set(names) <= set(plain):
         raise ValueError(f"The picture needs two of the random variables {plain!r:.200}, but has {names!r:.80}.")
-    space, point = Space.of(state, system).prepared()[0], found.design_point
+    space, point = Space.of(state, system), found.design_point
     reach = max(abs(float(normal_score(laws[name].log_tails_at(point[name])))) for name in names) + 2
     scores = np.meshgrid(*[np.linspace(-reach, reach, _GRID, dtype=state.dtype)] * 2)
     grid = {name: laws[name].value_at_normal_score(jnp.asarray(z)) for name, z in zip(names, scores, strict=True)}
@@ -64,11 +64,11 @@ def design_point(
     ax.contour(x, y, margin, [0], colors=ORANGE)
     ax.fill([], [], color=ORANGE, alpha=0.3, label="fails")
     ax.plot(x[0, _GRID // 2], y[_GRID // 2, 0], "+", color=GREY, label="medians")
-    ax.plot(*(point[name] for name in names), "o", color=BLUE, label=f"design point, β = {found.reliability_index:.3g}")
+    ax.plot(*(point[name] for name in names), "o", color=BLUE, label="design point")
     if found.further:
         ax.plot(*(found.design_points[name][1:] for name in names), "o", color=BLUE, fillstyle="none", label="further")
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
-    ax.legend(frameon=False)
+    ax.legend()
     return ax
 
 

@@ -16,8 +16,10 @@ def law(spec):
     return getattr(ssr, spec["family"])(**{name: value for name, value in spec.items() if name != "family"})
 
 
-def limit_state(name, shift=0.0):
-    """With `shift` added to the margin."""
+def limit_state(name, shift=0.0, factor=1.0):
+    """With `shift` added to the margin, and the first law's last parameter multiplied by `factor`."""
     case = CASES[name]
-    laws = [law(spec) for count, spec in case["variables"] for _ in range(count)]
+    first, *others = (spec for count, spec in case["variables"] for _ in range(count))
+    last = list(first)[-1]
+    laws = [law(first | {last: first[last] * factor}), *map(law, others)]
     return ssr.LimitState(lambda v: eval(case["margin"], vars(jnp) | {"x": jnp.stack(v[1:])}) + v[0], [shift, *laws])
