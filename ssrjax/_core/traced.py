@@ -91,7 +91,11 @@ def _trace(fn: Callable[..., PyTree], examples: PyTree) -> tuple[ClosedJaxpr, li
         seen.extend(jax.tree.flatten(fn(*args)))
         return [leaf for leaf in seen[0] if not is_concrete(leaf)]
 
-    return jax.make_jaxpr(traced_leaves)(*examples), seen[0], seen[1]
+    try:
+        return jax.make_jaxpr(traced_leaves)(*examples), seen[0], seen[1]
+    except jax.errors.JAXTypeError as error:
+        error.add_note("ssrjax compiles your function, so use jax.numpy for numpy and math, and jnp.where for `if`.")
+        raise
 
 
 def _lowered_text(closed: ClosedJaxpr) -> str:

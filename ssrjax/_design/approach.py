@@ -79,12 +79,15 @@ def _approximated(name: str, space: Space) -> tuple[Array, Array, Array]:
     logit = found.tails(space, found.summed_indices()).logit
     usable = (found.status == 0) | is_one_sided(found.status) | (found.status == Status.TOO_CURVED)
     usable |= (found.status == Status.NO_DESIGN_POINT) & (jnp.abs(logit) > 30)  # far off, a rough value shows the way
+    usable |= (found.status == Status.NAN_MARGIN) & found.used[0].all()
     return logit if name == "steering" else nan_unless(logit, usable), zero, found.status
 
 
 def _sampled(space: Space, shared: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
     key, rtol, limit = shared
-    found = sampled_chance(key, space, rtol, limit, jnp.maximum(rtol, 0.01))  # the cost feels only that error's square
+    found = sampled_chance(
+        key, space, rtol, limit, jnp.maximum(1.6 * rtol, 0.016)
+    )  # the cost feels only that error's square
     seen = found.log_chance > -(space.reach**2) / 2
     logit = Tails.from_lower(jnp.where(seen, found.log_chance, -(space.reach**2) / 2)).swapped(found.event.holds).logit
     faults = np.array([Status.INVALID_PARAMETER, Status.BAD_CORRELATION, Status.NAN_MARGIN])

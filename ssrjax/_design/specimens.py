@@ -35,6 +35,7 @@ from ssrjax._intervals.estimate import estimate
 from ssrjax._intervals.interval import check_level
 from ssrjax._intervals.resampling import check_key
 from ssrjax._math.logspace import select
+from ssrjax._reliability.effects import LoadEffects
 from ssrjax._reliability.evaluate import evaluate
 from ssrjax._reliability.model import ByPart, Laws, Names, as_systems, per_component
 from ssrjax._solve.driver import loop
@@ -100,7 +101,10 @@ def plan_test(
         raise ValueError("plan_test takes one system. Plan for each, and take the largest test.")
     replications, limit = check_count(replications, "replications", 2), check_count(limit, "limit")
     m = None if m is None else check_count(m, "m", 0)
-    laws = [_by_component(side, system, name) for side, name in ((strength, "strength"), (stress, "stress"))]
+    laws: list[Any] = [_by_component(strength, system, "strength")]
+    if isinstance(stress, LoadEffects) and m != 0:
+        raise ValueError("LoadEffects cannot be fitted to measured stresses. Give m=0, which takes it as known.")
+    laws += [stress if isinstance(stress, LoadEffects) else _by_component(stress, system, "stress")]
     truth = evaluate(laws[0], laws[1], system)
     dtype, true = truth.error.dtype, lax.stop_gradient(truth.failure_probability)
     miss, given = check_level(level, "lower", dtype), (as_target(failure_probability), as_real(power, "power"))

@@ -29,6 +29,7 @@ from ssrjax._solve.driver import long_sum, loop
 
 BLOCK = 512
 _DOUBLINGS, _ENOUGH_FOR_ZERO = 15, 7
+_FARTHEST = 1000.0
 _PLASTIC = 1.324717957244746
 _STEPS = {1: [], 2: [(5**0.5 - 1) / 2], 3: [1 / _PLASTIC, 1 / _PLASTIC**2]}
 """These are as badly approximated by fractions as any numbers are."""
@@ -88,7 +89,7 @@ def over_normals(fn: Chances, size: int, dtype: DType) -> Integral:
     """The expectation of exp(fn(U)), for `size` independent standard normal scores U."""
     frozen, wide = without_slopes(fn), dtype == np.float64
     outputs = jax.eval_shape(frozen, jax.ShapeDtypeStruct((size, BLOCK), dtype)).shape[0]
-    depth, reach = (25, 40) if wide else (14, 15)
+    depth, reach = (25, 40) if wide else (14, 15)  # past `reach`, a probability underflows
     nothing, ones = jnp.full(outputs, -jnp.inf, dtype), jnp.ones(size, dtype)
 
     def refine(state: _Refining) -> _Refining:
@@ -122,7 +123,7 @@ def over_normals(fn: Chances, size: int, dtype: DType) -> Integral:
 
         # A probability is at most 1, so nothing beyond this radius can matter. Close nodes show a tighter box.
         least = jnp.where(log == -jnp.inf, jnp.inf, log).min()
-        radius = jnp.minimum(jnp.sqrt(2 * (depth - jnp.where(least == jnp.inf, -jnp.inf, least))), reach)
+        radius = jnp.where(least == jnp.inf, reach, jnp.minimum(jnp.sqrt(2 * (depth - least)), _FARTHEST))
         spacing = jnp.exp(rule.log_cell / size)
         tight = (spacing < 1.2) & (change < 1).all() & (sums.low <= sums.high)
         low, high = (
@@ -130,7 +131,7 @@ def over_normals(fn: Chances, size: int, dtype: DType) -> Integral:
             for sign, end in ((-1, sums.low), (1, sums.high))
         )  # in steps, so that a small change in the parameters seldom moves the nodes
         lost = ls.log(sums.undefined) + rule.log_cell
-        omitted = jnp.where(log == -jnp.inf, -jnp.inf, -(reach**2) / 2 + 4)
+        omitted = jnp.where(log == -jnp.inf, -jnp.inf, -(_FARTHEST**2) / 2 + 4)
         missing = ls.softplus(jnp.maximum(lost, omitted) - jnp.maximum(log, -1e30))
         going = unsure.any() & (rule.blocks < 2**_DOUBLINGS) & ~((missing > 1e-3).all() & (rule.blocks >= 32))
         moved = _Refining(rule, _Lattice(low, high, 2 * rule.blocks), log, change, error + missing, going)

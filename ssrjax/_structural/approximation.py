@@ -22,6 +22,8 @@ from ssrjax._structural.design_points import DesignPoints, Tangent, moving_indic
 from ssrjax._structural.space import Space
 from ssrjax._systems.function import chances, system_margin
 
+_MOST_AXES = 64
+
 
 def check_approximable(space: Space, method: str) -> None:
     """Refuse a model that has no design points, whatever its parameters."""
@@ -112,10 +114,19 @@ def approximate(space: Space, found: DesignPoints, status: Array, second: bool) 
     status = first_fault(
         (status != 0, status),
         (fault != 0, fault),
+        (_undefined_within(*without_slopes((space, overall))), Status.NAN_MARGIN),
         (jnp.isinf(overall), jnp.where(overall > 0, Status.NEVER_FAILS, Status.ALWAYS_FAILS)),
         ((~flat[0] & (indices[0] < overall + 4)).any(), Status.TOO_CURVED),
     )
     return Approximate(points.reshape(shape), normals.reshape(shape), indices, found.used, found.sign, status)
+
+
+def _undefined_within(space: Space, index: Array) -> Array:
+    """Whether a margin is NaN where one score alone is as far out as the design point. That is as likely as failing."""
+    if space.size > _MOST_AXES:
+        return jnp.array(False)
+    axes = np.concatenate([np.eye(space.size), -np.eye(space.size)], 1).astype(space.dtype)
+    return jnp.isnan(space.margins(axes * jnp.where(jnp.isfinite(index), 0.99 * index, 0))).any()
 
 
 def _normals(space: Space, live: Array, u: Array, known: Array) -> Array:

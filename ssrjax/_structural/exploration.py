@@ -50,7 +50,7 @@ class Event(Pytree):
         """How far each point is from the event, if the margin were linear, and in which direction."""
         height, gradient = self.space.with_gradients(self.heights, u)
         size = lengths(gradient)
-        return (height / size).astype(u.dtype), -gradient / size
+        return (height / size).astype(u.dtype), (-gradient / size).astype(u.dtype)
 
 
 class Findings(NamedTuple):

@@ -26,7 +26,7 @@ from ssrjax._systems.system import System
 _NOTICED = 0.01
 """A further point counts if its probability is at least this share of the system's."""
 _ADVICE = {
-    Status.NAN_MARGIN: " It is NaN at the variables' medians.",
+    Status.NAN_MARGIN: " That is at least as likely as a failure. rare_event shows such a place.",
     Status.NEVER_FAILS: " The margin may never reach 0, or only with a chance too small to hold. Is its sign right?",
     Status.ALWAYS_FAILS: " A system fails where its margin is at most 0. Is the margin's sign right?",
     Status.NO_DESIGN_POINT: " The margin may have a corner, a jump or a plateau there. Use rare_event.",

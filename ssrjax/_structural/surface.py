@@ -97,7 +97,7 @@ def _slopes(moving: tuple[int, ...], space: Space, found: Sampled, key: Array, r
         new = _Totals._make([surface, score, 1, crossings, jumps, 0, 0, 0])
         sums = jax.tree.map(lambda old, x: old + jnp.where(running[-1] > 0, running[-1] * x, 0), totals[:5], new[:5])
         effective = totals.effective + jnp.minimum(running[-1] ** 2 / ((weights**2).sum() + 1e-30), count)
-        going = (effective * rtol**2 < 1.5) & ((totals.chunks + 1.0) * len(logs) < 4 * found.draws)
+        going = (effective * rtol**2 < 4) & ((totals.chunks + 1.0) * len(logs) < 10 * found.draws)
         return select(totals.active, _Totals._make([*sums, effective, totals.chunks + 1, going]), totals)
 
     totals = loop(step, _Totals(zeros, zeros, zero, zero, zero, zero, jnp.int32(0), found.status == 0))
