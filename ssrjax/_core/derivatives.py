@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ssrjax._core.arrays import added
+from ssrjax._core.arrays import added, without_slopes
 from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import PyTree, Tree
 
@@ -51,6 +51,22 @@ def with_slopes(*slopes: Callable[..., Array]) -> Callable[[Elementwise], Elemen
     return decorate
 
 
+@jax.custom_batching.custom_vmap
+def _true_in_each_lane(args: PyTree) -> Array:
+    return jnp.array(True)
+
+
+@_true_in_each_lane.def_vmap
+def _(size: int, _: PyTree, args: PyTree) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_true_in_each_lane(args), size), True
+
+
+def batched_like(tree: Tree, others: PyTree) -> Tree:
+    """The tree, every leaf of which `vmap` batches if it batches any of the others. It compiles to nothing."""
+    yes = _true_in_each_lane(without_slopes(others))
+    return jax.tree.map(lambda x: jax.lax.select(yes, x, x), tree)
+
+
 def with_vmap_rule(
     fn: Callable[..., Tree], rule: Callable[..., Tree], differentiable: Callable[..., Tree]
 ) -> Callable[..., Tree]:
@@ -59,9 +75,14 @@ def with_vmap_rule(
     The rule's arguments are those of `custom_vmap`, and all its results have the batch's axis first.
     """
 
+    def jvp(primals: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
+        # JAX needs a value and its derivative rule to be batched alike, even in a result that is a constant.
+        results, changes = sparse_jvp(differentiable, primals, tangents)
+        return batched_like(results, primals), changes
+
     def differentiated(fn: Callable[..., Tree]) -> Callable[..., Tree]:
         wrapped = custom_jvp(lambda *args: fn(*args))
-        wrapped.defjvp(functools.partial(sparse_jvp, differentiable), symbolic_zeros=True)
+        wrapped.defjvp(jvp, symbolic_zeros=True)
         return wrapped
 
     # Within a caller's `scan`, JAX may drop the outer derivative rule. It cannot reach this one.

@@ -57,6 +57,10 @@ class _Round(NamedTuple):
     step: Array
     trusted: Array
     """Whether FORM has not yet led an optimisation astray."""
+    haven: Array
+    """The last design that met every target when it was sampled, or else the start."""
+    retreats: Array
+    """How many more times the rounds may go back to it."""
     result: Optimum
     number: Array
     active: Array
@@ -121,7 +125,8 @@ def _begin(problem: DesignProblem, lane: Lane) -> _Round:
     ok = zeros.astype(np.int32)
     design = Design(problem.parameters(x), zeros[0], zeros.reshape(problem.shape), ok[0], None)
     blank = Optimum(design, x, design.failure_probability)
-    return _Round(correction, x + jnp.inf, zeros + _ROUGH, zeros, ok, x, yes, blank, jnp.int32(0), yes)
+    haven, none = coordinates.start, jnp.int32(0)
+    return _Round(correction, x + jnp.inf, zeros + _ROUGH, zeros, ok, x, yes, haven, none + 1, blank, none, yes)
 
 
 @stage()
@@ -142,6 +147,14 @@ def _judged(state: _Round, lane: Lane, result: Optimum, slopes: Array) -> _Round
     radius = jnp.where(pressed & onward, jnp.where(status == 0, 1.3, 2), jnp.where(step * state.step < 0, 0.5, 1))
     radius = jnp.where(first, _RADIUS, jnp.minimum(radius * state.radius, 2 * _RADIUS))
     rtol = jnp.where(near & (effect < 10 * _AT_REST) & ~first, SAMPLING_ERROR, _ROUGH).astype(x.dtype)
+
+    # A long step may land on a plateau, from which no slope leads back.
+    safe = ~first & (gap(state.logit, target) <= 0).all() & ((state.sampled == 0) | is_one_sided(state.sampled)).all()
+    haven, back = jnp.where(safe, state.correction.centre, state.haven), rested & (status != 0) & (state.retreats > 0)
+    retreats = jnp.where(safe, 1, state.retreats - back)
+    shorter = jnp.abs(state.correction.position(haven)).max() / 4
+    x, step, radius = select(back, (haven, 0 * step, jnp.minimum(shorter, _RADIUS) + 0 * radius), (x, step, radius))
+    rested &= ~back | (shorter < 1e-3)
     lost = (failed & ~state.correction.guided.any()) | (first & (status == Status.INVALID_PARAMETER))
     going = ~rested & ~lost & (state.number < _ROUNDS)
 
@@ -157,6 +170,8 @@ def _judged(state: _Round, lane: Lane, result: Optimum, slopes: Array) -> _Round
         rtol=rtol,
         step=jnp.where(first, 0, step),
         trusted=state.trusted & (first | ~failed),
+        haven=haven,
+        retreats=retreats,
         number=state.number + 1,
     )
     return select(state.active, select(going, moved, ended), state)

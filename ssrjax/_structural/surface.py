@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ssrjax._core.arrays import added, nan_unless, no_slope, without_slopes
+from ssrjax._core.arrays import added, nan_unless, without_slopes
 from ssrjax._core.derivatives import of_leaves
 from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import PyTree
@@ -43,7 +43,7 @@ _Slopes = dict[int, Array]
 
 
 def sampled_chance(key: Array, space: Space, rtol: Array, limit: Array, slope_rtol: Array) -> Sampled:
-    """For one lane. Its `log_chance` has first derivatives, good to about `slope_rtol`, and NaN for higher ones."""
+    """For one lane. Its `log_chance` has first derivatives alone, which are good to about `slope_rtol`."""
     found = sample(fold_in(key, 0), *without_slopes((space, space.status(), rtol, limit)))
     return found._replace(log_chance=_with_slopes(space, found, fold_in(key, 1), without_slopes(slope_rtol)))
 
@@ -56,11 +56,19 @@ def _with_slopes(space: Space, found: Sampled, key: Array, rtol: Array) -> Array
 @functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Space, Sampled, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
-    leaves, value = jax.tree.leaves(primals[0]), _with_slopes(*primals)
-    slopes = _slopes(tuple(moving), *without_slopes(primals))
-    source = added([value[None], *(leaves[i].sum(keepdims=True).reshape(-1) for i in moving)])
-    changes = [(no_slope(slopes[i], source) * tangent).sum().astype(value.dtype) for i, tangent in moving.items()]
+    value, slopes = _with_slopes(*primals), _last_slopes(tuple(moving), *primals)
+    changes = [(slopes[i] * tangent).sum().astype(value.dtype) for i, tangent in moving.items()]
     return value, added([jnp.zeros_like(value), *changes])
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
+def _last_slopes(moving: tuple[int, ...], space: Space, found: Sampled, key: Array, rtol: Array) -> _Slopes:
+    return _slopes(moving, space, found, key, rtol)
+
+
+@_last_slopes.defjvp
+def _(*_: PyTree) -> PyTree:
+    raise ValueError('A sampled probability has only first derivatives. Use sorm, or give estimate method="logit".')
 
 
 class _Totals(NamedTuple):
@@ -89,7 +97,8 @@ def _slopes(moving: tuple[int, ...], space: Space, found: Sampled, key: Array, r
         weights, count = jnp.exp(logs - found.log_chance.astype(logs.dtype)), len(logs) // 2
         running = jnp.cumsum(weights)
         marks = (np.arange(count, dtype=np.float32) + jax.random.uniform(fold_in(own, 1), (), np.float32)) / count
-        u = u[:, jnp.minimum(jnp.searchsorted(running, marks * running[-1] * (1 - 1e-6)), len(logs) - 1)]
+        picks = jnp.minimum(jnp.searchsorted(running, marks * running[-1]), len(logs) - 1)
+        u = u[:, jnp.where(weights[picks] > 0, picks, jnp.argmax(logs))]  # rounding may pick a draw outside the event
         score = jax.grad(of_leaves(lambda space: _log_density(space, frozen, u).mean(), (space,)))(leaves)
         surface, crossings, jumps = (
             _over_arcs(fold_in(own, 2), space, event, u, window, leaves) if space.modes else (zeros, 1, 1)

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 
+import ssrjax as ssr
 from ssrjax._execute.batch import map_lanes
 from tests.support import close
 
@@ -54,6 +55,21 @@ def test_vmap_over_lanes_or_over_what_they_share():
     close(jax.vmap(run, (0, None))(x, np.float64(2)), x.sum(-1) + 2, 1e-13)
     close(jax.vmap(run)(x, offsets), x.sum(-1) + offsets[:, None], 1e-13)
     close(jax.vmap(jax.grad(lambda *args: run(*args).sum(), 1))(x, offsets), np.full(5, 4), 0)
+
+
+def test_derivatives_around_vmap_where_a_result_is_the_same_in_every_lane():
+    @jax.jit
+    def run(x):
+        return map_lanes(lambda lanes, offset: (lanes**3, offset + np.zeros(1)), (), x, np.float64(2), (), 512)
+
+    x = np.arange(1.0, 4)
+    close(jax.jacfwd(jax.vmap(run))(x), [np.diag(3 * x**2), np.zeros((3, 3))], 1e-13)
+
+
+def test_second_derivatives_around_vmap_of_a_fit():
+    data = np.linspace(1, 2, 10)
+    loglik = jax.vmap(lambda unit: ssr.fit(data * unit, data, ssr.Weibull).loglik)
+    assert jax.eval_shape(jax.hessian(lambda units: loglik(units).sum()), np.ones(3)).shape == (3, 3)
 
 
 def halving(lanes, offset):

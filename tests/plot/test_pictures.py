@@ -99,3 +99,29 @@ def test_a_study(ax):
 def test_a_batch_is_refused(ax):
     with pytest.raises(ValueError, match="batch of shape"):
         ssr.plot.overlap(ssr.Exponential(rate=np.ones(2)), ssr.Exponential(rate=1.0), ax=ax)
+
+
+def plane():
+    laws = {"$^": ssr.Normal(loc=10.0, scale=0.6), "load": ssr.Normal(loc=6.0, scale=0.8), "fixed": 1.0}
+    return ssr.LimitState(lambda v: v["$^"] - v["fixed"] * v["load"], laws)
+
+
+def test_design_point(ax):
+    ssr.plot.design_point(plane(), ax=ax)
+    close([line.get_xydata()[0] for line in ax.lines], [[6, 10], [8.56, 8.56]], 1e-6)
+    close(*ax.collections[-1].get_paths()[0].vertices.T, 1e-9)
+    with pytest.raises(ValueError, match="two of the random variables"):
+        ssr.plot.design_point(plane(), variables=["load", "fixed"], ax=ax)
+
+
+def test_importance_factors(ax):
+    ssr.plot.importance(ssr.form(plane()), ax=ax)
+    close([bar.get_width() for bar in ax.patches], [0.64, 0.36], 1e-6)
+
+
+def test_cost(ax):
+    def model(mean):
+        return ssr.Exponential(rate=1 / mean), ssr.Exponential(rate=1.0)
+
+    designs = [ssr.optimize_design(lambda mean: mean, model, 5.0, failure_probability=p) for p in (0.1, 0.01)]
+    close(ssr.plot.cost(designs, ax=ax).lines[0].get_xydata(), [[0.01, 99], [0.1, 9]], 1e-5)
