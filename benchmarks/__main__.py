@@ -13,7 +13,8 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-WORKLOADS = "curves draws fits table bootstrap integral censored rstar design structural files start gpu".split()  # noqa: SIM905
+WORKLOADS = ["curves", "draws", "fits", "table", "bootstrap", "integral", "censored", "rstar", "design"]
+WORKLOADS += ["structural", "bundles", "files", "start", "gpu"]
 PACKAGES = ["ssrjax", "jax", "numpy", "scipy", "numba", "openturns", "surpyval", "reliability"]
 
 

@@ -53,6 +53,7 @@ from ssrjax._reliability.evaluate import (
     reliability_index,
 )
 from ssrjax._reliability.importance import Importance, importance
+from ssrjax._reliability.life import ServiceLife, service_life
 from ssrjax._reliability.r_sk import r_sk
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._simulation.rare_event import rare_event
@@ -126,6 +127,7 @@ __all__ = [
     "Sample",
     "SampleFit",
     "Scaled",
+    "ServiceLife",
     "Shifted",
     "Status",
     "Study",
@@ -167,6 +169,7 @@ __all__ = [
     "reliability_index",
     "s_out_of_k",
     "series",
+    "service_life",
     "simulate",
     "solve_design",
     "sorm",

@@ -62,7 +62,11 @@ def fit(
     known_stress: a.KnownStress = None,
     system: a.Systems = None,
     loading: a.Loading = "common",
+    shares: a.Shares = None,
     stresses: a.Stresses = 1,
+    rate: a.Rate = None,
+    time: a.Time = None,
+    loss: a.Loss = None,
     method: Annotated[
         str,
         typer.Option(
@@ -142,7 +146,11 @@ def evaluate(
     stress: Annotated[list[str], typer.Option(help="The same. Under separate loading, it may be repeated too.")],
     system: a.Systems = None,
     loading: a.Loading = "common",
+    shares: a.Shares = None,
     stresses: a.Stresses = 1,
+    rate: a.Rate = None,
+    time: a.Time = None,
+    loss: a.Loss = None,
     json: a.Json = False,
 ) -> None:
     """Give each system's reliability, from the laws of strength and stress."""
@@ -170,7 +178,11 @@ def design(
     stress: Annotated[list[str] | None, typer.Option(help="The same. The ? may be here instead.")] = None,
     system: a.Systems = None,
     loading: a.Loading = "common",
+    shares: a.Shares = None,
     stresses: a.Stresses = 1,
+    rate: a.Rate = None,
+    time: a.Time = None,
+    loss: a.Loss = None,
     start: Annotated[float | None, typer.Option(help="A valid value of the unknown, if 1 and 0.5 are not.")] = None,
     json: a.Json = False,
     example: a.Example = None,

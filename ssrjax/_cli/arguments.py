@@ -1,7 +1,9 @@
 """The options that several commands share, and their checks. Nothing here imports JAX."""
 
 import contextlib
+import dataclasses
 import decimal
+import math
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
@@ -13,7 +15,7 @@ from ssrjax._core.checks import check_choice
 from ssrjax._io.dataset import Dataset, read_files
 from ssrjax._io.options import ROLES, Options
 from ssrjax._systems.parser import parse_system
-from ssrjax._systems.system import System
+from ssrjax._systems.system import LOADINGS, System
 
 Given = Mapping[str, Any]
 """A command's arguments, by name."""
@@ -54,7 +56,19 @@ Systems = Annotated[
         help='Such as 3-of-5, bridge or "series(pump, 2-of(a, b, c))". Repeat for several. Default: one part.'
     ),
 ]
-Loading = Annotated[str, typer.Option(help="common: all parts meet one stress. separate: each draws its own.")]
+Loading = Annotated[
+    str,
+    typer.Option(
+        help="common: all parts meet one stress. separate: each draws its own. redistributed: they meet one stress, "
+        "and the survivors take over a failed part's load."
+    ),
+]
+Shares = Annotated[str | None, typer.Option(help="Each part's share of a redistributed load, such as 2,1,1.")]
+Rate = Annotated[float | None, typer.Option(help="For a service life: the mean number of loads in a unit of time.")]
+Time = Annotated[float | None, typer.Option(help="With --rate: how long the system must last.")]
+Loss = Annotated[
+    float | None, typer.Option(help="With --rate: the share of the first strength that is lost in each unit of time.")
+]
 Stresses = Annotated[int, whole_option("Each stress is the largest of this many.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
 Column = Annotated[
@@ -88,9 +102,30 @@ def with_example(given: Given) -> Given:
 
 
 def systems(given: Given) -> list[System]:
-    check_choice(given["loading"], "--loading", ("common", "separate"))
-    texts = given["system"] or ["1-of-1"]
-    return [parse_system(text).with_loading(given["loading"], stresses=given["stresses"]) for text in texts]
+    check_choice(given["loading"], "--loading", LOADINGS)
+    try:
+        shares = None if given["shares"] is None else [float(text) for text in given["shares"].split(",")]
+    except ValueError:
+        raise ValueError(f"--shares takes a number for each part, such as 2,1,1, but is {given['shares']!r}.") from None
+    options, service = {"stresses": given["stresses"], "shares": shares}, _service(given)
+    loaded = (parse_system(text).with_loading(given["loading"], **options) for text in given["system"] or ["1-of-1"])
+    return [dataclasses.replace(system, service=service) for system in loaded]
+
+
+def _service(given: Given) -> tuple[float, float, float] | None:
+    rate, time, loss = given["rate"], given["time"], given["loss"]
+    if rate is time is loss is None:
+        return None
+    if rate is None or time is None:
+        raise ValueError("A service life needs both --rate and --time, such as --rate 12 --time 50.")
+    for name, value in (("--rate", rate), ("--time", time)):
+        if not 0 < value < math.inf:
+            raise ValueError(f"{name} must be positive and finite, but is {value:g}.")
+    if not 0 <= (loss or 0) < math.inf:
+        raise ValueError(f"--loss must be finite and at least 0, but is {loss:g}.")
+    if given["loading"] == "separate":
+        raise ValueError("A service life needs loads that all the parts meet, and not --loading separate.")
+    return rate, time, loss or 0.0
 
 
 def read(given: Given, strength: str | None, stress: str | None) -> Dataset:

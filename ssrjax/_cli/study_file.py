@@ -57,7 +57,7 @@ def _arguments(items: dict[str, object], place: str, replications: int | None) -
     table = checked(items, StudyTable, place)
     laws = {"strength": _laws(table.strength, "strength"), "stress": _laws(table.stress, "stress")}
     systems = [
-        system.with_loading(table.loading, stresses=table.stresses)
+        system.with_loading(table.loading, stresses=table.stresses, shares=table.shares)
         for text in ([table.systems] if isinstance(table.systems, str) else table.systems)
         for system in _systems(text)
     ]

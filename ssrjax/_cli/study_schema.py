@@ -32,6 +32,7 @@ class StudyTable(_Table, kw_only=True):
     replications: Number = 10_000
     systems: Names = "1-of-1"
     loading: str = "common"
+    shares: list[float] | None = None
     stresses: int = 1
     censoring: dict[str, object] = {}
     chunk_size: int | None = None

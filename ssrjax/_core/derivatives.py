@@ -6,6 +6,7 @@ from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -135,3 +136,35 @@ def lanewise(fn: Callable[[PyTree, Array], Array]) -> Callable[[PyTree, Array, t
         return value, sum(changes[1:], changes[0]) if changes else jnp.zeros_like(value)
 
     return wrapped
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
+def in_forward_mode(fn: Callable[[PyTree, Array], Array], parameters: PyTree, x: Array) -> Array:
+    """fn(parameters, x), whose last axis follows x entry by entry, with derivatives that are taken in forward mode.
+
+    So reverse mode stores none of fn's steps, and fn may have loops of traced length. The parameters should be few.
+    """
+    return fn(parameters, x)
+
+
+@functools.partial(in_forward_mode.defjvp, symbolic_zeros=True)
+def _(fn: Callable[[PyTree, Array], Array], primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+    last = len(jax.tree.leaves(tangents)) - 1
+    sizes = [1 if i == last else t.size for i, t in moving.items()]
+
+    def with_slopes(parameters: PyTree, x: Array) -> Array:
+        leaves = jax.tree.leaves((parameters, x))
+
+        def along(row: Array) -> tuple[Array, Array]:
+            pieces = dict(zip(moving, jnp.split(row, np.cumsum(sizes)[:-1]), strict=True))
+            own = {i: jnp.resize(piece, jnp.shape(leaves[i])).astype(moving[i].dtype) for i, piece in pieces.items()}
+            return jax.jvp(of_leaves(fn, (parameters, x)), ({i: leaves[i] for i in moving},), (own,))
+
+        value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(sum(sizes), dtype=x.dtype))
+        return jnp.concatenate([value[None], slopes])
+
+    found = in_forward_mode(with_slopes, *primals)
+    pieces = zip(moving.items(), jnp.split(found[1:], np.cumsum(sizes)[:-1]), strict=True)
+    changes = (s[0] * t if i == last else (jnp.moveaxis(s, 0, -1) * t.ravel()).sum(-1) for (i, t), s in pieces)
+    return found[0], added(changes).astype(found.dtype)

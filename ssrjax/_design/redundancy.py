@@ -71,8 +71,8 @@ def optimize_redundancy(
 ) -> Redundancy:
     """The cheapest of several systems, each with the weakest parts that meet the target.
 
-    A stronger part must cost more. A failed part's load does not move to the others: where it would,
-    redundancy is worth less than this says. The options are those of `solve_design`.
+    A stronger part must cost more. Where a failed part's load would move to the others, give
+    the systems the loading "redistributed". The options are those of `solve_design`.
 
     Args:
         cost: A function of the parameter and of k, the system's number of components.

@@ -64,9 +64,15 @@ def _kernel(fit: Fit, _: None, shared: tuple[list[SystemTarget], Array]) -> Scre
 def _beyond(target: SystemTarget, factor: Array, laws: Sequence[Distribution], reach: list[Array]) -> Array:
     system, stress, shape = target.system, laws[target.stresses[0]], (len(_SCORES), len(reach[0]))
     levels = Tails(*(jnp.broadcast_to(x.astype(reach[0].dtype)[:, None], shape) for x in _LEVELS))
-    y = largest(stress, system.stresses).value_at_tails(levels)
+    rate, time, loss = system.service or (1, 1, 0)  # the loads of a lifetime are taken as if they all came at its end
+    y = largest(stress, system.stresses * max(round(rate * time), 1)).value_at_tails(levels)
+    factor *= max(1 - loss * time, 1e-3)
     parts = jax.tree.map(lambda *x: jnp.stack(x), *(laws[i].log_tails_at(y / factor) for i in target.strengths))
-    fails = log_chance(system.structure, parts, False) if system.loading == "common" else parts.lower.max(0)
+    fails = (
+        log_chance(system.structure, parts, False)
+        if system.loading == "common" and system.is_ordinal
+        else parts.lower.max(0)
+    )
     logs = fails + _LOG_WEIGHTS.astype(y.dtype)[:, None]
     unseen = (parts.lower < jnp.stack([reach[i] for i in target.strengths])[:, None]).all(0)
     far = jnp.stack([unseen, stress.log_tails_at(y).upper < reach[target.stresses[0]]])

@@ -59,15 +59,15 @@ class Distribution(Law):
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The log density, or for a discrete law the log probability of x."""
-        return self._at("logpdf", x)
+        return self.public_method_at("logpdf", x)
 
     def logcdf(self, x: ArrayLike) -> Array:
         """log P(X <= x)."""
-        return self._at("logcdf", x)
+        return self.public_method_at("logcdf", x)
 
     def logsf(self, x: ArrayLike) -> Array:
         """log P(X > x)."""
-        return self._at("logsf", x)
+        return self.public_method_at("logsf", x)
 
     def pdf(self, x: ArrayLike) -> Array:
         """The density, or for a discrete law the probability of x."""
@@ -83,11 +83,11 @@ class Distribution(Law):
 
     def ppf(self, p: ArrayLike) -> Array:
         """The least x with cdf(x) >= p."""
-        return self._at("ppf", _probability(p))
+        return self.public_method_at("ppf", _probability(p))
 
     def isf(self, p: ArrayLike) -> Array:
         """The least x with sf(x) <= p."""
-        return self._at("isf", _probability(p))
+        return self.public_method_at("isf", _probability(p))
 
     def mean(self) -> Array:
         """The mean, which is inf if the upper tail is too heavy."""
@@ -113,7 +113,8 @@ class Distribution(Law):
         return _sample(key, promote(self)[0], shape)
 
     @entry("evaluating the distribution")
-    def _at(self, method: str, x: ArrayLike) -> Array:
+    def public_method_at(self, method: str, x: ArrayLike) -> Array:
+        """The public method of this name."""
         return _evaluate(method, *promote(self, as_real(x, "x")))
 
     def unchecked_mean(self) -> Array:

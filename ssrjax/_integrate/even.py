@@ -55,6 +55,8 @@ def _checked_sum(span: Span, breaks: Array, t: Array, values: Values, density: A
     miss = 2 * jnp.sqrt(cosine**2 + sine**2)
     if breaks.size:  # these nodes do not move with a break, so the derivatives are right only if it does not matter
         miss += jnp.where((jnp.abs(t[:, None] - breaks) < step).any(1), size, 0).sum(1)
+    if values.error is not None:
+        miss += jnp.where(size > 0, size * values.error, 0).sum(1)
     share = size.reshape(-1, panels, NODES).sum(2) / (total + (total == 0))[:, None]
     error = jnp.where(total == 0, jnp.inf, miss / total)
     return EvenSum(peak + elementary.log(total * step), error, jnp.int32(panels), _padded(share, room))

@@ -23,6 +23,8 @@ def why_not_exact(layout: Layout, targets: Sequence[Target]) -> str | None:
         return "it needs a family closed under minima or maxima, with every baseline parameter fixed"
     if len(fitted) > 1 and (len(layout.sides) > 2 or not layout.closed):
         return "it needs one strength and one stress with the same baseline, or only one fitted sample"
+    if len(fitted) > 1 and not all(target.rests_on_delta for target in targets):  # type: ignore[attr-defined]
+        return "a redistributed load needs an exponential, Rayleigh, Weibull or inverse Weibull family for it"
     return None
 
 

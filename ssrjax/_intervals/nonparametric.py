@@ -17,6 +17,7 @@ from ssrjax._execute.batch import map_lanes
 from ssrjax._fit.data import Data
 from ssrjax._fit.fit import common_batch, data_width
 from ssrjax._fit.sample import Sample, SampleLike, as_sample
+from ssrjax._intervals.bundle_counts import PART_LIMIT, bundle_shares
 from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
@@ -55,6 +56,11 @@ def nonparametric(
     systems, listed = as_systems(system)
     if isinstance(strength, Mapping) or isinstance(stress, Mapping):
         raise ValueError("nonparametric is for like components: give one sample of strengths and one of stresses.")
+    for item in systems:
+        if item.service:
+            raise ValueError("A service life rests on loads beyond any that were seen, so it needs a fitted family.")
+        if item.redistributes and (item.shares or item.structure.size > PART_LIMIT):
+            raise ValueError(f"nonparametric redistributes a load over at most {PART_LIMIT} parts, in equal shares.")
     named = {"strength": as_sample(strength, "strength"), "stress": as_sample(stress, "stress")}
     shape, dtype = common_batch(named), float_type([sample.lower for sample in named.values()])
     for name, sample in named.items():
@@ -70,7 +76,7 @@ def nonparametric(
 
 
 def _needed(system: System) -> tuple[int, int]:
-    return system.structure.size if system.loading == "common" else 1, system.stresses
+    return 1 if system.loading == "separate" else system.structure.size, system.stresses
 
 
 def _check(name: str, sample: Sample, needed: int) -> None:
@@ -122,7 +128,7 @@ def _hypergeometric(counts: np.ndarray, above: Array, n: Array) -> tuple[Array, 
     return total, holding
 
 
-def _u_statistic(structure: Structure, stresses: int, x: Data, y: Data) -> tuple[Tails, Array, Array]:
+def _u_statistic(structure: Structure, moving: bool, stresses: int, x: Data, y: Data) -> tuple[Tails, Array, Array]:
     """The estimate, its standard error from the Hájek projection, and how many parts the extreme stresses beat."""
     xs, x_counts = jax.lax.sort((x.lower, x.weights), num_keys=1)
     ys, y_counts = jax.lax.sort((y.lower, y.weights), num_keys=1)
@@ -135,14 +141,20 @@ def _u_statistic(structure: Structure, stresses: int, x: Data, y: Data) -> tuple
         return jnp.exp(_log_falling(passed - skip, count, m) - _log_falling(m - skip, count, m))
 
     weights = jnp.diff(largest(stresses, 0), prepend=0) if stresses > 1 else y_counts / m
-    fails, holds = (_hypergeometric(counts, n - beaten, n) for counts in log_counts(structure))
-    failure, success = (weights * fails[0]).sum(), (weights * holds[0]).sum()
-    # Project the smaller probability onto each strength and each stress.
-    (chance, holding), value = ls.select(failure < success, fails, holds), jnp.minimum(failure, success)
-    if_holds = weights * holding * n / jnp.maximum(n - beaten, 1)
-    if_fails = weights * (chance - holding) * n / jnp.maximum(beaten, 1)
-    below = jnp.searchsorted(ys, xs, side="left")
-    by_x = jnp.append(0, jnp.cumsum(if_holds))[below] + jnp.append(jnp.cumsum(if_fails[::-1])[::-1], 0)[below]
+    if moving:
+        shares, by_strength = bundle_shares(structure.need or 1, k, xs, x_counts, ys, weights)
+        failure, success = (weights * shares).sum(1)
+        chance, by_x = ls.select(failure < success, *zip(shares, by_strength, strict=True))
+    else:
+        fails, holds = (_hypergeometric(counts, n - beaten, n) for counts in log_counts(structure))
+        failure, success = (weights * fails[0]).sum(), (weights * holds[0]).sum()
+        # Project the smaller probability onto each strength and each stress.
+        chance, holding = ls.select(failure < success, fails, holds)
+        if_holds = weights * holding * n / jnp.maximum(n - beaten, 1)
+        if_fails = weights * (chance - holding) * n / jnp.maximum(beaten, 1)
+        below = jnp.searchsorted(ys, xs, side="left")
+        by_x = jnp.append(0, jnp.cumsum(if_holds))[below] + jnp.append(jnp.cumsum(if_fails[::-1])[::-1], 0)[below]
+    value = jnp.minimum(failure, success)
     others = largest(stresses - 1, 1)
     by_y = chance * others + jnp.append(jnp.cumsum((chance[1:] * jnp.diff(others))[::-1])[::-1], 0)
     unit = jnp.where(value > 0, value, 1)
@@ -178,15 +190,17 @@ def _lane(system: System, side: str, samples: list[Sample], miss: Array) -> Esti
     faults = [data.malformed() for data in (x, y)]
     source = jnp.concatenate(jax.tree.leaves((x, y)))
     x, y = jax.lax.stop_gradient((x.tidied(), y.tidied()))
-    structure, r = system.structure if system.loading == "common" else series(1).structure, system.stresses
-    tails, se, (top, bottom) = _u_statistic(structure, r, x, y)
+    structure, r = series(1).structure if system.loading == "separate" else system.structure, system.stresses
+    tails, se, (top, bottom) = _u_statistic(structure, system.redistributes, r, x, y)
     psi, n, m = -tails.logit, x.count(), y.count()
     ends = []
     wanted = levels(miss, side)
     for z, upper in zip(normal_score(wanted), IS_UPPER[side], strict=True):
         sign = 1 if upper else -1
         certain = psi == -sign * jnp.inf  # an estimate of 1 for the lower bound, or of 0 for the upper
-        cap = _guaranteed(structure, r, n, m, jnp.where(certain, n - bottom if upper else top, 0), miss, upper)
+        # A bundle is no better than under a common stress, and no worse than its parts in series.
+        bounding = series(structure.size).structure if system.redistributes and not upper else structure
+        cap = _guaranteed(bounding, r, n, m, jnp.where(certain, n - bottom if upper else top, 0), miss, upper)
         end = jnp.where(jnp.isinf(psi), psi, psi + z * se / jnp.exp(tails.lower + tails.upper))
         ends.append(nan_unless(sign * jnp.maximum(sign * end, sign * cap), ~jnp.isnan(z)))
     points = jnp.stack([psi, *ends])

@@ -140,7 +140,9 @@ def posterior(fit: Fit, system: Systems = None, *, prior: GammaPrior | None = No
 
 def _check(fit: Fitted, targets: Sequence[Target]) -> None:
     layout = fit.layout
-    if not PowerTarget.serves(layout, targets):
+    if any(isinstance(target, SystemTarget) and not target.rests_on_delta for target in targets):
+        reason = "exponential laws, or Weibull laws with one fixed shape, for a redistributed load or a service life"
+    elif not PowerTarget.serves(layout, targets):
         reason = (
             'a system, and one strength and one stress from a closed family with the same baseline (shared="shape")'
         )

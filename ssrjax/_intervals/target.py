@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.arrays import is_concrete
 from ssrjax._core.checks import check_choice
 from ssrjax._core.lanes import stored
 from ssrjax._core.pytree import Pytree, static
@@ -16,8 +17,8 @@ from ssrjax._core.traced import Traced
 from ssrjax._core.types import ArrayLike
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import as_closed
-from ssrjax._distributions.maxima import Gumbel
-from ssrjax._distributions.minima import GumbelMin
+from ssrjax._distributions.maxima import Gumbel, InverseWeibull
+from ssrjax._distributions.minima import Exponential, GumbelMin, Rayleigh, Weibull
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fit, Fitted, lengths
 from ssrjax._integrate.panels import POINTS
@@ -91,7 +92,14 @@ class SystemTarget(Target):
     stresses: tuple[int, ...] = static()
     """The sides that the components take their laws from."""
     order: tuple[int, ...] = static()
+    exponent: float | None = static()
+    """The known shape of both laws, if they are of a Weibull kind. A power is then just a change of units."""
     short: bool = static(default=False)
+
+    @property
+    def rests_on_delta(self) -> bool:
+        """Whether the ratio of two closed laws' powers decides R, given their baseline."""
+        return self.system.is_ordinal or self.exponent is not None
 
     def shortened(self, laws: Sequence[Distribution]) -> Target | None:
         return self._replace(short=True) if has_short_rule(self.model(laws), self.system) else None
@@ -111,6 +119,9 @@ class SystemTarget(Target):
         # A standard pair with the same δ: moving the real stress's power could take it out of range.
         family = GumbelMin if sign > 0 else Gumbel
         one = jnp.ones_like(power)
+        if self.exponent:
+            kind, shape = Weibull if sign > 0 else InverseWeibull, self.exponent * one
+            return self([kind.without_checks(shape=shape, scale=x) for x in (jnp.exp(power / shape), one)])
         return self([family.without_checks(loc=power, scale=one), family.without_checks(loc=0 * one, scale=one)])
 
     def width(self, laws: Sequence[Distribution]) -> int:
@@ -129,7 +140,8 @@ class PowerTarget(Target):
 
     @staticmethod
     def serves(layout: Layout, targets: Sequence[Target]) -> bool:
-        return len(layout.sides) == 2 and bool(layout.closed) and all(isinstance(t, SystemTarget) for t in targets)
+        ordinal = all(isinstance(target, SystemTarget) and target.rests_on_delta for target in targets)
+        return len(layout.sides) == 2 and bool(layout.closed) and ordinal
 
 
 class FunctionTarget(Target):
@@ -162,12 +174,23 @@ def _target(fit: Fitted, item: Estimand, transform: str) -> Target:
     if transform != "logit":
         raise ValueError(f"transform={transform!r} is for a function of your own; a system's R is a probability.")
     sides = [layout.by_role(role, range(len(layout.sides))) for role in ("strength", "stress")]
-    if isinstance(sides[1], dict) and system.loading == "common":
+    if isinstance(sides[1], dict) and system.loading != "separate":
         raise ValueError('The fit has a stress for each component, so use system.with_loading("separate").')
     strengths = tuple(per_component(sides[0], system, "The fit's strength"))
     stresses = tuple(per_component(sides[1], system, "The fit's stress"))
+    system.check_bundle(alike=len(strengths) == 1)
+    exponent = None if system.is_ordinal else _exponent(fit)
     order = effect_order([fit.given[i] for i in strengths], fit.given[stresses[0]], system)
-    return SystemTarget(layout, transform, system.unlabelled(), strengths, stresses, order)
+    return SystemTarget(layout, transform, system.unlabelled(), strengths, stresses, order, exponent)
+
+
+def _exponent(fit: Fit) -> float | None:
+    law = fit.given[0]
+    if fit.layout.searched or not fit.layout.closed:
+        return None
+    if isinstance(law, Weibull | InverseWeibull):
+        return float(shapes[0]) if is_concrete(law.shape) and len(shapes := np.unique(law.shape)) == 1 else None
+    return 1.0 if isinstance(law, Exponential) else 2.0 if isinstance(law, Rayleigh) else None
 
 
 def by_roles(layout: Layout, laws: Sequence[Distribution]) -> list[ByPart[Distribution]]:

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import float_type, is_concrete
+from ssrjax._core.arrays import float_type
 from ssrjax._core.entry import entry
 from ssrjax._core.pytree import static
-from ssrjax._core.traced import Traced
-from ssrjax._core.types import ParameterValue
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution
 from ssrjax._distributions.expectation import representable
 from ssrjax._distributions.law import Law
-from ssrjax._distributions.parameters import LIMIT, Parametric, declare, nested
+from ssrjax._distributions.parameters import Parametric, nested
+from ssrjax._reliability.closure import Closure
 from ssrjax._reliability.named import Keys, component_order, flat_result, split_keys
 from ssrjax._systems.system import System
 
@@ -44,11 +43,7 @@ class LoadEffects(Parametric):
     """
 
     loads: tuple[Distribution, ...] = nested()
-    constants: ParameterValue = declare(LIMIT.but(vector=True))
-    """All that `effects` closes over, end to end. As one parameter, it is batched and cast as a law's are."""
-    function: "_Function" = static()
-    types: tuple[jax.ShapeDtypeStruct, ...] = static()
-    """Of the function's argument, and then of its constants."""
+    function: Closure = nested()
     outputs: Keys | None = static()
 
     @entry("tracing the load effects")
@@ -74,13 +69,8 @@ class LoadEffects(Parametric):
             seen[:] = flat_result(effects(keys.container(jnp.unstack(values))), "effects", values.dtype)
             return seen[0]
 
-        argument = jax.ShapeDtypeStruct((len(laws),), float_type(laws))
-        traced = Traced.of(call, argument, sources=[effects])
-        xp, dtype = np if is_concrete(traced) else jnp, seen[0].dtype
-        constants = xp.concatenate([np.zeros(0, dtype), *(xp.ravel(x).astype(dtype) for x in traced.constants)])
-        types = argument, *(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in traced.constants)
-        function = _Function(traced._replace(constants=[]))
-        self._set(loads=laws, constants=constants, function=function, types=types, outputs=seen[1])
+        function = Closure.of(call, jax.ShapeDtypeStruct((len(laws),), float_type(laws)), effects)
+        self._set(loads=laws, function=function, outputs=seen[1])
         self.check_batch_shape()
 
     def entries_matching(self, name: str) -> list[str]:
@@ -95,11 +85,7 @@ class LoadEffects(Parametric):
 
     def stresses(self, loads: Array) -> Array:
         """For one lane. The loads and the stresses run down axis 0, and any number of cases along axis 1."""
-        argument, *types = self.types
-        pieces = jnp.split(self.constants, np.cumsum([x.size for x in types]))
-        constants = [piece.reshape(x.shape).astype(x.dtype) for piece, x in zip(pieces, types, strict=False)]
-        function = self.function.traced._replace(constants=constants)
-        return jax.vmap(function, 1, 1)(loads.astype(argument.dtype)).astype(loads.dtype)
+        return self.function.over_last_axis(loads)
 
     def at_scores(self, u: Array) -> tuple[Array, Array]:
         """The stresses that stand for some normal scores, and the log of each one's weight.
@@ -115,19 +101,6 @@ class LoadEffects(Parametric):
     def __repr__(self) -> str:
         count = len(self.outputs.names) if self.outputs else 1
         return f"LoadEffects({count} stress{'es' * (count > 1)} from {', '.join(map(repr, self.loads))})"
-
-
-class _Function:
-    """A traced function without its constants, which is known by its program."""
-
-    def __init__(self, traced: Traced) -> None:
-        self.traced = traced
-
-    def __hash__(self) -> int:
-        return hash(self.traced.program)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Function) and other.traced.program == self.traced.program
 
 
 def _has_nodes(law: Law) -> bool:

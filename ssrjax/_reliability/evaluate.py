@@ -97,6 +97,7 @@ def _curve_lane(model: Model, counts: tuple[tuple[int, int], ...]) -> tuple[Outc
 def _curve(strength: Laws, stress: Laws, systems: list[System], shared: Names) -> tuple[Outcome, Array] | None:
     """Many s-out-of-k systems in closed form as one program, not one each. None if that does not apply."""
     plain = all(item.structure.need and (item.loading, item.stresses) == ("common", 1) for item in systems)
+    plain &= all(item.is_ordinal for item in systems)
     if len(systems) < 4 or not plain or not isinstance(strength, Distribution):
         return None
     model = promote(build_model(strength, stress, systems[0], shared))[0]

@@ -99,6 +99,8 @@ def importance(strength: Laws, stress: Laws, system: System | None = None, *, sh
     (one, *_), listed = as_systems(system)
     if listed:
         raise ValueError("importance takes one system, since its last axis runs over that system's components.")
+    if one.redistributes:
+        raise ValueError("importance is not for a redistributed load. Differentiate failure_probability in a strength.")
     if isinstance(strength, Joint):
         raise ValueError(f"importance needs independent strengths, but strength is {type(strength).__name__}.")
     birnbaum, criticality, status, error = over_models(_lane, strength, stress, one, shared, factor=4)

@@ -8,18 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import is_concrete
+from ssrjax._core.arrays import as_real, is_concrete
 from ssrjax._core.compiling import stage
 from ssrjax._core.pytree import Pytree, static
-from ssrjax._core.types import AnyArray, Numeric, PyTree, Tree
+from ssrjax._core.types import AnyArray, Flags, Numeric, ParameterValue, PyTree, Tree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution
+from ssrjax._distributions.discrete import Discrete
 from ssrjax._distributions.joint import Joint
-from ssrjax._distributions.parameters import Parametric
+from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare, nested
+from ssrjax._reliability.closure import Closure
 from ssrjax._reliability.effects import AS_LIMIT_STATE, LoadEffects
+from ssrjax._reliability.exposure import Service
 from ssrjax._systems.blocks import series
-from ssrjax._systems.system import Label, System
+from ssrjax._systems.system import BUNDLE_AS_LIMIT_STATE, Label, System
 
 Item = TypeVar("Item")
 ByPart: TypeAlias = Item | dict[Label, Item]
@@ -43,6 +46,8 @@ class Model(Pytree):
     """For each of `pairs`, whether structure proves that the two are powers of one baseline."""
     order: tuple[int, ...] = static(default=())
     """If the one stress is `LoadEffects`, and so no law, the place of each component's among its results."""
+    service: Service | None = None
+    """If the stress comes again and again."""
 
     @property
     def pairs(self) -> list[tuple[Strength, Distribution]]:
@@ -66,7 +71,35 @@ class Model(Pytree):
 
     def valid(self) -> Array:
         """Whether one lane's parameters are all in range."""
-        return _all_valid(Groups.of(self.stresses), _all_valid(Groups.of(self.strengths), np.True_))
+        served = np.True_ if self.service is None else self.service.valid()
+        return _all_valid(Groups.of(self.stresses), _all_valid(Groups.of(self.strengths), served))
+
+
+class Lifetime(Distribution):
+    """What a service life is made of. Against a fixed time, it is a model of its own."""
+
+    strengths: tuple[Strength, ...] = nested()
+    stress: Distribution = nested()
+    degradation: tuple[Closure, ...] = nested()
+    """It has one member, or none."""
+    system: System = static()
+    rate: ParameterValue = declare(NONNEGATIVE)
+
+    def model(self, time: Numeric) -> Model:
+        service = Service(self.rate, time, self.degradation[0] if self.degradation else None)
+        return Model(self.strengths, (self.stress,), (False,) * len(self.strengths), service=service)
+
+
+def unfolded(model: Model, system: System) -> tuple[Model, System]:
+    """For one life against one time, the model and the system within that life."""
+    (life, *_), (time, *_) = model.strengths, model.stresses
+    if (
+        isinstance(life, Lifetime)
+        and isinstance(time, Discrete)
+        and system.structure.size == time.values.shape[-1] == 1
+    ):
+        return life.model(time.values[..., 0]), life.system
+    return model, system
 
 
 class Groups(Pytree):
@@ -104,8 +137,8 @@ def _stack(*leaves: Numeric) -> AnyArray:
 
 
 @stage()
-def _all_valid(laws: Groups, others: Array | np.bool_) -> Array:
-    return others & jnp.concatenate(laws.each(lambda law, _: law.parameters_in_range())).all()
+def _all_valid(laws: Groups, others: Flags) -> Array:
+    return jnp.concatenate(laws.each(lambda law, _: law.parameters_in_range())).all() & others
 
 
 def as_systems(system: object) -> tuple[list[System], bool]:
@@ -158,19 +191,24 @@ def per_component(given: Any, system: System, name: str) -> list[Any]:
 
 
 def build_model(strength: Laws, stress: Laws, system: System, shared: Names = None) -> Model:
+    if isinstance(strength, Lifetime) and isinstance(stress, int | float | np.ndarray | np.number | jax.Array):
+        time = as_real(stress, "The time")
+        stress = Discrete((np if is_concrete(time) else jnp).expand_dims(time, -1), [1.0])
     if isinstance(stress, LoadEffects):
         given = [strength] if isinstance(strength, Joint) else per_component(strength, system, "strength")
         if as_names(shared, "shared"):
             raise ValueError("shared= gives a stress the strength's parameters, so it does not go with LoadEffects.")
         laws = tuple(law if isinstance(law, Joint) else as_distribution(law, "strength") for law in given)
         return Model(laws, (stress,), (False,) * len(laws), effect_order(laws, stress, system))  # type: ignore[arg-type]
-    if isinstance(stress, Mapping | list | tuple) and system.loading == "common":
+    if isinstance(stress, Mapping | list | tuple) and system.loading != "separate":
         raise ValueError('A common stress is one distribution. For one each, use system.with_loading("separate").')
     stresses = [as_distribution(law, "stress") for law in per_component(stress, system, "stress")]
     strengths: list[Strength]
     if isinstance(strength, Joint):
         kind, size = type(strength).__name__, len(system.components)
-        if system.loading != "common":
+        if system.redistributes:
+            raise ValueError(f"A redistributed load needs independent strengths, not {kind}. {BUNDLE_AS_LIMIT_STATE}")
+        if system.loading == "separate":
             raise ValueError(f"{kind} strengths are dependent, so they need a common stress, not separate ones.")
         if strength.component_count() != size:
             raise ValueError(
@@ -179,9 +217,10 @@ def build_model(strength: Laws, stress: Laws, system: System, shared: Names = No
         strengths = [strength]
     else:
         strengths = [as_distribution(law, "strength") for law in per_component(strength, system, "strength")]
+        system.check_bundle(alike=len(strengths) == 1)
 
     names = as_names(shared, "shared")
-    if names and len(strengths) > 1 and system.loading == "common":
+    if names and len(strengths) > 1 and system.loading != "separate":
         raise ValueError("shared= takes parameters from the strength, so under a common stress there must be just one.")
     pairs = Model(tuple(strengths), tuple(stresses), ()).pairs
     tied = [_tie(*pair, names) for pair in pairs]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import float_type, without_slopes
+from ssrjax._core.arrays import float_type, is_eager, without_slopes
 from ssrjax._core.compiling import stage
+from ssrjax._core.lanes import any_lane
 from ssrjax._core.types import Flags
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed, as_closed
@@ -27,9 +28,13 @@ from ssrjax._integrate.quadrature import Effort, at_points
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_tails
+from ssrjax._reliability import exposure
+from ssrjax._reliability.capacity import Capacity, cost_of
 from ssrjax._reliability.closed_form import RECURSION_LIMIT, closed_form
 from ssrjax._reliability.dependence import joint_chance, marginal
-from ssrjax._reliability.model import Groups, Model, Strength
+from ssrjax._reliability.exposure import Service
+from ssrjax._reliability.model import Groups, Model, Strength, unfolded
+from ssrjax._reliability.peak import LargestLoad
 from ssrjax._reliability.shared_loads import chances_at, over_loads
 from ssrjax._systems import function
 from ssrjax._systems.combinatorics import can_count
@@ -60,13 +65,79 @@ class _LatticeOutcome(Outcome):
 
 def outcome(model: Model, system: System, short: bool = False) -> Outcome:
     """If `short`, smooth pairs take only the integral's short rule, which compiles to far less. See `short_first`."""
+    model, system = unfolded(model, system)
     structure, stresses = system.structure, system.stresses
     if model.order:
         return _under_loads(model, structure)
-    if system.loading == "common":
+    if model.service or system.service:
+        return _in_service(model, system, short)
+    if system.redistributes:
+        return _integral(*_as_parts(model, system), largest(model.stresses[0], stresses), short, 1)
+    if system.loading != "separate":
         return _common(model.strengths, model.stresses[0], model.closed[0], structure, stresses, short)
     parts = separate_parts(model, system, short)
     return _assembled(structure, parts, _all_exact(model, system))
+
+
+def _as_parts(model: Model, system: System) -> tuple[tuple[Strength, ...], Structure]:
+    """A bundle is one part, whose strength is its capacity."""
+    if system.redistributes:
+        return (Capacity.of(model.strengths, system),), _ONE_PART
+    return model.strengths, system.structure
+
+
+def _in_service(model: Model, system: System, short: bool) -> Outcome:
+    """A system that does not weaken lasts if it carries the largest load."""
+    service, stress = model.service, largest(model.stresses[0], system.stresses)
+    if service is None:
+        rate, time, loss = np.array(system.service, float_type(model))
+        service = Service(rate, time, loss=loss if loss else None)
+    if not service.weakens:
+        return _if_loaded(_integral(*_as_parts(model, system), _peak(stress, service), short, 1), service)
+    law = Capacity.of(model.strengths, system)
+    run = functools.partial(
+        _over_capacity, law.with_quick_nodes() if isinstance(law, Capacity) else law, stress, service
+    )
+    if not has_short_rule(model, system):
+        return run(False)
+    found = run(True)
+    if short:
+        return found
+    if is_eager(found):
+        return found if np.asarray(found.accurate) else run(False)
+    return lax.cond(any_lane(~found.accurate & model.valid()), lambda: run(False), lambda: found)
+
+
+@stage()
+def _peak(stress: Distribution, service: Service) -> LargestLoad:
+    return LargestLoad.without_checks(load=stress, log_count=jnp.where(service.rate == 0, 0, service.log_count()))
+
+
+@stage()
+def _if_loaded(given: Outcome, service: Service) -> Outcome:
+    """From the outcome given at least one load."""
+    some, none = ls.cloglog_inverse(service.log_count()), -ls.exp(service.log_count())
+    return Outcome(
+        Tails(some + given.tails.lower, ls.logaddexp(some + given.tails.upper, none)).polished(), given.error
+    )
+
+
+def _over_capacity(law: Distribution, stress: Distribution, service: Service, short: bool) -> Outcome:
+    """The mean, over the system's capacity, of the chance that some load breaks it."""
+    still = without_slopes((stress, service))
+    holds = _mostly(exposure.short_chance(*still, np.False_, landmarks(without_slopes(law))[0]).log_abs)[0]
+    moving = still if short else (stress, service)
+    points = _at_both_ends(features(Groups.of(moving[:1]), holds)[:2], moving[1])
+    chance = Partial(exposure.short_chance if short else exposure.careful_chance, stress, service, holds)
+    known = Features(points[0], points[1], holds, effort=Effort.SHORT if short else Effort.CAREFUL)
+    return _both_sides(average(chance, law, known), holds)
+
+
+@stage()
+def _at_both_ends(points: tuple[Any, ...], service: Service) -> list[Array]:
+    """The capacities that meet these loads when the service starts, and when it ends."""
+    left = service.left(jnp.stack([0 * service.time, service.time]))
+    return [jnp.concatenate([x / share for share in jnp.where(left > 0, left, 1)]) for x in points]
 
 
 @stage(busy=True)
@@ -110,11 +181,15 @@ def _part(system: System, short: bool, pair: tuple[Strength, Distribution], clos
 
 def width(model: Model, system: System) -> int:
     """Roughly how many values one lane works on at a time."""
+    model, system = unfolded(model, system)
     structure, strength = system.structure, model.strengths[0]
     if model.order:
         return BLOCK * function.cost(structure, len(model.order) == len(model.strengths) == 1)
+    if model.service or not system.is_ordinal:
+        times = exposure.TIMES if model.service or system.service else 0
+        return (1 + (cost_of(system, len(model.strengths) == 1) + times) // 4) * 2 * POINTS
     exact = _all_exact(model, system)
-    if exact and system.loading == "common":
+    if exact and system.loading != "separate":
         return 4 if structure.need else structure.size
     alike = len(model.pairs) == 1 and not hasattr(strength, "rates")
     cost = function.cost(structure, alike)
@@ -125,7 +200,9 @@ def width(model: Model, system: System) -> int:
 
 def _all_exact(model: Model, system: System) -> bool:
     """Whether no integral is needed."""
-    common, pairs = system.loading == "common", zip(model.pairs, model.closed, strict=True)
+    if model.service or not system.is_ordinal:
+        return False
+    common, pairs = system.loading != "separate", zip(model.pairs, model.closed, strict=True)
     each = system.structure if common else _ONE_PART
     return not (common and len(model.pairs) > 1) and all(
         _exact(*pair, closed, each, system.stresses) for pair, closed in pairs
@@ -150,7 +227,7 @@ def _common(
     tighten: int = 1,
 ) -> Outcome:
     if len(strengths) > 1 or not _exact(strengths[0], stress, closed, structure, stresses):
-        return _integral(strengths, largest(stress, stresses), structure, short, tighten)
+        return _integral(strengths, structure, largest(stress, stresses), short, tighten)
     return _formula(strengths[0], stress, structure, stresses)
 
 
@@ -193,6 +270,22 @@ def tails_at(laws: Groups, y: Array) -> Tails:
     return laws.map(lambda law, _: law.log_tails_at(y))
 
 
+def _bundle_chance(law: Capacity, structure: Structure, holds: Flags, y: Array) -> Values:
+    tails = _in_blocks(law, y) if law.is_costly else _capacity_at(law, y)
+    return _system_chance(structure, Tails(tails.lower[None], tails.upper[None]), holds)
+
+
+_capacity_at = at_points(Capacity.log_tails_at)
+
+
+def _in_blocks(law: Capacity, y: Array) -> Tails:
+    """Concrete points go a few at a time, so that one program serves any number and its state stays in cache."""
+    if not is_eager((law, y)):
+        return law.log_tails_at(y)
+    blocks: Any = np.pad(y, (0, -len(y) % 16), mode="edge").reshape(-1, 16)
+    return jax.tree.map(lambda *x: np.concatenate(x)[: len(y)], *map(law.log_tails_at, blocks))
+
+
 def _chance(laws: Groups, structure: Structure, holds: Flags, y: Array) -> Values:
     return _system_chance(structure, tails_at(laws, y), holds)
 
@@ -221,16 +314,19 @@ def short_first(run: Callable[[bool], Result], doubted: Callable[[Result], bool]
 
 def has_short_rule(model: Model, system: System) -> bool:
     """Whether the model needs an integral, and all its laws are smooth."""
+    model, system = unfolded(model, system)
     return not (model.order or _all_exact(model, system)) and all(map(_is_smooth, (*model.strengths, *model.stresses)))
 
 
 def _integral(
-    strengths: tuple[Strength, ...], stress: Distribution, structure: Structure, short: bool, tighten: int
+    strengths: tuple[Strength, ...], structure: Structure, stress: Distribution, short: bool, tighten: int
 ) -> Outcome:
     joint = strengths[0] if isinstance(strengths[0], Joint) else None
     marginals = Groups.of([marginal(joint)] if joint else strengths)
     chance: Callable[..., Values] = joint_chance if joint else _chance
-    laws = joint or marginals
+    laws: Any = joint or marginals
+    if isinstance(strengths[0], Capacity):
+        chance, laws = _bundle_chance, strengths[0]
     # Integrate the less likely side, as judged at a typical stress. The other follows without loss.
     holds, fails = _mostly(
         chance(without_slopes(laws), structure, np.False_, landmarks(without_slopes(stress))[0]).log_abs

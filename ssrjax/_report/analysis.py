@@ -40,7 +40,9 @@ class Analysis:
 
 
 def about(system: System) -> Row:
-    return {"system": str(system), "loading": system.loading, "stresses": system.stresses}
+    row: Row = {"system": str(system), "loading": system.loading, "stresses": system.stresses}
+    row |= {"shares": list(system.shares)} if system.shares else {}
+    return row | dict(zip(("rate", "time", "loss"), system.service or (), strict=False))
 
 
 def _rows(request: Request, found: Estimate) -> list[Row]:

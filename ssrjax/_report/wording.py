@@ -29,9 +29,18 @@ def number(value: float, digits: int = 6) -> str:
 
 
 def loading(system: System) -> str:
-    text = "All parts meet a common stress" if system.loading == "common" else "Each part meets a separate stress"
+    text = "Each part meets a separate stress" if system.loading == "separate" else "All parts meet a common stress"
     text += f", the largest of {system.stresses}" if system.stresses > 1 else ""
-    return f"{text}. A failed part's load does not move to the others."
+    if system.loading != "redistributed":
+        text += ". A failed part's load does not move to the others."
+    else:
+        shares = system.shares and f"in the shares {', '.join(map(number, system.shares))}"
+        text += f". A failed part's load is redistributed: the survivors carry the total {shares or 'equally'}."
+    if system.service:
+        rate, time, loss = map(number, system.service)
+        text += f"\nR is the chance of lasting a time of {time}, with loads at a rate of {rate}."
+        text += f" Each unit of time takes {loss} of the first strength." if system.service[2] else ""
+    return text
 
 
 def method(analysis: Analysis) -> str:

@@ -74,7 +74,7 @@ def simulate(
 
 def _count(job: Job, total: int, system: System, progress: bool | None) -> tuple[AnyArray, AnyArray]:
     """For each cell, the trials whose draws were all numbers, and the failures among them."""
-    loads = min(system.stresses, _MOST_STRESSES) * (1 if system.loading == "common" else len(system.components))
+    loads = min(system.stresses, _MOST_STRESSES) * (len(system.components) if system.loading == "separate" else 1)
     width = max(len(system.components), loads)
     if is_eager(job):
         processes.agree((job.key.tolist(), digest(job.cells), repr(system), total))
@@ -117,15 +117,28 @@ def _works(structure: Structure, holds: Array) -> Array:
     return lax.scan(step, jnp.int32(0), (holds[order], down, up))[0] == WORKING
 
 
+def _left(system: System, x: Array, y: Array) -> Array:
+    """Which parts are whole once no more break."""
+    if not system.redistributes:
+        return x > y
+    shares = np.array(system.shares or np.ones(len(x)), x.dtype)
+
+    def cascade(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        whole = state[0] & (x > y * len(x) * shares / jnp.where(state[0], shares, 0).sum())
+        return whole, (whole != state[0]).any()
+
+    return lax.while_loop(lambda state: state[1], cascade, (jnp.ones(len(x), bool), jnp.array(True)))[0]
+
+
 def _trial(system: System, key: Array, model: Model) -> tuple[Array, Array]:
     size, own, other = system.structure.size, fold_in(key, 0), fold_in(key, 1)
     x = _draws(own, model.strengths, size)
     if isinstance(effects := model.stresses[0], LoadEffects):
         y = effects.stresses(_draws(other, effects.loads, len(effects.loads))[:, None])[np.array(model.order), 0]
     else:
-        y = _draws(other, model.stresses, 1 if system.loading == "common" else size, system.stresses)
+        y = _draws(other, model.stresses, size if system.loading == "separate" else 1, system.stresses)
     sound = ~(jnp.isnan(x) | jnp.isnan(y)).any()
-    return jnp.zeros((1, 0), x.dtype), jnp.stack([sound, ~_works(system.structure, x > y)])[None]
+    return jnp.zeros((1, 0), x.dtype), jnp.stack([sound, ~_works(system.structure, _left(system, x, y))])[None]
 
 
 @functools.partial(jax.jit, static_argnums=0)

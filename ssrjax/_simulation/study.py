@@ -129,8 +129,9 @@ def _sizes(n: int | Sequence[int], m: int | Sequence[int] | None) -> tuple[tuple
 
 
 def _label(system: System) -> str:
-    separate = ", separate stresses" if system.loading == "separate" else ""
-    return f"{system}{separate}" + (f", largest of {system.stresses}" if system.stresses > 1 else "")
+    loading = {"common": "", "separate": ", separate stresses", "redistributed": ", redistributed"}[system.loading]
+    loading += f" in shares {list(system.shares)}" if system.shares else ""
+    return f"{system}{loading}" + (f", largest of {system.stresses}" if system.stresses > 1 else "")
 
 
 def _run(

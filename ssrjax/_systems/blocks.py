@@ -116,7 +116,7 @@ def series(*parts: Member | Iterable[Member]) -> System:
 
 
 def parallel(*parts: Member | Iterable[Member]) -> System:
-    """A block that needs any one member. A failed member's load does not move to the others."""
+    """A block that needs any one member. A failed member's load moves only if `with_loading` says so."""
     members = _variadic(parts, "parallel")
     return _threshold(1, members, f"parallel({_describe(members)})")
 

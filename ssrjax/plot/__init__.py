@@ -6,6 +6,7 @@ require("matplotlib", "plot")
 
 from ssrjax.plot._curves import against_delta, against_k, against_s  # noqa: E402
 from ssrjax.plot._laws import overlap, probability  # noqa: E402
+from ssrjax.plot._service import against_time, capacity  # noqa: E402
 from ssrjax.plot._structural import cost, design_point, importance  # noqa: E402
 from ssrjax.plot._studies import study  # noqa: E402
 from ssrjax.plot._uncertainty import bootstrap, posterior, profile  # noqa: E402
@@ -14,7 +15,9 @@ __all__ = [
     "against_delta",
     "against_k",
     "against_s",
+    "against_time",
     "bootstrap",
+    "capacity",
     "cost",
     "design_point",
     "importance",

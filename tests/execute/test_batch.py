@@ -60,7 +60,9 @@ def test_vmap_over_lanes_or_over_what_they_share():
 def test_derivatives_around_vmap_where_a_result_is_the_same_in_every_lane():
     @jax.jit
     def run(x):
-        return map_lanes(lambda lanes, offset: (lanes**3, offset + np.zeros(lanes.shape)), (), x, np.float64(2), (), 512)
+        return map_lanes(
+            lambda lanes, offset: (lanes**3, offset + np.zeros(lanes.shape)), (), x, np.float64(2), (), 512
+        )
 
     x = np.arange(1.0, 4)
     close(jax.jacfwd(jax.vmap(run))(x), [np.diag(3 * x**2), np.zeros((3, 3))], 1e-13)

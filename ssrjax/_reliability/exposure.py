@@ -1,0 +1,133 @@
+"""A system that meets loads at a Poisson rate while it weakens (Mori and Ellingwood, 1993).
+
+Given its capacity c, the loads that would break it are a Poisson count too. The mean of that count is the exposure:
+the rate times the integral, over time, of the chance that a load is at least c times the degradation.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from ssrjax._core.arrays import margin, no_slope, no_slope_where
+from ssrjax._core.compiling import stage
+from ssrjax._core.lanes import stored
+from ssrjax._core.types import Flags, Numeric
+from ssrjax._distributions.base import Distribution
+from ssrjax._integrate.integrand import Values
+from ssrjax._integrate.quadrature import at_points, integrate
+from ssrjax._math import elementary
+from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
+from ssrjax._math.standard import LOGISTIC
+from ssrjax._reliability.closure import Closure
+
+TIMES = 33
+"""The nodes of the short rule over time."""
+
+
+class Service(NamedTuple):
+    """For one lane."""
+
+    rate: Numeric
+    time: Numeric
+    degradation: Closure | None = None
+    loss: Numeric | None = None
+    """In place of `degradation`: the share of the first strength that goes in each unit of time."""
+
+    @property
+    def weakens(self) -> bool:
+        return self.degradation is not None or self.loss is not None
+
+    def valid(self) -> Flags:
+        return (self.rate >= 0) & (self.rate < math.inf) & (self.time > 0) & (self.time < math.inf)
+
+    def log_count(self) -> Array:
+        """Of the mean number of loads."""
+        return ls.log(no_slope_where(self.rate, self.rate == 0)) + ls.log(self.time)
+
+    def left(self, times: Any) -> Array:
+        """The share of its first strength that the system has. It is NaN unless it is finite."""
+        if self.degradation is None:
+            return 1 - (0 if self.loss is None else self.loss) * times
+        shares = self.degradation.over_last_axis(times)
+        return jnp.where(jnp.isinf(shares), jnp.nan, shares)
+
+
+def _log_breaking(stress: Distribution, capacity: Array, left: Array) -> Array:
+    """The log chance that one load breaks the system. A tie does."""
+    level = capacity * jnp.where(left <= 0, 1, left)
+    if not stress.has_no_atoms:
+        level -= margin(level)
+    return jnp.where(left <= 0, 0, stress.log_tails_at(level).upper)
+
+
+@functools.cache
+def _chebyshev() -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of Clenshaw and Curtis on the unit interval. Also their weights, and those of the last two terms."""
+    x = np.cos(np.linspace(np.pi, 0, TIMES))
+    terms = np.linalg.inv(np.polynomial.chebyshev.chebvander(x, TIMES - 1))
+    return (x + 1) / 2, np.stack([1 / (1 - np.arange(0, TIMES, 2.0) ** 2) @ terms[::2], *terms[-2:]])
+
+
+def _short_mean(stress: Distribution, service: Service, capacities: Array) -> tuple[Array, Array]:
+    """The log of the mean over time, and its error. A kink or a step in the degradation shows in the last terms."""
+    nodes, weights = (x.astype(capacities.dtype) for x in _chebyshev())
+    logs = stored(_log_breaking(stress, capacities, service.left(service.time * nodes)[:, None]))
+    peak = lax.stop_gradient(logs.max(0))
+    sizes = stored(elementary.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)))
+    mean, *last = ((sizes * row[:, None]).sum(0) for row in weights)
+    return peak + ls.log(mean), lax.stop_gradient((jnp.abs(last[0]) + jnp.abs(last[1])) / (mean + (mean == 0)))
+
+
+def _at_score(stress: Distribution, service: Service, capacity: Array, score: Array) -> Values:
+    return Values(_log_breaking(stress, capacity, service.left(service.time * jax.nn.sigmoid(score)))[None])
+
+
+def _careful_mean(stress: Distribution, service: Service, capacities: Array) -> tuple[Array, Array]:
+    # A step in the degradation does not move with the end of the service, so the nodes must not. A sliver does.
+    end = lax.stop_gradient(jnp.asarray(service.time))
+    sliver, no_breaks = service.time - end, jnp.zeros(0, capacities.dtype)
+
+    def one(capacity: Array) -> tuple[Array, Array]:
+        fn = Partial(_at_score, stress, service._replace(time=end), capacity)
+        found = integrate(fn, LOGISTIC, no_breaks, monotone=False, tighten=2)
+        return found.log[0], found.error[0]
+
+    logs, errors = jax.vmap(one)(capacities)
+    gauss = (0.5 + np.array([[-1], [1]]) / math.sqrt(12)).astype(capacities.dtype)
+    ends = _log_breaking(stress, capacities, service.left((end + sliver * gauss).ravel())[:, None])
+    share = jnp.exp(jnp.where(logs == -jnp.inf, logs, jnp.minimum(ends - jnp.maximum(logs, -1e30), 30))).mean(0)
+    logs += jnp.log1p(share * (sliver / end)) - jnp.log1p(sliver / end)
+    if not stress.has_no_atoms:  # the time at which a load's atom starts to break the system moves, unseen
+        logs = no_slope(logs, jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves((stress, service, capacities))]))
+    return logs, errors
+
+
+def _chance(mean: tuple[Array, Array], service: Service, holds: Flags) -> Values:
+    """The log chance of lasting, or of failing where `holds` is false, given each capacity."""
+    logs, error = mean[0] + service.log_count(), mean[1]
+    exposure = ls.exp(logs)
+    found = Tails(ls.cloglog_inverse(logs), -exposure).swapped(holds).lower
+    # Once failure is all but certain, the exposure's own error does not matter.
+    size = lax.stop_gradient(jnp.minimum(exposure, 1e30))
+    return Values(found[None], None, jnp.where(holds, size * error, error * jnp.exp(-size / (2 + 1e3 * error)))[None])
+
+
+@at_points
+def _short(given: tuple[Distribution, Service, Flags], capacities: Array) -> Values:
+    return _chance(_short_mean(*given[:2], capacities), *given[1:])
+
+
+def short_chance(stress: Distribution, service: Service, holds: Flags, capacities: Array) -> Values:
+    return _short((stress, service, holds), capacities)
+
+
+@stage(busy=True)
+def careful_chance(stress: Distribution, service: Service, holds: Flags, capacities: Array) -> Values:
+    return _chance(_careful_mean(stress, service, capacities), service, holds)

@@ -1,0 +1,178 @@
+"""The law of the time at which a system fails."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._core.arrays import as_real, float_type, is_concrete, is_eager, nan_unless, promote, show, without_slopes
+from ssrjax._core.entry import entry
+from ssrjax._core.lanes import each_lane
+from ssrjax._core.pytree import static
+from ssrjax._core.types import ArrayLike, Numeric
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.conversion import SciPyLaw, as_distribution
+from ssrjax._execute.batch import map_lanes, redo_lanes
+from ssrjax._math import elementary
+from ssrjax._math.logspace import Tails
+from ssrjax._math.standard import GUMBEL_MIN, Standard
+from ssrjax._reliability.closure import Closure
+from ssrjax._reliability.model import Laws, Lifetime, as_systems, build_model
+from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, width
+from ssrjax._solve import roots
+from ssrjax._systems.system import System
+
+
+class ServiceLife(Lifetime):
+    """The result of `service_life`. A system may have a chance of never failing, and a quantile beyond that is inf."""
+
+    short: bool = static(default=False)
+    """Whether to take only the integral's short rule."""
+
+    def hazard(self, x: ArrayLike) -> Array:
+        """The rate of failure at each time, among the systems that have lasted until then."""
+        return jnp.exp(self.logpdf(x) - self.logsf(x))
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, math.inf
+
+    @property
+    def score_law(self) -> Standard:
+        return GUMBEL_MIN
+
+    def outcomes_at(self, x: Array) -> tuple[Tails, Array]:
+        """The tails at positive times, and whether they are accurate."""
+        shape = np.broadcast_shapes(self.batch_shape, x.shape)
+        if not shape and is_eager((self, x)):
+            return _lane(self, x)
+        lanes = self.with_batch_shape(shape), jnp.broadcast_to(x, shape)
+        return map_lanes(_kernel, (), lanes, None, shape, width(self.model(x), self.system))
+
+    def _inner_tails(self, x: Array) -> Tails:
+        tails, accurate = self.outcomes_at(x)
+        return Tails(*(nan_unless(log, accurate) for log in tails))
+
+    def _logpdf(self, x: Array) -> Array:
+        return super()._logpdf(jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.25, x))
+
+    def _unscore(self, t: Array) -> Array:
+        """The score is the log of the cumulative hazard, which is nearly linear in the log of the time."""
+        reach = math.log(jnp.finfo(t.dtype).max) / 2
+
+        def score(log_time: Array) -> Array:
+            found = GUMBEL_MIN.score(self.outcomes_at(jnp.exp(log_time))[0])
+            return jnp.where(jnp.isnan(found), jnp.inf, found)  # a degradation may be undefined far on
+
+        guess = jnp.clip(-jnp.log(jax.lax.stop_gradient(jnp.asarray(self.rate))), -reach / 2, reach / 2)
+        log_time = roots.invert(score, t, -reach, reach, guess, -2 * reach)
+        tails, accurate = without_slopes(self).outcomes_at(jnp.exp(jax.lax.stop_gradient(log_time)))
+        miss, ends = GUMBEL_MIN.score(tails) - t, jnp.abs(log_time) > reach - 1
+        found = nan_unless(elementary.exp(log_time), accurate & (jnp.abs(miss) < 1e-2 * (1 + jnp.abs(t))))
+        return jnp.where(ends & ~jnp.isnan(miss), jnp.where(log_time > 0, jnp.inf, 0), found)
+
+    def public_method_at(self, method: str, x: ArrayLike) -> Array:
+        life, x = promote(self, as_real(x, "x"))
+        if not is_eager((life, x)):
+            return Distribution.public_method_at(life, method, x)
+        shape = np.broadcast_shapes(life.batch_shape, np.shape(x))
+        lanes = life.with_batch_shape(shape), np.broadcast_to(x, shape)
+        found = _eagerly(method, lanes[0]._replace(short=has_short_rule(life.model(x), life.system)), lanes[1])
+        missed = np.isnan(found) & ~np.isnan(lanes[1])
+        if not shape and missed:
+            _check_degradation(life, x if method.startswith("log") else 0.0)
+        if has_short_rule(life.model(x), life.system):
+            found = redo_lanes(lambda some: _eagerly(method, *some), lanes, found, missed)
+        if not shape and missed and np.isnan(found):
+            raise ValueError(
+                f"The service life's integral missed its tolerance at {show(x)}. The degradation may be too rough, or "
+                f"not finite at some time; or the laws may differ by less than {found.dtype} can resolve."
+            )
+        return found
+
+    def __repr__(self) -> str:
+        weakening = ", weakening" * len(self.degradation)
+        return f"ServiceLife({self.system}{weakening}, under {self.stress} at a rate of {show(self.rate)})"
+
+
+def _lane(life: ServiceLife, time: Array) -> tuple[Tails, Array]:
+    model = life.model(time)
+    found: Outcome = outcome(model, life.system, life.short)
+    return found.tails, found.accurate & model.valid()
+
+
+def _kernel(lanes: tuple[ServiceLife, Array], _: None) -> tuple[Tails, Array]:
+    return each_lane(_lane)(*lanes)
+
+
+@entry("computing the service life")
+def _eagerly(method: str, life: ServiceLife, x: Any) -> Array:
+    """The tails take the route of any other probability: one runs stage by stage, and many on every device."""
+    if method not in ("logcdf", "logsf"):
+        return Distribution.public_method_at(life, method, x)
+    inside = (x > 0) & (x < np.inf)
+    tails, accurate = jax.tree.map(np.asarray, life.outcomes_at(jnp.asarray(np.where(inside, x, 1).astype(x.dtype))))
+    outside = np.where(np.isnan(x), x, np.where((x > 0) == (method == "logcdf"), 0, -np.inf))
+    return jnp.asarray(np.where(inside, np.where(accurate, tails[method == "logsf"], np.nan), outside), x.dtype)
+
+
+def _check_degradation(life: ServiceLife, end: Any) -> None:
+    for function in life.degradation:
+        times = np.linspace(0, float(end), 1001 if end else 1, dtype=float_type(life))
+        shares = np.asarray(jax.jit(Closure.over_last_axis)(function, times))
+        for time, share in zip(times[~np.isfinite(shares)], shares[~np.isfinite(shares)], strict=True):
+            raise ValueError(f"degradation must be finite, but is {share} at the time {time:.6g}.")
+
+
+@entry("tracing the degradation")
+def service_life(
+    strength: Laws,
+    stress: Distribution | SciPyLaw,
+    system: System | None = None,
+    *,
+    rate: ArrayLike,
+    degradation: Callable[[Array], ArrayLike] | None = None,
+) -> ServiceLife:
+    """The law of the time to failure, under loads that come at random times.
+
+    The strengths are drawn once, and each load afresh. The system fails at the first load that it cannot carry.
+
+    Args:
+        strength: As for `evaluate`. It is the strength when new.
+        stress: The law of one load, which all the parts meet.
+        rate: The mean number of loads in a unit of time. They come as a Poisson process.
+        degradation: A JAX function from one time to the share of its first strength that each part then has. Where it
+            is 0 or less, any load breaks the system.
+
+    >>> life = service_life(LogNormal(mu=4.6, sigma=0.1), Gumbel(loc=40.0, scale=5.0), rate=1.0)
+    >>> print(f"{life.cdf(50.0):.6f}")
+    0.001646
+    """
+    (one, *_), listed = as_systems(system)
+    if listed or one.loading == "separate":
+        raise ValueError("service_life takes one system, whose parts meet a common stress, redistributed or not.")
+    model = build_model(strength, as_distribution(stress, "stress"), one)
+    functions: tuple[Closure, ...] = ()
+    if degradation is not None:
+        if not callable(degradation):
+            raise ValueError(
+                f"degradation must be a function, such as lambda t: 1 - 0.003 * t, but is {degradation!r:.80}."
+            )
+        time = jax.ShapeDtypeStruct((), float_type(model, as_real(rate, "rate")))
+        functions = (Closure.of(lambda t: _one_share(degradation(t), t), time, degradation),)
+    life = ServiceLife(
+        strengths=model.strengths, stress=model.stresses[0], degradation=functions, system=one, rate=rate
+    )
+    if not life.batch_shape and is_concrete(functions) and is_eager(functions):
+        _check_degradation(life, 0.0)
+    return life
+
+
+def _one_share(share: ArrayLike, time: Array) -> Array:
+    share = as_real(share, "The result of degradation")
+    if np.ndim(share):
+        raise ValueError(f"degradation must give one number for one time, but gives the shape {np.shape(share)}.")
+    return jnp.zeros_like(time) + share
