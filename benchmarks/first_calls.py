@@ -85,6 +85,10 @@ CALLS = {
     "form": lambda: lambda: ssr.form(tie(120.0)),
     "rare-event": lambda: lambda: ssr.rare_event(jax.random.key(0), tie(120.0)),
     "load-effects": lambda: two_loads,
+    "redistributed": lambda: lambda: ssr.failure_probability(*part(400.0), SYSTEM.with_loading("redistributed")),
+    "life": lambda: (
+        lambda: ssr.service_life(*part(400.0), SYSTEM, rate=12.0, degradation=lambda t: 1 - t / 300).cdf(50.0)
+    ),
     "solve-sampled": lambda: lambda: ssr.solve_design(tie, 120.0, failure_probability=1e-6, key=jax.random.key(0)),
     "optimize-sampled": lambda: lambda: optimize(tie, 120.0, failure_probability=1e-6, key=jax.random.key(0)),
     "readme": lambda: command("--example", "carbon-fibre"),

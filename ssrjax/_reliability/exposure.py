@@ -96,7 +96,7 @@ def _careful_mean(stress: Distribution, service: Service, capacities: Array) -> 
 
     def one(capacity: Array) -> tuple[Array, Array]:
         fn = Partial(_at_score, stress, service._replace(time=end), capacity)
-        found = integrate(fn, LOGISTIC, no_breaks, monotone=False, tighten=2)
+        found = integrate(fn, LOGISTIC, no_breaks, monotone=False, tighten=200)  # a chance of lasting magnifies it
         return found.log[0], found.error[0]
 
     logs, errors = jax.vmap(one)(capacities)

@@ -117,9 +117,8 @@ def _peak(stress: Distribution, service: Service) -> LargestLoad:
 def _if_loaded(given: Outcome, service: Service) -> Outcome:
     """From the outcome given at least one load."""
     some, none = ls.cloglog_inverse(service.log_count()), -ls.exp(service.log_count())
-    return Outcome(
-        Tails(some + given.tails.lower, ls.logaddexp(some + given.tails.upper, none)).polished(), given.error
-    )
+    tails = Tails(some + given.tails.lower, ls.logaddexp(some + given.tails.upper, none))
+    return Outcome(tails.polished(), jnp.where(service.rate == 0, 0, given.error))
 
 
 def _over_capacity(law: Distribution, stress: Distribution, service: Service, short: bool) -> Outcome:

@@ -62,3 +62,20 @@ def test_evaluate(run):
 )
 def test_errors_go_to_stderr(run, args, message):
     assert message in run(*args, status=1)
+
+
+def test_a_redistributed_load_and_a_service_life(run):
+    laws = "--strength", "exponential(rate=1)", "--stress", "exponential(rate=1)"
+    pair = json.loads(run("evaluate", *laws, "--system", "1-of-2", "--loading", "redistributed", "--json"))["results"][
+        0
+    ]
+    close(pair["reliability"], 1 / 3 + 2 * (1 / 3 - 1 / 4), 1e-9)
+    life = json.loads(run("evaluate", *laws, "--rate", 2, "--time", 3, "--json"))["results"][0]
+    close([life["reliability"], life["rate"], life["time"]], [-np.expm1(-6) / 6, 2, 3], 1e-9)
+    needed = json.loads(run("design", *laws, "--rate", 2, "--time", 3, "--reliability", life["reliability"], "--json"))
+    close(needed["results"][0]["value"], 1, 1e-7)
+    assert "both --rate and --time" in run("evaluate", *laws, "--rate", 2, status=1)
+    assert "--rate must be positive" in run("evaluate", *laws, "--rate", -2, "--time", 3, status=1)
+    assert "must be positive" in run(
+        "evaluate", *laws, "--system", "1-of-2", "--loading", "redistributed", "--shares", "1,0", status=1
+    )

@@ -125,3 +125,24 @@ def test_cost(ax):
 
     designs = [ssr.optimize_design(lambda mean: mean, model, 5.0, failure_probability=p) for p in (0.1, 0.01)]
     close(ssr.plot.cost(designs, ax=ax).lines[0].get_xydata(), [[0.01, 99], [0.1, 9]], 1e-5)
+
+
+def test_against_time(ax):
+    life = ssr.service_life(ssr.Exponential(rate=1.0), ssr.Exponential(rate=1.0), rate=2.0)
+    t, failure = ssr.plot.against_time(life, 3.0, ax=ax).lines[0].get_data()
+    close(failure, 1 + np.expm1(-2 * t) / (2 * t), 1e-8)
+
+
+@pytest.mark.slow
+def test_against_time_from_a_fit(ax, fit):
+    ssr.plot.against_time(fit, [1.0, 5.0], rate=2.0, ax=ax)
+    exact = [integrate.quad(lambda u, t=t: -np.expm1(-2 * t * u**DELTA), 0, 1)[0] for t in (1, 5)]
+    close(ax.lines[0].get_ydata(), exact, 1e-7)
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.min() < exact[0] < exact[1] < band.max()
+
+
+def test_capacity(ax):
+    ssr.plot.capacity(ssr.Uniform(low=0.0, high=1.0), [1, 2], ax=ax)
+    close(ax.lines[0].get_ydata(), [0.5, 6**-0.5], 1e-3)  # two parts fail with 3 y², up to y = 1/2
+    close(ax.lines[1].get_ydata(), [0.25] * 2, 1e-6)
