@@ -47,6 +47,12 @@ BUDGETS = {
     "fit": (two_families, 2_100),
     "rstar": (lambda x: ssr.estimate(two_families(x), SYSTEM), 16_500),
     "gamma profile": (lambda x: ssr.estimate(censored_gamma(x), SYSTEM, method="profile"), 29_000),
+    "form": (lambda x: ssr.form(ssr.LimitState(lambda v: v[0] - v[1], part(x[0]))), 2_300),
+    "rare event": (
+        lambda x: ssr.rare_event(jax.random.key(0), ssr.LimitState(lambda v: v[0] - v[1], part(x[0]))),
+        11_700,
+    ),
+    "bundle": (lambda x: ssr.failure_probability(*part(x[0]), SYSTEM.with_loading("redistributed")), 4_500),
     "optimize": (lambda x: optimize(part, x[0]), 5_800),
     "optimize on profile": (lambda x: optimize(thicker, 1.0, fit=two_families(x), method="profile"), 27_000),
 }
