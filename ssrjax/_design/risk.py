@@ -190,7 +190,7 @@ class Risk(Pytree):
 
     @property
     def is_costly(self) -> bool:
-        return self.resolution > 0 or self.approach is not None
+        return self.resolution > 0 or self.approach is not None or self.system.is_large_bundle
 
     def __call__(self, parameters: PyTree, index: AnyArray, evidence: Evidence | None) -> Odds:
         """For the model's lane `index`, and one lane of evidence."""

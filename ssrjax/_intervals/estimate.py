@@ -91,7 +91,8 @@ def estimate(
             shortened is not None,
         )
 
-    with busy_stages(any(isinstance(law, LoadEffects) for law in fit.given)):
+    bundle = any(isinstance(target, SystemTarget) and target.system.is_large_bundle for target in targets)
+    with busy_stages(bundle or any(isinstance(law, LoadEffects) for law in fit.given)):
         return gather(list(map(bounds, targets)), listed, _ADVICE)._replace(caution=caution_for(fit, method))
 
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import float_type, nan_unless, without_slopes
+from ssrjax._core.arrays import float_type, is_eager, nan_unless, without_slopes
 from ssrjax._core.compiling import stage
 from ssrjax._core.derivatives import in_forward_mode
 from ssrjax._core.pytree import static
@@ -19,6 +20,7 @@ from ssrjax._distributions.joint import Joint
 from ssrjax._distributions.parameters import LIMIT, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
 from ssrjax._integrate.integrand import tolerance
+from ssrjax._integrate.quadrature import at_points
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score
@@ -123,6 +125,17 @@ def _tails(law: Capacity, y: Array) -> Array:
 
 
 _few, _many = stage(busy=True)(_tails), jax.jit(_tails)
+
+
+_padded = at_points(Capacity.log_tails_at)
+
+
+def capacity_tails(law: Capacity, y: Array) -> Tails:
+    """For an integral. A large bundle takes concrete points a few at a time, so that its state stays in cache."""
+    if not (law.is_costly and is_eager((law, y))):
+        return _padded(law, y)
+    blocks: Any = np.pad(y, (0, -len(y) % 16), mode="edge").reshape(-1, 16)
+    return jax.tree.map(lambda *x: np.concatenate(x)[: len(y)], *map(law.log_tails_at, blocks))
 
 
 def _bundle_tails(law: Capacity, y: Array) -> Array:

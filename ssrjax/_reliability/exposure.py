@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import margin, no_slope, no_slope_where
+from ssrjax._core.arrays import margin, nan_unless, no_slope, no_slope_where, without_slopes
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import stored
-from ssrjax._core.types import Flags, Numeric
+from ssrjax._core.types import DType, Flags, Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._integrate.integrand import Values
 from ssrjax._integrate.quadrature import at_points, integrate
@@ -29,6 +29,9 @@ from ssrjax._reliability.closure import Closure
 
 TIMES = 33
 """The nodes of the short rule over time."""
+_SURVEY = (np.arange(1024) + 0.5) / 1024
+"""The degradation alone is looked at this closely, so that a brief dip does not slip between the nodes."""
+_STRETCHES = 8
 
 
 class Service(NamedTuple):
@@ -75,14 +78,29 @@ def _chebyshev() -> tuple[np.ndarray, np.ndarray]:
     return (x + 1) / 2, np.stack([1 / (1 - np.arange(0, TIMES, 2.0) ** 2) @ terms[::2], *terms[-2:]])
 
 
+@functools.cache
+def _interpolation() -> np.ndarray:
+    """From values at those nodes to values at the `_SURVEY`."""
+    nodes, survey = (np.polynomial.chebyshev.chebvander(2 * x - 1, TIMES - 1) for x in (_chebyshev()[0], _SURVEY))
+    return survey @ np.linalg.inv(nodes)
+
+
+def _surveyed(service: Service, dtype: DType) -> Array:
+    return without_slopes(service).left(lax.stop_gradient(service.time) * _SURVEY.astype(dtype))
+
+
 def _short_mean(stress: Distribution, service: Service, capacities: Array) -> tuple[Array, Array]:
     """The log of the mean over time, and its error. A kink or a step in the degradation shows in the last terms."""
     nodes, weights = (x.astype(capacities.dtype) for x in _chebyshev())
-    logs = stored(_log_breaking(stress, capacities, service.left(service.time * nodes)[:, None]))
+    left = service.left(service.time * nodes)
+    drawn = jnp.matmul(_interpolation().astype(left.dtype), lax.stop_gradient(left), precision=lax.Precision.HIGHEST)
+    smooth = (jnp.abs(drawn - _surveyed(service, left.dtype)) < jnp.finfo(left.dtype).eps ** 0.5).all()
+    logs = stored(_log_breaking(stress, capacities, left[:, None]))
     peak = lax.stop_gradient(logs.max(0))
     sizes = stored(elementary.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)))
     mean, *last = ((sizes * row[:, None]).sum(0) for row in weights)
-    return peak + ls.log(mean), lax.stop_gradient((jnp.abs(last[0]) + jnp.abs(last[1])) / (mean + (mean == 0)))
+    error = lax.stop_gradient((jnp.abs(last[0]) + jnp.abs(last[1])) / (mean + (mean == 0)))
+    return peak + ls.log(mean), jnp.where(smooth, error, 1)
 
 
 def _at_score(stress: Distribution, service: Service, capacity: Array, score: Array) -> Values:
@@ -92,14 +110,22 @@ def _at_score(stress: Distribution, service: Service, capacity: Array, score: Ar
 def _careful_mean(stress: Distribution, service: Service, capacities: Array) -> tuple[Array, Array]:
     # A step in the degradation does not move with the end of the service, so the nodes must not. A sliver does.
     end = lax.stop_gradient(jnp.asarray(service.time))
-    sliver, no_breaks = service.time - end, jnp.zeros(0, capacities.dtype)
+    sliver, survey = service.time - end, _surveyed(service, capacities.dtype)
+    lows = survey.reshape(_STRETCHES, -1).argmin(1) + np.arange(0, len(_SURVEY), len(_SURVEY) // _STRETCHES)
+    breaks = jnp.asarray(np.log(_SURVEY / (1 - _SURVEY)), capacities.dtype)[lows]
+    if service.degradation is not None:  # the nodes cannot follow a step that its constants move
+        changes = jnp.abs(jnp.diff(survey))
+        stepped = (changes[1:-1] > 10 * (changes[:-2] + changes[2:]) + 1e-5).any()
+        constants = no_slope_where(service.degradation.constants, stepped)
+        service = service._replace(degradation=service.degradation._replace(constants=constants))
 
     def one(capacity: Array) -> tuple[Array, Array]:
         fn = Partial(_at_score, stress, service._replace(time=end), capacity)
-        found = integrate(fn, LOGISTIC, no_breaks, monotone=False, tighten=200)  # a chance of lasting magnifies it
+        found = integrate(fn, LOGISTIC, breaks, monotone=False, tighten=200)  # a chance of lasting magnifies it
         return found.log[0], found.error[0]
 
     logs, errors = jax.vmap(one)(capacities)
+    logs = nan_unless(logs, ~jnp.isnan(survey).any())
     gauss = (0.5 + np.array([[-1], [1]]) / math.sqrt(12)).astype(capacities.dtype)
     ends = _log_breaking(stress, capacities, service.left((end + sliver * gauss).ravel())[:, None])
     share = jnp.exp(jnp.where(logs == -jnp.inf, logs, jnp.minimum(ends - jnp.maximum(logs, -1e30), 30))).mean(0)
@@ -131,3 +157,10 @@ def short_chance(stress: Distribution, service: Service, holds: Flags, capacitie
 @stage(busy=True)
 def careful_chance(stress: Distribution, service: Service, holds: Flags, capacities: Array) -> Values:
     return _chance(_careful_mean(stress, service, capacities), service, holds)
+
+
+@stage()
+def at_both_ends(points: tuple[Any, ...], service: Service) -> list[Array]:
+    """The capacities that meet these loads when the service starts, and when it ends."""
+    left = service.left(jnp.stack([0 * service.time, service.time]))
+    return [jnp.concatenate([x / share for share in jnp.where(left > 0, left, 1)]) for x in points]

@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ssrjax._core.compiling import stage
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.parameters import REAL, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.standard import NORMAL, Standard
+from ssrjax._reliability.exposure import Service
 
 
 class LargestLoad(Wrapper):
@@ -32,3 +34,8 @@ class LargestLoad(Wrapper):
         above = ls.cloglog(Tails(upper + some, ls.logaddexp(lower + some, -count)).polished())
         below = ls.log_softplus(lower + count + some)
         return self.load.value_at_tails(Tails(below - self.log_count, above - self.log_count).polished())
+
+
+@stage()
+def largest_load(stress: Distribution, service: Service) -> LargestLoad:
+    return LargestLoad.without_checks(load=stress, log_count=jnp.where(service.rate == 0, 0, service.log_count()))

@@ -29,12 +29,12 @@ from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_tails
 from ssrjax._reliability import exposure
-from ssrjax._reliability.capacity import Capacity, cost_of
+from ssrjax._reliability.capacity import Capacity, capacity_tails, cost_of
 from ssrjax._reliability.closed_form import RECURSION_LIMIT, closed_form
 from ssrjax._reliability.dependence import joint_chance, marginal
 from ssrjax._reliability.exposure import Service
 from ssrjax._reliability.model import Groups, Model, Strength, unfolded
-from ssrjax._reliability.peak import LargestLoad
+from ssrjax._reliability.peak import largest_load
 from ssrjax._reliability.shared_loads import chances_at, over_loads
 from ssrjax._systems import function
 from ssrjax._systems.combinatorics import can_count
@@ -93,7 +93,7 @@ def _in_service(model: Model, system: System, short: bool) -> Outcome:
         rate, time, loss = np.array(system.service, float_type(model))
         service = Service(rate, time, loss=loss if loss else None)
     if not service.weakens:
-        return _if_loaded(_integral(*_as_parts(model, system), _peak(stress, service), short, 1), service)
+        return _if_loaded(_integral(*_as_parts(model, system), largest_load(stress, service), short, 1), service)
     law = Capacity.of(model.strengths, system)
     run = functools.partial(
         _over_capacity, law.with_quick_nodes() if isinstance(law, Capacity) else law, stress, service
@@ -109,11 +109,6 @@ def _in_service(model: Model, system: System, short: bool) -> Outcome:
 
 
 @stage()
-def _peak(stress: Distribution, service: Service) -> LargestLoad:
-    return LargestLoad.without_checks(load=stress, log_count=jnp.where(service.rate == 0, 0, service.log_count()))
-
-
-@stage()
 def _if_loaded(given: Outcome, service: Service) -> Outcome:
     """From the outcome given at least one load."""
     some, none = ls.cloglog_inverse(service.log_count()), -ls.exp(service.log_count())
@@ -126,17 +121,10 @@ def _over_capacity(law: Distribution, stress: Distribution, service: Service, sh
     still = without_slopes((stress, service))
     holds = _mostly(exposure.short_chance(*still, np.False_, landmarks(without_slopes(law))[0]).log_abs)[0]
     moving = still if short else (stress, service)
-    points = _at_both_ends(features(Groups.of(moving[:1]), holds)[:2], moving[1])
+    points = exposure.at_both_ends(features(Groups.of(moving[:1]), holds)[:2], moving[1])
     chance = Partial(exposure.short_chance if short else exposure.careful_chance, stress, service, holds)
     known = Features(points[0], points[1], holds, effort=Effort.SHORT if short else Effort.CAREFUL)
     return _both_sides(average(chance, law, known), holds)
-
-
-@stage()
-def _at_both_ends(points: tuple[Any, ...], service: Service) -> list[Array]:
-    """The capacities that meet these loads when the service starts, and when it ends."""
-    left = service.left(jnp.stack([0 * service.time, service.time]))
-    return [jnp.concatenate([x / share for share in jnp.where(left > 0, left, 1)]) for x in points]
 
 
 @stage(busy=True)
@@ -270,19 +258,8 @@ def tails_at(laws: Groups, y: Array) -> Tails:
 
 
 def _bundle_chance(law: Capacity, structure: Structure, holds: Flags, y: Array) -> Values:
-    tails = _in_blocks(law, y) if law.is_costly else _capacity_at(law, y)
+    tails = capacity_tails(law, y)
     return _system_chance(structure, Tails(tails.lower[None], tails.upper[None]), holds)
-
-
-_capacity_at = at_points(Capacity.log_tails_at)
-
-
-def _in_blocks(law: Capacity, y: Array) -> Tails:
-    """Concrete points go a few at a time, so that one program serves any number and its state stays in cache."""
-    if not is_eager((law, y)):
-        return law.log_tails_at(y)
-    blocks: Any = np.pad(y, (0, -len(y) % 16), mode="edge").reshape(-1, 16)
-    return jax.tree.map(lambda *x: np.concatenate(x)[: len(y)], *map(law.log_tails_at, blocks))
 
 
 def _chance(laws: Groups, structure: Structure, holds: Flags, y: Array) -> Values:

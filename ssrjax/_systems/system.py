@@ -49,6 +49,11 @@ class System:
         return self.loading == "redistributed" and bool(self.shares or self.structure.need != self.structure.size)
 
     @property
+    def is_large_bundle(self) -> bool:
+        """Whether a search over it spends its time on arithmetic, and not on compiling."""
+        return self.redistributes and self.structure.size > (6 if self.shares else 16)
+
+    @property
     def is_ordinal(self) -> bool:
         """Whether R rests only on which strengths are above which stresses, as the closed forms need."""
         return not (self.redistributes or self.service)

@@ -56,6 +56,12 @@ def test_steps_kinks_and_the_end_of_all_strength():
 
 
 @pytest.mark.slow
+def test_a_brief_dip_is_seen():
+    life = ssr.service_life(STRENGTH, LOAD, rate=1.0, degradation=lambda t: 1 - 0.5 * (abs(t - 23.7) < 0.05))
+    close(life.cdf(50.0), exact([(49.9, 1, 1), (0.1, 0.5, 0.5)]), 1e-9)
+
+
+@pytest.mark.slow
 def test_quantiles_and_the_hazard():
     life = ssr.service_life(STRENGTH, LOAD, rate=1.0, degradation=lambda t: 1 - 0.003 * t)
 
