@@ -54,8 +54,8 @@ class SavedTraces:
             pickler.dump(
                 (self._source, jax.default_backend(), fn.__module__, fn.__qualname__, static, structure, types)
             )
-        except (pickle.PicklingError, TypeError, AttributeError, ValueError):  # it has a function that has no name
-            return None
+        except (pickle.PicklingError, TypeError, AttributeError, ValueError, KeyError):
+            return None  # it has a function that has no name, or is too deep for a pickler without a memo
         path = self._folder / f"trace-{hashlib.sha256(described.getvalue()).hexdigest()}"
         try:
             program, results = pickle.loads(path.read_bytes())

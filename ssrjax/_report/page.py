@@ -163,7 +163,7 @@ def page(analysis: Analysis, command: str) -> str:
         _tag("p", " and ".join(data.digests), "small"),
         _tag("h2", "Bounds"),
         _tag("p", f"R is the probability that the system holds. {wording.method(analysis)}"),
-        _tag("p", wording.loading(analysis.request.systems[0])),
+        *(_tag("p", line) for line in wording.loading(analysis.request.systems[0]).splitlines()),
         *(_tag("p", f"Warning: {text}", "warning") for text in analysis.warnings),
         _table(wording.results(analysis)),
         _tag("h2", "Model"),

@@ -79,3 +79,10 @@ def test_a_redistributed_load_and_a_service_life(run):
     assert "must be positive" in run(
         "evaluate", *laws, "--system", "1-of-2", "--loading", "redistributed", "--shares", "1,0", status=1
     )
+
+
+@pytest.mark.slow
+def test_a_design_on_a_logit_bound(run):
+    options = "--example", "carbon-fibre", "--system", "1-of-1", "--method", "logit", "--json"
+    bound = json.loads(run("fit", *options, "--side", "lower"))["results"][0]["lower"]
+    close(json.loads(run("design", *options, "--reliability", bound))["results"][0]["value"], 1, 1e-6)
