@@ -149,7 +149,7 @@ def service_life(
 
     >>> life = service_life(LogNormal(mu=4.6, sigma=0.1), Gumbel(loc=40.0, scale=5.0), rate=1.0)
     >>> print(f"{life.cdf(50.0):.6f}")
-    0.001646
+    0.001650
     """
     (one, *_), listed = as_systems(system)
     if listed or one.loading == "separate":

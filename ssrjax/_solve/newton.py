@@ -14,7 +14,7 @@ import optax
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_wide
-from ssrjax._core.derivatives import batched_like, sparse_jvp
+from ssrjax._core.derivatives import sparse_jvp
 from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import Numeric, PyTree, Tree
 from ssrjax._math import linalg
@@ -195,7 +195,7 @@ def implicit(equations: Callable[[Array], Array], solution: Array) -> Array:
 def _implicit_jvp(
     primals: tuple[Callable[[Array], Array], Array], tangents: tuple[PyTree, Array]
 ) -> tuple[Array, Array]:
-    equations, solution = primals[0], implicit(primals[0], batched_like(lax.stop_gradient(primals[1]), primals[0]))
+    equations, solution = primals[0], implicit(primals[0], lax.stop_gradient(primals[1]))
     slopes = linalg.transpose(jacobian(equations, solution)[1])
     drift = sparse_jvp(lambda equations: equations(solution), (equations,), tangents[:1])[1]
     return solution, -linalg.apply(linalg.inverse(slopes), drift)

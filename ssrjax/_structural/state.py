@@ -41,9 +41,9 @@ class LimitState(Pytree):
 
     >>> LimitState(lambda v: v["fy"] * v["area"] - v["load"], {"fy": Normal(loc=3, scale=1), "area": 2, "load": 4})
     LimitState of 1 margin
-      fy    Normal(loc=3., scale=1.)
-      area  2.
-      load  4.
+      fy    Normal(loc=3, scale=1)
+      area  2
+      load  4
     """
 
     margin: Traced

@@ -76,7 +76,12 @@ def test_the_command_line_knows_every_family():
     laws = [
         item for name in ssr.__all__ if isinstance(item := getattr(ssr, name), type) and issubclass(item, Parametric)
     ]
-    assert set(FAMILIES) == set(map(family_name, laws)) - {"distribution", "gamma-prior"}
+    assert set(FAMILIES) == set(map(family_name, laws)) - {
+        "distribution",
+        "gamma-prior",
+        "load-effects",
+        "service-life",
+    }
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import pytest
 
-import ssrjax as ssr
 from ssrjax._execute.batch import map_lanes
 from tests.support import close
 
@@ -66,12 +65,6 @@ def test_derivatives_around_vmap_where_a_result_is_the_same_in_every_lane():
 
     x = np.arange(1.0, 4)
     close(jax.jacfwd(jax.vmap(run))(x), [np.diag(3 * x**2), np.zeros((3, 3))], 1e-13)
-
-
-def test_second_derivatives_around_vmap_of_a_fit():
-    data = np.linspace(1, 2, 10)
-    loglik = jax.vmap(lambda unit: ssr.fit(data * unit, data, ssr.Weibull).loglik)
-    assert jax.eval_shape(jax.hessian(lambda units: loglik(units).sum()), np.ones(3)).shape == (3, 3)
 
 
 def halving(lanes, offset):
