@@ -103,6 +103,6 @@ def capacity(
     ax.plot(sizes, median, "o-", color=BLUE, markersize=4, label="median")
     ax.axhline(float(np.max(loads * np.asarray(law.sf(loads)))), color=GREY, linestyle=":", label="a very large bundle")
     ax.set(xscale="log", xlabel="k, the parts in the bundle", ylabel="capacity for each part")
-    ax.xaxis.set_major_formatter(ticker.ScalarFormatter())
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     ax.legend(frameon=False)
     return ax
