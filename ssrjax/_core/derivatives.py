@@ -23,9 +23,14 @@ def of_leaves(fn: Callable[..., Tree], args: PyTree) -> Callable[[dict[int, Arra
     return lambda own: fn(*jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
 
+def moving_leaves(tangents: PyTree) -> dict[int, Array]:
+    """The tangents that are not symbolic zeros, by their leaves' positions."""
+    return {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+
+
 def sparse_jvp(fn: Callable[..., Tree], primals: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
     """`jax.jvp` in only those leaves whose tangent is not a symbolic zero, since 0 times NaN is not 0."""
-    slopes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+    slopes = moving_leaves(tangents)
     leaves = jax.tree.leaves(primals)
     return jax.jvp(of_leaves(fn, primals), ({i: leaves[i] for i in slopes},), (slopes,))
 
@@ -149,7 +154,7 @@ def in_forward_mode(fn: Callable[[PyTree, Array], Array], parameters: PyTree, x:
 
 @functools.partial(in_forward_mode.defjvp, symbolic_zeros=True)
 def _(fn: Callable[[PyTree, Array], Array], primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+    moving = moving_leaves(tangents)
     last = len(jax.tree.leaves(tangents)) - 1
     sizes = [1 if i == last else t.size for i, t in moving.items()]
 

@@ -64,7 +64,7 @@ class Capacity(Wrapper):
             return np.ones((1, 1))
         if self.is_alike:
             return bundle.like_factors(need, size)[:, None]
-        return bundle.unlike_factors(need, self.system.shares or (1.0,) * size)
+        return bundle.unlike_factors(need, self.system.each_share)
 
     def _reached_at(self, each: list[Array], levels: int | None) -> Array:
         """The stresses at which some part's load is at one of its own points."""
@@ -150,7 +150,7 @@ def _bundle_tails(law: Capacity, y: Array) -> Array:
         return jnp.stack(
             bundle.of_like_parts(size, parts[0].log_tails_at(loads(bundle.like_factors(need, size), np.ones(1))))
         )
-    shares = law.system.shares or (1.0,) * size
+    shares = law.system.each_share
     groups = Groups.of([(i, parts[i % len(parts)]) for i in np.arange(size)])
 
     def tails_at(factors: Array) -> Tails:

@@ -121,7 +121,7 @@ def _left(system: System, x: Array, y: Array) -> Array:
     """Which parts are whole once no more break."""
     if not system.redistributes:
         return x > y
-    shares = np.array(system.shares or np.ones(len(x)), x.dtype)
+    shares = np.array(system.each_share, x.dtype)
 
     def cascade(state: tuple[Array, Array]) -> tuple[Array, Array]:
         whole = state[0] & (x > y * len(x) * shares / jnp.where(state[0], shares, 0).sum())

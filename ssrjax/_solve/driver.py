@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import is_eager
-from ssrjax._core.derivatives import of_leaves
+from ssrjax._core.derivatives import moving_leaves, of_leaves
 from ssrjax._core.entry import custom_jvp
 from ssrjax._core.lanes import any_lane
 from ssrjax._core.types import PyTree
@@ -71,7 +70,7 @@ def long_sum(term: Term, args: PyTree, count: Array) -> Array:
 
 @functools.partial(long_sum.defjvp, symbolic_zeros=True)
 def _(term: Term, primals: tuple[PyTree, Array], tangents: tuple[PyTree, Array]) -> tuple[Array, Array]:
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+    moving = moving_leaves(tangents[0])
     total, change = long_sum(term, *primals), jnp.concatenate([t.ravel() for t in moving.values()])
 
     def slopes(args: PyTree, index: Array) -> Array:

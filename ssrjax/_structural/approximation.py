@@ -1,7 +1,6 @@
 """One lane's first- and second-order approximations, from its design points."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,17 +49,11 @@ def _is_continuous(law: object) -> bool:
     return getattr(getattr(law, "marginal", law), "has_no_atoms", True)
 
 
-class Approximate(NamedTuple):
-    """Arrays have the axes of `DesignPoints`."""
+class Approximate(DesignPoints):
+    """The points with their derivatives, and one `status` for the whole system.
 
-    points: Array
-    normals: Array
-    indices: Array
-    """For the second order, those of planes with the same probabilities."""
-    used: Array
-    sign: Array
-    status: Array
-    """For the whole system."""
+    For the second order, the `indices` are those of planes with the same probabilities.
+    """
 
     def summed_indices(self) -> Array:
         """For each margin, the index of one plane with the sum of its points' probabilities."""

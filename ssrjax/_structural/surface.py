@@ -17,10 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from ssrjax._core.arrays import added, nan_unless, without_slopes
-from ssrjax._core.derivatives import of_leaves
+from ssrjax._core.derivatives import moving_leaves, of_leaves
 from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import PyTree
 from ssrjax._distributions.base import Distribution
@@ -55,7 +54,7 @@ def _with_slopes(space: Space, found: Sampled, key: Array, rtol: Array) -> Array
 
 @functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Space, Sampled, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+    moving = moving_leaves(tangents[0])
     value, slopes = _with_slopes(*primals), _last_slopes(tuple(moving), *primals)
     changes = [(slopes[i] * tangent).sum().astype(value.dtype) for i, tangent in moving.items()]
     return value, added([jnp.zeros_like(value), *changes])

@@ -49,6 +49,10 @@ class System:
         return self.loading == "redistributed" and bool(self.shares or self.structure.need != self.structure.size)
 
     @property
+    def each_share(self) -> tuple[float, ...]:
+        return self.shares or (1.0,) * self.structure.size
+
+    @property
     def is_large_bundle(self) -> bool:
         """Whether a search over it spends its time on arithmetic, and not on compiling."""
         return self.redistributes and self.structure.size > (6 if self.shares else 16)
