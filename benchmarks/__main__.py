@@ -14,8 +14,8 @@ from importlib import metadata
 from pathlib import Path
 
 WORKLOADS = ["curves", "draws", "fits", "table", "bootstrap", "integral", "censored", "rstar", "design"]
-WORKLOADS += ["structural", "bundles", "files", "start", "gpu"]
-PACKAGES = ["ssrjax", "jax", "numpy", "scipy", "numba", "openturns", "surpyval", "reliability"]
+WORKLOADS += ["structural", "bundles", "regression", "files", "start", "gpu"]
+PACKAGES = ["ssrjax", "jax", "numpy", "scipy", "numba", "openturns", "surpyval", "reliability", "lifelines"]
 
 
 def find_backend():

@@ -60,6 +60,32 @@ def at_random(x, law):
     return ssr.Sample(np.minimum(x, limit), censored=x > limit)
 
 
+def by_temperature(x, law, stop=np.inf):
+    """Five specimens at each of four temperatures. The law is that at 150 degrees."""
+    celsius = np.repeat([20.0, 80.0, 140.0, 200.0], 5)
+    x = x * np.exp(-0.002 * (celsius - 150))
+    censored = None if stop == np.inf else x > stop
+    return ssr.Sample(np.minimum(x, stop), censored=censored, covariates={"celsius": celsius})
+
+
+def by_temperature_to_a_load(x, law):
+    return by_temperature(x, law, 1.13 * law.isf(0.3))
+
+
+def entered(x, law, entry, stop=np.inf):
+    x = np.asarray(law.isf(law.sf(x) * law.sf(entry)))
+    return ssr.Sample(np.minimum(x, stop), censored=x > stop, entry=entry)
+
+
+def proof_loaded(x, law):
+    return entered(x, law, law.ppf(0.1))
+
+
+def late_and_censored(x, law):
+    """Each unit has an entry of its own, within the weaker half."""
+    return entered(x, law, law.ppf(np.random.default_rng(0).uniform(0, 0.5, x.shape)), law.isf(0.2))
+
+
 def settings():
     """Name, laws, system, sample size, how to fit, and how to censor the strengths."""
     pair = ssr.Weibull(shape=2.0, scale=1.0), ssr.Weibull(shape=2.0, scale=2**0.5)  # δ = 0.5
@@ -70,6 +96,9 @@ def settings():
     paretos = ssr.Pareto(shape=3.0, scale=2.0), ssr.Pareto(shape=4.0, scale=1.0)
     exponentials = ssr.Shifted(ssr.Exponential(rate=1.0), 2.0), ssr.Shifted(ssr.Exponential(rate=2.0), 0.5)
     three_parameters = {"family": (ssr.Shifted(ssr.Weibull(shape=2.0, scale=1.0), 1.0), ssr.Normal)}
+    bolts = ssr.Weibull(shape=8.0, scale=400.0), ssr.Weibull(shape=8.0, scale=250.0)
+    lives = ssr.LogNormal(mu=6.0, sigma=0.15), ssr.LogNormal(mu=5.5, sigma=0.15)
+    weibull, lognormal, regress = {"family": ssr.Weibull}, {"family": ssr.LogNormal}, {"regress": ["celsius"]}
     return [
         ("Weibull, known shape, 5", pair, three_of_five, 5, {"family": ssr.Weibull, "fixed": {"shape": 2.0}}, None),
         ("Weibull, shared shape, 5", pair, three_of_five, 5, shared, None),
@@ -95,6 +124,12 @@ def settings():
             )
             for shape in (2.5, 5, 50)
         ),
+        ("Weibull at a temperature, 20", bolts, None, 20, weibull | regress, by_temperature),
+        ("... censored at a load", bolts, None, 20, weibull | regress, by_temperature_to_a_load),
+        ("Lognormal at a temperature, 20", lives, None, 20, lognormal | regress, by_temperature),
+        ("Weibull after a proof load, 20", bolts, None, 20, weibull, proof_loaded),
+        ("... with late entries, censored", bolts, None, 20, weibull, late_and_censored),
+        ("Lognormal with late entries, censored, 20", lives, None, 20, lognormal, late_and_censored),
     ]
 
 
@@ -103,6 +138,7 @@ def interval(method, x, y, system, model, count):
     if method == "nonparametric":
         return ssr.nonparametric(x, y, system)
     fit = ssr.fit(x, y, **model)
+    fit = fit.at(celsius=150.0) if "regress" in model else fit
     if method in BOOTSTRAPS:
         return ssr.bootstrap(jax.random.key(1), fit, system, resamples=999, interval=method)
     return ssr.posterior(fit, system).interval() if method == "posterior" else ssr.estimate(fit, system, method=method)
@@ -126,7 +162,8 @@ def main():
         x, truth, cells = censor(x, laws[0]) if censor else x, ssr.failure_probability(*laws, system), []
         for method in options.methods:
             edged = not all(law.suits_short_rule for law in laws)
-            by_integral = edged or isinstance(model["family"], tuple)
+            by_integral = edged or isinstance(model["family"], tuple) or model.keys() - {"regress"} == {"family"}
+            by_integral &= model["family"] not in (ssr.Normal, ssr.LogNormal)
             if by_integral and method in BOOTSTRAPS:  # a million integrals a cell
                 cells.append("·")
                 continue

@@ -11,6 +11,7 @@ from ssrjax._design.specimens import Plan, plan_test
 from ssrjax._diagnostics.compare import Comparison, compare
 from ssrjax._diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.defective import Defective
 from ssrjax._distributions.discrete import Discrete, Geometric
 from ssrjax._distributions.gamma import Gamma
 from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, MarshallOlkin
@@ -84,6 +85,7 @@ __all__ = [
     "Clayton",
     "Comparison",
     "Dataset",
+    "Defective",
     "Design",
     "Discrete",
     "Distribution",

@@ -11,6 +11,7 @@ FAMILIES = [
     "burr-xii",
     "chen",
     "clayton",
+    "defective",
     "discrete",
     "equicorrelated",
     "exponential",

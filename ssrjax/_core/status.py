@@ -58,6 +58,12 @@ class Status(enum.IntEnum):
     UNSOUND = 26, "a few draws carry too much of the weight, or some failures are out of the draws' reach"
     NO_DESIGN_POINT = 27, "no design point was found"
     TOO_CURVED = 28, "the failure surface curves too sharply towards the origin for a second-order approximation"
+    BAD_ENTRY = 29, "a unit's entry is above its value, or a record does not beat the one before"
+    COLLINEAR = 30, "a covariate is constant, or follows from the others"
+    EMPTY_LEVEL = 31, "a level of a category has no failures"
+    ONE_BATCH = 32, "the analysis of variance needs at least two batches, and one with two values"
+    NOT_ORDERED = 33, "the free parameter does not make every unit stronger or every unit weaker"
+    NOT_UNITS = 34, 'records and summaries are not units that could be drawn again (try kind="parametric")'
 
 
 def first_fault(*checks: tuple[Flags, Array | Status]) -> Array:

@@ -27,7 +27,7 @@ from ssrjax._core.traced import Traced
 from ssrjax._core.types import AnyArray, ArrayLike, DType, Numeric, PyTree, Tree
 from ssrjax._design.approach import Approach
 from ssrjax._distributions.base import Distribution
-from ssrjax._fit.results import Fitted
+from ssrjax._fit.results import Fitted, check_fit
 from ssrjax._intervals import fiducial
 from ssrjax._intervals.estimate import choose_method, find_bounds, search_bounds, searched_bounds
 from ssrjax._intervals.interval import check_level, normal_scores
@@ -70,8 +70,7 @@ class Evidence(Pytree):
             if level is not None or method is not None:
                 raise ValueError("level and method describe a confidence bound, so they need fit=.")
             return None
-        if not isinstance(fit, Fitted):
-            raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
+        check_fit(fit).check_condition()
         method = choose_method("auto" if method is None else method, fit.layout, [Target(fit.layout, "logit")])
         fit = fit._replace(
             samples=tuple(s.padded() if s and method not in ("wald", "logit") else None for s in fit.samples),

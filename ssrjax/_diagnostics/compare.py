@@ -1,6 +1,7 @@
 """How much the answer owes to the choice of family."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from ssrjax._core.entry import entry
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._diagnostics.ranking import is_plausible, over_best, try_each
 from ssrjax._fit.fit import Families, SideData, fit
+from ssrjax._fit.planning import Regress
 from ssrjax._fit.results import Fit
 from ssrjax._reliability.evaluate import evaluate
 from ssrjax._reliability.model import Names, as_systems
@@ -72,6 +74,8 @@ def compare(
     system: System | None = None,
     *,
     shared: Names = None,
+    regress: Regress = None,
+    at: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Fit each family, rank them by AIC, and give each one's failure probability.
 
@@ -79,15 +83,16 @@ def compare(
 
     Args:
         families: Each is what `fit` takes: a family, a template, or a pair for strength and stress.
-        shared: As in `fit`, for every family.
+        shared: As in `fit`, for every family, and so is `regress`.
+        at: For a regression, the value of each covariate at which the system serves.
     """
     if not isinstance(families, list | tuple) or not families:
         raise ValueError(f"families must be a list of one or more families, but is {families!r}.")
     (one, *_), listed = as_systems(system)
     if listed:
         raise ValueError("compare takes one system, since its last axis runs over the families.")
-    tried = try_each(lambda family: fit(strength, stress, family, shared=shared), families)
-    fits = [None if isinstance(each, ValueError) else each for each in tried]
+    tried = try_each(lambda family: fit(strength, stress, family, shared=shared, regress=regress), families)
+    fits = [None if isinstance(each, ValueError) else each.at(at) if regress or at else each for each in tried]
     errors = [str(each) if isinstance(each, ValueError) else None for each in tried]
     names, good = tuple(map(_name, families)), [each for each in fits if each is not None]
     if not good:

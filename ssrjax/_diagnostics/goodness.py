@@ -15,7 +15,7 @@ from ssrjax._fit.data import Data
 from ssrjax._fit.fit import data_width, run_fit
 from ssrjax._fit.maximum import maximize
 from ssrjax._fit.planning import unshared
-from ssrjax._fit.results import Fitted
+from ssrjax._fit.results import Fitted, check_fit
 from ssrjax._intervals.resampling import MOST_FAILED, check_key, over_fits, over_resamples
 from ssrjax._math import logspace as ls
 from ssrjax._math.special import gamma_tails
@@ -71,12 +71,12 @@ def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> Goodnes
     as intervals.
     """
     key = check_key(key)
-    if not isinstance(fit, Fitted):
-        raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
+    names = [side.name or "sample" for side in check_fit(fit).layout.sides if side.has_values]
+    if not names:
+        raise ValueError("The fit cannot be tested: a summary says nothing of the law's shape. Give the values.")
     distances, p_values, failed, status = over_fits(_one, (check_count(resamples, "resamples"),), key, fit, True, None)
     if not fit.batch_shape and is_concrete(status) and (code := int(status)):
         raise ValueError(f"The fit cannot be tested: {Status(code).message}.")
-    names = [side.name or "sample" for side in fit.layout.sides if side.kind]
     ks, ad = ({name: Test(distances[..., i, j], p_values[..., i, j]) for i, name in enumerate(names)} for j in (0, 1))
     shared, freedom = shared_test(fit)
     return GoodnessOfFit(ks, ad, shared, failed, status, freedom)
@@ -112,10 +112,10 @@ def distances(data: Data, law: Distribution) -> Array:
     On the scale u = cdf(x), a censored unit is spread evenly over its interval. The empirical cdf G is
     then piecewise linear, and for complete data these are the usual statistics.
     """
-    weights, knots = data.weights / data.count(), law.log_tails_at(data.lower)
+    weights, knots = data.weights / data.count(), data.tails_at(law, data.lower)
     jumps, bends = weights, jnp.zeros_like(weights)
     if data.upper is not None:
-        high = law.log_tails_at(data.upper)
+        high = data.tails_at(law, data.upper)
         width = jnp.exp(ls.log_between(knots, high))
         spread = width > jnp.finfo(width.dtype).eps ** 0.5
         slope = jnp.where(spread, weights / jnp.where(spread, width, 1), 0)
@@ -142,8 +142,11 @@ def distances(data: Data, law: Distribution) -> Array:
 
 
 def all_distances(fit: Fitted, data: list[Data | None], values: Array) -> Array:
-    laws = fit.layout.laws(fit.given, values)
-    return jnp.stack([distances(rows.tidied(), law) for rows, law in zip(data, laws, strict=True) if rows])
+    """For each sample that has values."""
+    data = [rows and rows.tidied() for rows in data]
+    sides = zip(fit.layout.sides, data, fit.layout.row_laws(fit.given, values, data), strict=True)
+    found = [distances(rows, law) for side, rows, law in sides if rows and side.has_values]
+    return jnp.stack(found) if found else jnp.zeros((0, 2, *values.shape[1:]), values.dtype)
 
 
 def _refit(fit: Fitted, data: list[Data | None], _: None) -> Array:

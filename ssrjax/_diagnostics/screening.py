@@ -48,12 +48,12 @@ def screen(fit: Fit, systems: Sequence[System], factors: ArrayLike | None = None
 def _kernel(fit: Fit, _: None, shared: tuple[list[SystemTarget], Array]) -> Screen:
     data, laws = fit.kernel_data(), fit.layout.laws(fit.given, fit.estimates)
     reach = []  # the log probability beyond which a side's law has not been seen
-    for side, rows, law in zip(fit.layout.sides, data, laws, strict=True):
+    for side, rows, law in zip(fit.layout.sides, data, fit.row_laws(), strict=True):
         if rows is None:
             reach.append(jnp.full_like(fit.loglik, -jnp.inf))
             continue
         weak = side.role == "strength"
-        seen = law.log_tails_at(rows.least(rows.ends[1]) if weak else rows.greatest(rows.lower))[not weak]
+        seen = rows.least(law.log_tails_at(rows.ends[weak])[not weak]) if side.has_values else -jnp.inf
         reach.append(jnp.maximum(seen, -jnp.log(rows.count())) - math.log(RARER))
     return Screen(
         all_distances(fit, data, fit.estimates)[:, 1],

@@ -9,8 +9,7 @@ from jax import Array, lax
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.law import Points
 from ssrjax._fit.data import Data
-from ssrjax._fit.layout import Layout, Parameter
-from ssrjax._math import elementary
+from ssrjax._fit.layout import Layout, Parameter, moved
 from ssrjax._math import logspace as ls
 from ssrjax._solve.newton import tolerance_for
 
@@ -32,13 +31,21 @@ class Axis(Pytree):
     def around(
         layout: Layout, parameter: Parameter, value: Array, data: Sequence[Data | None], points: Sequence[Points | None]
     ) -> "Axis":
+        owners, slope = [i for i, _ in parameter.owners], parameter.slope
+
+        def spread(column: str | None = None) -> Array:
+            """Of the owners' values, or of one of their covariates."""
+            pairs = [(own, rows.covariates) for i in owners if (own := points[i]) and (rows := data[i])]
+            each = [own._replace(x=columns[column]) if column and columns else own for own, columns in pairs]
+            return lax.stop_gradient(layout.by_owner(parameter, [own.moments()[1] for own in each]).mean(0))
+
+        if slope:
+            return Axis(value, (spread() if slope.link == "location" else 1) / spread(slope.column), parameter)
         if not parameter.edge and parameter.link != "location":
             return Axis(value, None, parameter)
         if parameter.is_floor:
             return Axis(jnp.zeros_like(value), lax.stop_gradient(jnp.where(value > 0, value, 1)), parameter)
-        owners = [i for i, _ in parameter.owners]
-        spreads = layout.by_owner(parameter, [each.moments()[1] for i in owners if (each := points[i])])
-        unit = lax.stop_gradient(spreads.mean(0))
+        unit = spread()
         if not parameter.edge:
             return Axis(value, unit, parameter)
         samples = [sample for i in owners if (sample := data[i])]
@@ -80,12 +87,7 @@ class Axis(Pytree):
         return self.distance(jnp.zeros_like(self.origin)) if self._has_two_bounds else None
 
     def _moved(self, change: Array) -> Array:
-        change = change if self.unit is None else change * self.unit
-        if self.parameter.link == "log":
-            return self.origin * elementary.exp(change)
-        if self.parameter.link == "logit":
-            return self.origin / (self.origin + (1 - self.origin) * elementary.exp(-change))
-        return self.origin + change
+        return moved(self.parameter.link, self.origin, change if self.unit is None else change * self.unit)
 
     def edge_unit(self) -> Array:
         """How far an edge is from its bound, for each unit of its coordinate's square."""

@@ -11,6 +11,7 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.law import Points
 from ssrjax._execute.rows import max_rows, sum_rows
 from ssrjax._math import logspace as ls
+from ssrjax._math.logspace import Tails
 
 
 class Data(Pytree):
@@ -23,6 +24,14 @@ class Data(Pytree):
     upper: Array | None
     counts: Array | None
     kind: str = static()
+    """"complete", "right", "progressive", "interval", "summary", "upper records" or "lower records".
+
+    A summary is two values with the sample's mean and spread, each for half of its units.
+    """
+    entry: Array | None = None
+    """Each unit is known to lie above this, or for lower records below it. A record's is the record before."""
+    covariates: dict[str, Array] | None = None
+    """The columns that a regression's slopes multiply."""
 
     @property
     def ends(self) -> tuple[Array, Array]:
@@ -31,6 +40,11 @@ class Data(Pytree):
     @property
     def exact(self) -> Array | bool:
         return True if self.upper is None else self.lower == self.upper
+
+    @property
+    def falls(self) -> bool:
+        """Whether the units lie below their entries."""
+        return self.kind == "lower records"
 
     @property
     def present(self) -> Array | bool:
@@ -86,6 +100,8 @@ class Data(Pytree):
             ).any(0)
             if self.kind != "interval":
                 broken |= (self.present & (lower == -jnp.inf)).any(0)
+        for column in (self.covariates or {}).values():
+            broken |= (self.present & ~jnp.isfinite(column)).any(0)
         return first_fault(
             (
                 False if self.counts is None else ~((self.counts >= 0) & (self.counts < jnp.inf)).all(0),
@@ -94,7 +110,11 @@ class Data(Pytree):
             (self.count() == 0, Status.EMPTY),
             (broken, Status.NOT_FINITE),
             (False if self.upper is None else (self.present & (lower > upper)).any(0), Status.BAD_INTERVAL),
+            *(() if self.entry is None else [((self.present & ~self._follows(self.entry)).any(0), Status.BAD_ENTRY)]),
         )
+
+    def _follows(self, entry: Array) -> Array:
+        return entry >= self.lower if self.falls else entry <= self.lower
 
     def tidied(self) -> "Data":
         """Padding may hold anything, even NaN. Give it a real row's values, so that derivatives stay finite."""
@@ -105,7 +125,7 @@ class Data(Pytree):
         def tidy(values: Array) -> Array:
             return jnp.where(self.present, values, lax.stop_gradient(jnp.take_along_axis(values, row, 0)))
 
-        return self._replace(lower=tidy(self.lower), upper=jax.tree.map(tidy, self.upper))
+        return jax.tree.map(tidy, self._replace(counts=None))._replace(counts=self.counts)
 
     def points(self, floor: Numeric, ceiling: Numeric) -> Points:
         """One value for each row, within a support from `floor` to `ceiling`, from which to choose a start."""
@@ -122,6 +142,22 @@ class Data(Pytree):
 
     def pointwise(self, law: Distribution) -> Array:
         """Each row's log-likelihood, for one unit."""
+        return self._from_the_start(law) if self.entry is None else self._from_the_start(law) - self.log_entered(law)
+
+    def log_entered(self, law: Distribution) -> Array:
+        """The log chance that each row's unit gets as far as its entry."""
+        assert self.entry is not None
+        return law.log_tails_at(self.entry)[not self.falls]
+
+    def tails_at(self, law: Distribution, x: Array) -> Tails:
+        """The tails at each row's x, given its entry."""
+        tails = law.log_tails_at(x)
+        if self.entry is None:
+            return tails
+        onward = tails[not self.falls] - self.log_entered(law)
+        return Tails.from_lower(jnp.where(onward < 0, onward, 0)).swapped(not self.falls)
+
+    def _from_the_start(self, law: Distribution) -> Array:
         if self.upper is None:
             return law.log_density_at(self.lower)
         density = law.log_density_at(jnp.where(self.exact, self.lower, jnp.inf))

@@ -4,6 +4,8 @@ import numpy as np
 
 from ssrjax._core.arrays import first_where, is_wide
 from ssrjax._core.status import Status
+from ssrjax._distributions.defective import Defective
+from ssrjax._fit import regression
 from ssrjax._fit.maximum import data_status, outside, widest_support
 from ssrjax._fit.results import Fitted
 
@@ -20,7 +22,9 @@ def explain(fit: Fitted, own_optimizer: bool) -> str:
     families = " and ".join(
         dict.fromkeys(type(law).__name__ for law, s in zip(fit.given, fit.samples, strict=True) if s)
     )
-    if not fit.layout.regular:
+    if fit.layout.is_regression:
+        reason = _regression_reason(fit)
+    elif not fit.layout.regular:
         reason = (
             "has no interior maximum in its threshold: it keeps rising as the support's edge nears the data, or "
             "as it recedes without end. Give the threshold with fixed=, or use a family without one."
@@ -31,6 +35,8 @@ def explain(fit: Fitted, own_optimizer: bool) -> str:
             "and Gompertz tend to the exponential), or two parameters may do the same job. Hold one with "
             "fixed=, or use a simpler family."
         )
+    if any(isinstance(law, Defective) for law in fit.given):
+        reason += " For Defective, the data may not show that the failures level off: then fit its base alone."
     hints = " The optimizer may also have stopped short: try the default." * own_optimizer
     hints += "" if is_wide(fit.loglik) else " float32 may also be too coarse: call ssrjax.configure() first."
     return f"The likelihood of {families} for these data {reason}{hints}"
@@ -43,7 +49,12 @@ def _bad_data(fit: Fitted, index: int, status: Status) -> str:
     (lower, upper), present = map(np.asarray, data.ends), np.asarray(data.present)
     if status == Status.EMPTY:
         return f"{name} is empty: all its counts are 0."
+    if status in (Status.COLLINEAR, Status.EMPTY_LEVEL):
+        return _bad_covariates(fit, index, name, status)
     if status == Status.NOT_FINITE:
+        for column, values in (data.covariates or {}).items():
+            if (bad := present & ~np.isfinite(values)).any():
+                return f"The covariate {column!r} of {name} has {first_where(values, bad)}. Leave that row out."
         bad = np.isnan(lower) | np.isnan(upper) | (lower == np.inf) | (upper == -np.inf)
         bad = present & (bad | (np.isinf(lower) & (data.kind != "interval")))
         value = first_where(np.where(np.isnan(upper), upper, lower), bad)
@@ -61,7 +72,8 @@ def _bad_data(fit: Fitted, index: int, status: Status) -> str:
         return f"{name} has a value outside the support ({value}), but {family} needs data below {float(high):g}."
     if status == Status.ALL_CENSORED:
         return (
-            f"Every value of {name} is censored on the same side, so the likelihood has no maximum. It needs a failure."
+            f"Every value of {name} is censored on the same side, so the likelihood has no maximum. It needs a "
+            "failure. If nothing failed, ssrjax.demonstrate or the demonstrate command gives a bound."
         )
     if status == Status.CONSTANT:
         only = float(data.greatest(data.lower))
@@ -70,3 +82,45 @@ def _bad_data(fit: Fitted, index: int, status: Status) -> str:
             f"estimated. {family} needs two distinct values, or all but one of its parameters fixed."
         )
     return f"{name} cannot be fitted: {status.message}."
+
+
+def _bad_covariates(fit: Fitted, index: int, name: str, status: Status) -> str:
+    data, sample = fit.kernel_data()[index], fit.samples[index]
+    assert data and sample
+    for target in fit.layout.sides[index].regressed:
+        slopes = list(fit.layout.slopes(index, target).values())
+        for i, slope in enumerate(slopes if status == Status.COLLINEAR else ()):
+            if regression.is_collinear(data, [slope]):
+                return f"The covariate {slope.column!r} is constant in {name}, so it can have no slope. Leave it out."
+            if regression.is_collinear(data, slopes[: i + 1]):
+                others = ", ".join(repr(other.column) for other in slopes[:i])
+                return (
+                    f"The covariates of {name} are collinear: {slope.column!r} follows from {others}, so their effects "
+                    "cannot be told apart. Leave one out."
+                )
+        for (covariate, level), rows in regression.level_rows(data, slopes).items():
+            if regression.is_one_sided(data, rows):
+                label = level or dict(sample.categories)[covariate][0]
+                return (
+                    f"The level {label!r} of {covariate!r} has no failures in {name}, or only failures below a limit, so "
+                    "its coefficient has no maximum. Merge it with another level, or leave its rows out."
+                )
+    return f"{name} cannot be fitted: {status.message}."
+
+
+def _regression_reason(fit: Fitted) -> str:
+    for index, data in enumerate(fit.kernel_data()):
+        for target in fit.layout.sides[index].regressed:
+            assert data
+            failed = data._replace(counts=data.weights * (data.ends[1] < np.inf))
+            for slope in fit.layout.slopes(index, target).values():
+                if regression.is_collinear(failed, [slope]):
+                    return (
+                        f"has no maximum, since every failure is at one level of {slope.covariate!r} and the other "
+                        "levels have no failures. A slope needs failures at two."
+                    )
+    edge = " A regressed edge of the support has no interior maximum if the density is positive there."
+    return (
+        "has no maximum that could be found. There may be too few failures for so many coefficients, or the covariates "
+        f"may be nearly collinear. Regress on fewer, or use a simpler family.{edge * (not fit.layout.regular)}"
+    )

@@ -8,16 +8,17 @@ import jax
 import numpy as np
 import optax
 
-from ssrjax._core.arrays import cast, float_type, is_concrete, snapshot
+from ssrjax._core.arrays import broadcast, cast, float_type, is_concrete, snapshot
 from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane, lanes_first
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution, is_scipy
 from ssrjax._execute.batch import map_lanes
+from ssrjax._fit import regression
 from ssrjax._fit.faults import explain
 from ssrjax._fit.layout import Layout, Side
 from ssrjax._fit.maximum import Peak, maximize
-from ssrjax._fit.planning import Family, Fixed, plan, template
+from ssrjax._fit.planning import Family, Fixed, Regress, plan, template
 from ssrjax._fit.results import Fit, Fitted, SampleFit, Varying, joined_given, split_given
 from ssrjax._fit.sample import Sample, SampleLike, as_sample
 from ssrjax._reliability.effects import LoadEffects
@@ -39,6 +40,7 @@ def fit(
     *,
     shared: Names = None,
     fixed: Fixed = None,
+    regress: Regress = None,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Fit:
     """Fit the strength's and the stress's laws by maximum likelihood.
@@ -54,6 +56,8 @@ def fit(
         shared: Parameters with one value on all sides. Nothing is shared unless asked.
         fixed: Known values, such as {"shape": 2.0} or {"stress.shape": 2.0}; or names alone, to keep the
             template's values, such as "baseline".
+        regress: Parameters that depend on the samples' covariates, such as {"strength.scale": ["temperature"]}. A list
+            alone is for the strength's location or scale. Take the result to a condition with its `at`.
         optimizer: An Optax optimiser whose steps can settle, such as `optax.lbfgs()` or `optax.adam(0.05)`, in
             place of the safeguarded Newton default.
 
@@ -72,14 +76,19 @@ def fit(
             if isinstance(families, Mapping) and label not in families and not _is_law(data):
                 raise ValueError(f"family has no entry for the {role}{'' if label is None else f' of {label!r}'}.")
             entries.append((role, label, data, families.get(label) if isinstance(families, Mapping) else families))
-    return _fit(Fit, entries, shared, fixed, optimizer)
+    return _fit(Fit, entries, shared, fixed, regress, optimizer)
 
 
 def fit_sample(
-    sample: SampleLike, family: Family, *, fixed: Fixed = None, optimizer: optax.GradientTransformation | None = None
+    sample: SampleLike,
+    family: Family,
+    *,
+    fixed: Fixed = None,
+    regress: Regress = None,
+    optimizer: optax.GradientTransformation | None = None,
 ) -> SampleFit:
     """Fit one law to one sample, or to a batch of them. The arguments are those of `fit`."""
-    return _fit(SampleFit, [("", None, as_sample(sample, "sample"), family)], None, fixed, optimizer)
+    return _fit(SampleFit, [("", None, as_sample(sample, "sample"), family)], None, fixed, regress, optimizer)
 
 
 def _is_law(data: object) -> bool:
@@ -113,7 +122,9 @@ def _check_update(optimizer: optax.GradientTransformation) -> None:
         ) from error
 
 
-def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, optimizer: Optimizer) -> _Result:
+def _fit(
+    result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, regress: Regress, optimizer: Optimizer
+) -> _Result:
     check_optimizer(optimizer)
     sides, laws, samples = [], [], []
     for role, label, data, family in entries:
@@ -122,17 +133,23 @@ def _fit(result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed,
         if sample and not np.shape(sample.lower)[-1]:
             raise ValueError(f"{name} is empty: there is nothing to fit.")
         law, templated = template(family) if sample else (_known(data, role, label, name), False)
-        sides.append(Side(role, label, sample and sample.kind, templated))
+        if sample:
+            sample.check_family(law)
+        is_late = sample is not None and sample.entry is not None
+        sides.append(Side(role, label, sample and sample.kind, templated, is_late=is_late))
         laws.append(law)
         samples.append(sample)
-    layout, given = plan(sides, laws, shared, fixed)
+    layout, given = plan(sides, laws, shared, fixed, regress, list(map(regression.covariates_of, samples)))
     dtype = float_type(given, [(sample.lower, sample.upper) for sample in samples if sample])
+    common_batch({side.name: sample for side, sample in zip(sides, samples, strict=True) if sample})
+    samples, origin = regression.with_columns(layout, samples, dtype)
     # A fit keeps its data, so it needs its own copy of any that the caller could change.
     with entry(
         "fitting "
         + " and ".join(dict.fromkeys(type(law).__name__ for law, own in zip(laws, samples, strict=True) if own))
     ):
         fitted = run_fit(result, layout, cast(tuple(given), dtype), snapshot(tuple(samples), dtype), optimizer)
+    fitted = fitted._replace(origin=jax.tree.map(lambda x: broadcast(x, fitted.batch_shape), origin))
     if not fitted.batch_shape and is_concrete(fitted.status) and np.asarray(fitted.status):
         raise ValueError(explain(fitted, optimizer is not None))
     return fitted
@@ -155,7 +172,7 @@ def run_fit(
     samples: Sequence[Sample | None],
     optimizer: Optimizer = None,
 ) -> _Result:
-    shape = common_batch({side.name: sample for side, sample in zip(layout.sides, samples, strict=True) if sample})
+    shape = next(sample.batch_shape for sample in samples if sample)
     try:
         shape = np.broadcast_shapes(shape, *(law.batch_shape for law in given))
     except ValueError:

@@ -106,14 +106,15 @@ def with_kinks(
     laws = objective.laws(point)
     for j, pin in held.items():
         axis = objective.axes[objective.layout.searched[j]]
-        at, expected = axis.value(point[j]), 0
+        at, expected = axis.value(point[j]), jnp.zeros_like(point[j])
         for i, _ in axis.parameter.owners:
             sample, law = data[i], laws[i]
             assert sample is not None and axis.unit is not None
             # The score jumps by 2 / scale, at the density of the kink, for each unit that could show it.
             scale = next(value for name, value, _ in law.parameter_entries() if name.endswith("scale"))
-            units = sample.count(~((sample.ends[0] < at) & (at < sample.ends[1])))
-            expected += units * 2 * jnp.exp(law.log_density_at(at) + jnp.log(axis.unit)) * (axis.unit / scale)
+            jump = 2 * jnp.exp(law.log_density_at(at) + jnp.log(axis.unit)) * (axis.unit / scale)
+            could_show = ~((sample.ends[0] < at) & (at < sample.ends[1]))
+            expected += sample.total(jnp.broadcast_to(jump, could_show.shape), could_show)
         others = np.arange(len(point)) != j
         crossed = (others[:, None] != others).reshape(len(point), len(point), *[1] * (point.ndim - 1))
         information = jnp.where(pin.holds & crossed, 0, information).at[j, j].add(jnp.where(pin.holds, expected, 0))

@@ -11,7 +11,25 @@ from jax import Array
 
 from ssrjax._core.arrays import added
 from ssrjax._distributions.base import Distribution
+from ssrjax._fit.data import Data
+from ssrjax._math import elementary
 from ssrjax._systems.system import Label
+
+
+@dataclasses.dataclass(frozen=True)
+class Slope:
+    """How a parameter of a law moves with one column of a regression."""
+
+    target: str
+    link: str
+    """The target's."""
+    covariate: str
+    level: str | None = None
+    """For a category, the level whose rows have 1 in the column."""
+
+    @property
+    def column(self) -> str:
+        return self.covariate if self.level is None else f"{self.covariate}[{self.level}]"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +43,8 @@ class Parameter:
     kink: bool = False
     count: int = 1
     """In a stacked layout, how many parameters it stands for: one for each part, unless they share it."""
+    slope: Slope | None = None
+    """What it does, if it belongs to a regression and so is no leaf of a law."""
 
     @property
     def is_floor(self) -> bool:
@@ -48,6 +68,20 @@ class Side:
     """The parameter that carries its power, if that has a closed form given the others."""
     count: int = 1
     """In a stacked layout, how many like sides it stands for."""
+    regressed: tuple[str, ...] = ()
+    """The parameters of its law that depend on covariates."""
+    is_late: bool = False
+    """Whether its sample has entries."""
+
+    @property
+    def has_values(self) -> bool:
+        """Whether there are observations to compare with its law."""
+        return self.kind not in (None, "summary")
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all its units come from one law, and would have been seen at any value."""
+        return not (self.regressed or self.is_late)
 
     @property
     def name(self) -> str:
@@ -63,9 +97,11 @@ class Layout:
     """The (strength, stress) pairs of sides that are powers of one baseline."""
     stacked: bool = False
     """Whether arrays have an axis of parts before their lanes. See `stacking`."""
+    categories: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """For each category in a regression, the levels at which all the laws are known."""
 
     def laws(self, given: Sequence[Distribution], values: Sequence[Array] | Array) -> tuple[Distribution, ...]:
-        """Each side's law, with `values` for the free parameters."""
+        """Each side's law, with `values` for the free parameters. In a regression, it is where every column is 0."""
         changes: list[dict[str, Array]] = [{} for _ in given]
         for i, parameter in enumerate(self.parameters):
             for side, name in parameter.owners:
@@ -75,9 +111,27 @@ class Layout:
             for law, new in zip(given, changes, strict=True)
         )
 
-    def values(self, laws: Sequence[Distribution], owner: int = 0) -> list[Array]:
-        """The inverse of `laws`."""
-        return [leaf(laws[parameter.owners[owner][0]], parameter.owners[owner][1]) for parameter in self.parameters]
+    def row_laws(
+        self, given: Sequence[Distribution], values: Sequence[Array] | Array, data: Sequence[Data | None]
+    ) -> tuple[Distribution, ...]:
+        """`laws`, each at the covariates of its sample's rows."""
+        laws = list(self.laws(given, values))
+        for side, rows in enumerate(data):
+            for target in self.sides[side].regressed:
+                assert rows and rows.covariates
+                slopes = self.slopes(side, target)
+                change = added(values[i] * rows.covariates[slope.column] for i, slope in slopes.items())
+                value = moved(next(iter(slopes.values())).link, leaf(laws[side], target), change)
+                laws[side] = laws[side].with_entries({target: value}).with_derived_entries()
+        return tuple(laws)
+
+    def slopes(self, side: int, target: str) -> dict[int, Slope]:
+        """Those of one parameter of a side's law, by their places among the parameters."""
+        return {i: s for i in self.owned(side) if (s := self.parameters[i].slope) and s.target == target}
+
+    def values(self, laws: Sequence[Distribution]) -> list[Array]:
+        """The inverse of `laws`, with 0 for each slope."""
+        return [leaf(laws[side], name) for side, name in (parameter.owners[0] for parameter in self.parameters)]
 
     def split(self, vector: Array, counts: Sequence[int]) -> list[Array]:
         """An array for each parameter or side, from one that has them all down axis 0."""
@@ -124,6 +178,10 @@ class Layout:
         return self.searched + tuple(i for i in range(len(self.parameters)) if i not in self.searched)
 
     @property
+    def is_regression(self) -> bool:
+        return any(side.regressed for side in self.sides)
+
+    @property
     def has_floor(self) -> bool:
         """Whether a free parameter may be 0."""
         return any(parameter.link == "square" for parameter in self.parameters)
@@ -135,12 +193,22 @@ class Layout:
 
 
 def leaf(law: Distribution, name: str) -> Array:
-    return next(cast(Array, entry.value) for entry in law.parameter_entries() if entry.name == name)
+    """A law has no slope, so that is 0."""
+    return cast(Array, next((entry.value for entry in law.parameter_entries() if entry.name == name), 0.0))
+
+
+def moved(link: str, value: Array, change: Array) -> Array:
+    """A parameter after a change on the scale of its link."""
+    if link == "log":
+        return value * elementary.exp(change)
+    if link == "logit":
+        return value / (value + (1 - value) * elementary.exp(-change))
+    return value + change
 
 
 def generic(law: Distribution, names: Sequence[str], variant: int = 0) -> Distribution:
     """The law with unremarkable values for some parameters: no special case holds at them."""
     order = [entry.name for entry in law.parameter_entries()]
     return law.with_entries(
-        {name: 0.3 + 0.1 * (order.index(name) + 1) / len(order) + 0.017 * variant for name in names}
+        {name: 0.3 + 0.1 * (i + 1) / len(order) + 0.017 * variant for i, name in enumerate(order) if name in names}
     )

@@ -63,7 +63,10 @@ class Profiled(_Profiled):
 
     def sums(self, law: Closed) -> Sums:
         data, x = self.data, self.data.lower
-        logs = law.hazard_sign * law.score_at(x) + (0 if data.counts is None else ls.log(data.counts))
+        logs = law.hazard_sign * law.score_at(x)
+        if data.entry is not None:
+            logs = ls.logsubexp(logs, law.hazard_sign * law.score_at(data.entry))
+        logs += 0 if data.counts is None else ls.log(data.counts)
         rates = data.total(law.log_hazard_rate(jnp.where(data.exact, x, law.interior_point(x))), data.exact)
         low, high = law.support()
         rates = jnp.where((data.least(data.ends[1]) < low) | (data.greatest(x) > high), -jnp.inf, rates)
@@ -164,14 +167,14 @@ def term(side: Side, law: Distribution, data: Data | None) -> Plain | Profiled |
     if not side.profiled:
         return Plain(data)
     assert isinstance(law, Closed)
-    return Linear.of(data, law) if law.hazard_linear_in else Profiled(data)
+    return Linear.of(data, law) if law.hazard_linear_in and side.is_plain else Profiled(data)
 
 
 def row_logliks(
     layout: Layout, given: Sequence[Distribution], data: Sequence[Data | None], values: Array
 ) -> list[Array]:
     """For each sample, each row's log-likelihood at these values of the free parameters."""
-    return [rows.pointwise(law) for rows, law in zip(data, layout.laws(given, values), strict=True) if rows]
+    return [rows.pointwise(law) for rows, law in zip(data, layout.row_laws(given, values, data), strict=True) if rows]
 
 
 class Objective(Pytree):
@@ -183,13 +186,19 @@ class Objective(Pytree):
     size: Array
     layout: Layout = static()
 
-    def laws(self, coordinates: Array) -> tuple[Any, ...]:
-        """The laws, with each profiled power left at its axis's origin."""
+    def _values(self, coordinates: Array) -> list[Array]:
+        """All the free parameters, with each profiled power left at its axis's origin."""
         values = [axis.origin for axis in self.axes]
         searched = self.layout.searched
         for index, own in zip(searched, self.layout.split(coordinates, self.layout.counts(searched)), strict=True):
             values[index] = self.axes[index].value(own)
-        return self.layout.laws(self.given, values)
+        return values
+
+    def _row_laws(self, values: list[Array]) -> tuple[Any, ...]:
+        return self.layout.row_laws(self.given, values, [getattr(term, "data", None) for term in self.terms])
+
+    def laws(self, coordinates: Array) -> tuple[Any, ...]:
+        return self._row_laws(self._values(coordinates))
 
     def value(self, coordinates: Array) -> Array:
         pairs = zip(self.terms, self.laws(coordinates), strict=True)
@@ -197,14 +206,13 @@ class Objective(Pytree):
 
     def parameters(self, coordinates: Array, excess: Array) -> Array:
         """All the free parameters, with each profiled power exp(excess) times its best value."""
-        counts = [side.count for side in self.layout.sides if side.profiled]
-        laws, extra = list(self.laws(coordinates)), iter(self.layout.split(excess, counts))
+        layout, values = self.layout, self._values(coordinates)
+        laws, by_row = list(layout.laws(self.given, values)), self._row_laws(values)
+        extra = iter(layout.split(excess, [side.count for side in layout.sides if side.profiled]))
         for i, term in enumerate(self.terms):
             if isinstance(term, _Profiled):
-                laws[i] = laws[i].with_power_times(term.sums(laws[i]).log_factor + next(extra))
-        return self.layout.joined(
-            [
-                jnp.broadcast_to(x, axis.origin.shape)
-                for x, axis in zip(self.layout.values(laws), self.axes, strict=True)
-            ]
+                laws[i] = as_closed(laws[i]).with_power_times(term.sums(by_row[i]).log_factor + next(extra))
+        found = zip(layout.values(laws), values, self.axes, strict=True)
+        return layout.joined(
+            [jnp.broadcast_to(old if axis.parameter.slope else new, axis.origin.shape) for new, old, axis in found]
         )

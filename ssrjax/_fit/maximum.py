@@ -19,7 +19,7 @@ from ssrjax._core.types import Flags, Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import as_closed
 from ssrjax._distributions.law import Points
-from ssrjax._fit import floors, kinks, linear_search, newton_search
+from ssrjax._fit import floors, kinks, linear_search, newton_search, regression
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, generic, leaf
@@ -77,12 +77,13 @@ def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Ar
         impossible = (data.present & jnp.logical_or(*outside(layout, index, law, lower, upper))).any(0)
         low, high, _ = widest_support(layout, index, law)
         one_sided = ((first >= high) | (last <= low)) & (data.count(data.exact) == 0)
-    malformed = data.malformed()
+    malformed, leaves = data.malformed(), [i for i in layout.owned(index) if not layout.parameters[i].slope]
     return first_fault(
         (malformed != 0, malformed),
         (impossible, Status.OUTSIDE_SUPPORT),
         (one_sided, Status.ALL_CENSORED),
-        ((last <= first) & (len(layout.owned(index)) > 1), Status.CONSTANT),  # one point explains every row
+        ((last <= first) & (len(leaves) > 1), Status.CONSTANT),  # one point explains every row
+        *regression.faults(layout, index, data),
     )
 
 

@@ -69,7 +69,9 @@ def better_start(objective: Objective, start: Array) -> Array:
         return start
     # A template has a shared parameter once for each part, and the first part's value is taken.
     axes, values = objective.axes, layout.values(given)
-    values = [x[: p.count] if layout.stacked else x for x, p in zip(values, layout.parameters, strict=True)]
+    values = [
+        x[: p.count] if layout.stacked and not p.slope else x for x, p in zip(values, layout.parameters, strict=True)
+    ]
     theirs = layout.joined(
         [jnp.broadcast_to(axes[i].coordinate(values[i]), axes[i].origin.shape) for i in layout.searched]
     )

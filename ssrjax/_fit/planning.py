@@ -15,12 +15,16 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution
 from ssrjax._distributions.parameters import LIMIT
-from ssrjax._fit.layout import Layout, Parameter, Side, generic, leaf
+from ssrjax._fit.inputs import Levels
+from ssrjax._fit.layout import Layout, Parameter, Side, Slope, generic, leaf
 from ssrjax._reliability.model import Names, as_names, equal_values, same_baseline
 
 Family: TypeAlias = type[Distribution] | Distribution | SciPyLaw
 """A family, or one of its members as a template."""
 Fixed: TypeAlias = Mapping[str, ArrayLike] | str | Collection[str] | None
+Regress: TypeAlias = Mapping[str, Names] | Names
+"""The covariates of each parameter, or just those of the strength's location or scale."""
+MOST_SLOPES = 50
 Place = tuple[int, str]
 """A side, and the name of one of its law's leaves."""
 
@@ -42,8 +46,15 @@ def template(family: Family) -> tuple[Distribution, bool]:
     )
 
 
-def plan(sides: list[Side], laws: list[Distribution], shared: Names, fixed: Fixed) -> tuple[Layout, list[Distribution]]:
-    """The layout, and the laws with the fixed values in place."""
+def plan(
+    sides: list[Side],
+    laws: list[Distribution],
+    shared: Names,
+    fixed: Fixed,
+    regress: Regress = None,
+    covariates: Sequence[Mapping[str, Levels | None]] = (),
+) -> tuple[Layout, list[Distribution]]:
+    """The layout, and the laws with the fixed values in place. Each side's `covariates` have levels if categories."""
     for side, law in zip(sides, laws, strict=True):
         if side.kind and not law.has_no_atoms:
             raise ValueError(f"Only continuous families can be fitted, and {type(law).__name__} is not one.")
@@ -52,7 +63,22 @@ def plan(sides: list[Side], laws: list[Distribution], shared: Names, fixed: Fixe
         planner.fix(name, fixed)
     for name in as_names(shared, "shared"):
         planner.share(name)
+    if isinstance(regress, Mapping):
+        for name, names in regress.items():
+            planner.regress(planner.locate(str(name), "regress"), as_names(names, f"regress[{name!r}]"), covariates)
+    elif names := as_names(regress, "regress"):
+        strengths = [i for i, side in enumerate(sides) if side.role != "stress" and side.kind]
+        planner.regress([(i, position_of(laws[i])) for i in strengths], names, covariates)
     return planner.layout(), planner.laws
+
+
+def position_of(law: Distribution) -> str:
+    """The parameter that says how strong a law is, and not how it is spread."""
+    found = law.entries_matching
+    names = [name for name in found("loc") if name not in edge_roles(law, (name,))[1]]
+    if not (names := names or found("mu") or found("scale") or found("rate")):
+        raise ValueError(f'Say which parameter of {type(law).__name__} to regress, as in regress={{"name": [...]}}.')
+    return names[0]
 
 
 class _Planner:
@@ -62,6 +88,7 @@ class _Planner:
         self.held = {place for place, domain in self.domains.items() if not (sides[place[0]].kind and domain.link)}
         self.ties: dict[Place, tuple[Place, ...]] = {}
         """The places that are declared to have one value, whether free or held."""
+        self.regressed: dict[Place, dict[str, Levels | None]] = {}
 
     def locate(self, name: str, argument: str) -> list[Place]:
         """The leaves that a name stands for. It may begin with a role or a component."""
@@ -117,6 +144,58 @@ class _Planner:
                     raise ValueError(f"shared={name!r} is also fixed at different values: {self.named(known)}.")
                 self.hold(group, values[0])
 
+    def regress(
+        self, places: list[Place], names: Sequence[str], covariates: Sequence[Mapping[str, Levels | None]]
+    ) -> None:
+        """A name that stands for several sides' parameters takes those whose samples have any of these covariates."""
+        chosen = [place for place in places if any(name in covariates[place[0]] for name in names)]
+        for i, target in (chosen or places[:1]) if names else ():
+            if lacking := [name for name in names if name not in covariates[i]]:
+                raise ValueError(
+                    f"regress names the covariate {lacking[0]!r}, but the {self.sides[i].name or 'sample'} has "
+                    f"{', '.join(map(repr, covariates[i])) or 'none'}. Give it as Sample(values, covariates={{...}})."
+                )
+            if (i, target) in self.held:
+                raise ValueError(f"{self.named([(i, target)])} is fixed or known, so it cannot also be regressed.")
+            self.regressed.setdefault((i, target), {}).update({name: covariates[i][name] for name in names})
+        if names and not places:
+            raise ValueError("regress is for the strength, but its law is known. Name a parameter of the stress.")
+
+    def slopes(self, parameter: Parameter) -> list[Parameter]:
+        first, *others = (self.regressed.get(place, {}) for place in parameter.owners)
+        if any(other != first for other in others) or (first and len({name for _, name in parameter.owners}) > 1):
+            raise ValueError(f"{parameter.name} is shared, so every side must regress it on the same covariates.")
+        target, found = parameter.owners[0][1], []
+        for covariate, levels in first.items():
+            if levels is not None and len(levels) < 2:
+                raise ValueError(f"The covariate {covariate!r} is constant: {levels[0]!r} is its only level.")
+            found += [Slope(target, parameter.link, covariate, level) for level in (levels or (None, None))[1:]]
+        if len(found) > MOST_SLOPES:
+            raise ValueError(
+                f"{parameter.name} would have {len(found):,} slopes, past the limit of {MOST_SLOPES}. A category takes "
+                "one for each level but the first: is a quantity given as text?"
+            )
+        if any(slope.column == "intercept" for slope in found):
+            raise ValueError("A covariate cannot be named 'intercept'. Every regression has one of its own.")
+        return [
+            Parameter(
+                f"{parameter.name}.{slope.column}",
+                "identity",
+                tuple((i, f"{target}.{slope.column}") for i, _ in parameter.owners),
+                slope=slope,
+            )
+            for slope in found
+        ]
+
+    def categories(self) -> tuple[tuple[str, Levels], ...]:
+        found: dict[str, Levels | None] = {}
+        for name, levels in (item for own in self.regressed.values() for item in own.items()):
+            earlier = found.setdefault(name, levels)
+            if (earlier is None) != (levels is None):
+                raise ValueError(f"The covariate {name!r} is a category in one sample, and a number in another.")
+            found[name] = levels and tuple(level for level in earlier or () if level in levels)
+        return tuple((name, levels) for name, levels in found.items() if levels is not None)
+
     def layout(self) -> Layout:
         free = [place for place in self.domains if place not in self.held]
         if not free:
@@ -131,14 +210,18 @@ class _Planner:
             edge = edges.pop() if len(edges) == 1 else 0
             if link == "square" and edge >= 0:  # an upper edge is above the data, so it is never 0
                 link, edge = "log" if edge else link, 1
-            parameters.append(Parameter(name, link, group, edge, kink))
-        sides = tuple(
-            dataclasses.replace(side, moving=roles[i][0], profiled=_profiled(side, self.laws[i], i, groups))
+            parameter = Parameter(name, link, group, edge, kink)
+            if any(place in self.regressed for place in group):  # no one bound holds for all the rows
+                parameter = Parameter(name, "log" if link == "square" else link, group, kink=kink)
+            parameters += [parameter, *self.slopes(parameter)]
+        described = [
+            dataclasses.replace(side, moving=roles[i][0], regressed=tuple(n for j, n in self.regressed if j == i))
             for i, side in enumerate(self.sides)
-        )
+        ]
+        sides = _with_profiles(described, self.laws, parameters)
         strengths, stresses = ([i for i, s in enumerate(sides) if s.role == role] for role in ("strength", "stress"))
         closed = frozenset((i, j) for i in strengths for j in stresses if self.closed(i, j))
-        return Layout(sides, tuple(parameters), closed)
+        return Layout(sides, tuple(parameters), closed, categories=self.categories())
 
     def closed(self, i: int, j: int) -> bool:
         law = self.laws[i]
@@ -157,17 +240,20 @@ def unshared(layout: Layout, laws: Sequence[Distribution]) -> Layout:
         for p in layout.parameters
         for i, name in p.owners
     )
-    owners = [p.owners for p in parameters]
-    sides = [
-        dataclasses.replace(side, profiled=_profiled(side, laws[i], i, owners)) for i, side in enumerate(layout.sides)
-    ]
-    return Layout(tuple(sides), parameters, frozenset())
+    return Layout(_with_profiles(layout.sides, laws, parameters), parameters, frozenset())
 
 
-def _profiled(side: Side, law: Distribution, index: int, owners: Collection[tuple[Place, ...]]) -> str | None:
-    if not isinstance(law, Closed) or ((index, law.power_parameter),) not in owners:
-        return None
-    return law.power_parameter if side.kind == "complete" or (side.kind != "interval" and law.hazard_sign > 0) else None
+def _with_profiles(
+    sides: Sequence[Side], laws: Sequence[Distribution], parameters: Sequence[Parameter]
+) -> tuple[Side, ...]:
+    def profiled(index: int, side: Side, law: Distribution) -> str | None:
+        if not isinstance(law, Closed) or ((index, law.power_parameter),) not in [p.owners for p in parameters]:
+            return None
+        kinds = ("right", "progressive", "upper records") if law.hazard_sign > 0 else ("lower records",)
+        suits = side.kind in ("complete", *kinds) and set(side.regressed) <= {law.power_parameter}
+        return law.power_parameter if suits else None
+
+    return tuple(dataclasses.replace(side, profiled=profiled(i, side, laws[i])) for i, side in enumerate(sides))
 
 
 def edge_roles(law: Distribution, free: tuple[str, ...]) -> tuple[tuple[bool, bool], dict[str, int]]:

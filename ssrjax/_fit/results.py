@@ -1,24 +1,30 @@
 """Fitted models."""
 
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import is_concrete, show
+from ssrjax._core.arrays import broadcast, is_concrete, is_eager, show
 from ssrjax._core.compiling import stage
+from ssrjax._core.entry import usual_promotion
 from ssrjax._core.lanes import lanes_first
-from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.pytree import static
+from ssrjax._core.result import Result
 from ssrjax._core.status import Status
 from ssrjax._core.types import PyTree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed, as_closed
 from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.chunks import Kernel
+from ssrjax._fit import regression
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout
+from ssrjax._fit.regression import Origin
 from ssrjax._fit.sample import Sample
 from ssrjax._reliability.model import ByPart
 
@@ -26,8 +32,11 @@ Varying = tuple[Distribution | None, ...]
 """Some of a fit's laws, with None in the places of the others."""
 
 
-class Fitted(Pytree):
-    """What a fit of one sample and a fit of several have in common. Every array leads with the batch's axes."""
+class Fitted(Result):
+    """What a fit of one sample and a fit of several have in common. Every array leads with the batch's axes.
+
+    Where `converged` is true, the parameters are at a strict maximum. Elsewhere they are NaN, and `status` says why.
+    """
 
     estimates: Array
     covariance_root: Array
@@ -36,29 +45,99 @@ class Fitted(Pytree):
     given: tuple[Distribution, ...]
     samples: tuple[Sample | None, ...]
     layout: Layout = static()
+    origin: Origin | None = None
+    has_condition: bool = static(default=False)
+    """Whether a user chose the origin, with `at`."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.loglik)
 
     @property
-    def converged(self) -> Array:
-        """Whether the parameters are at a strict maximum. If not they are NaN, and `status` says why."""
-        return self.status == Status.OK
-
-    @property
     def parameters(self) -> dict[str, Array]:
-        """The free parameters: shared ones first, as "shape", then the others, as "strength.scale"."""
-        return self._named(self.estimates)
+        """The free parameters: shared ones first, as "shape", then the others, as "strength.scale".
+
+        Until a regression is taken to a condition, its `coefficients` stand in for the regressed ones.
+        """
+        names, values, _ = self._shown(not self.has_condition)
+        return dict(zip(names, _unstack(values), strict=True))
 
     @property
     def standard_errors(self) -> dict[str, Array]:
-        return self._named(lengths(self.covariance_root, -1))
+        names, _, root = self._shown(not self.has_condition)
+        return dict(zip(names, _unstack(lengths(root, -1)), strict=True))
 
     @property
     def covariance(self) -> Array:
         """The inverse of the observed information, in the order of `parameters`."""
-        return (self.covariance_root[..., :, None, :] * self.covariance_root[..., None, :, :]).sum(-1)
+        root = self._shown(not self.has_condition)[2]
+        return (root[..., :, None, :] * root[..., None, :, :]).sum(-1)
+
+    @property
+    def coefficients(self) -> dict[str, Array]:
+        """A regression's, as "scale.intercept", "scale.temperature" and, beside the first level, "scale.lot[B]".
+
+        They are for the log of a positive parameter, and for the logit of a share.
+        """
+        names, values, _ = self._shown(True)
+        leaves = [parameter.name for parameter in self.layout.parameters if not parameter.slope]
+        return {name: value for name, value in zip(names, _unstack(values), strict=True) if name not in leaves}
+
+    def _shown(self, as_coefficients: bool) -> tuple[list[str], Array, Array]:
+        """The names, the estimates and the rows of the covariance's root that users see."""
+        if self.origin is None:
+            return [parameter.name for parameter in self.layout.parameters], self.estimates, self.covariance_root
+        found = regression.shown(self.layout, as_coefficients, self.origin, self.estimates, self.covariance_root)
+        return regression.names(self.layout, as_coefficients), *found
+
+    @usual_promotion()
+    def at(self, condition: Mapping[str, Any] | None = None, /, **covariates: Any) -> Self:
+        """A regression at a value of each covariate: a fit like any other, with all of its uncertainty.
+
+        Arrays of values make a batch. A condition beyond those that were tested draws a warning.
+
+        >>> strengths = Sample([9.0, 11.0, 19.0, 21.0], covariates={"size": [1.0, 1.0, 3.0, 3.0]})
+        >>> print(f"{fit_sample(strengths, Normal, regress={'loc': ['size']}).at(size=2.0).distribution.loc:.4f}")
+        15.0000
+        """
+        if self.origin is None:
+            raise ValueError("at is for a regression, and this fit has no covariates. Give them with regress=.")
+        origin = regression.as_origin(self.layout, {**(condition or {}), **covariates}, self.loglik.dtype)
+        try:
+            shape = np.broadcast_shapes(self.batch_shape, *map(np.shape, origin.values()))
+        except ValueError:
+            shapes = {name: np.shape(value) for name, value in origin.items()}
+            raise ValueError(f"The conditions have shapes {shapes}, and the fit has {self.batch_shape}.") from None
+        rank = len(self.batch_shape)
+        fit = jax.tree.map(lambda x: broadcast(x, shape + np.shape(x)[rank:]), self._replace(given=None))
+        origin = {name: broadcast(value, shape) for name, value in origin.items()}
+        shift = {name: value - fit.origin[name] for name, value in origin.items()}
+        values, root, status = regression.shifted(self.layout, shift, fit.estimates, fit.covariance_root, fit.status)
+        fit = fit._replace(estimates=values, covariance_root=root, status=status, given=self.given, origin=origin)
+        samples = tuple(regression.with_shift(sample, shift) for sample in fit.samples)
+        fit = fit._replace(samples=samples, has_condition=True)
+        if not shape and is_concrete(status) and np.asarray(status) and not np.asarray(self.status):
+            raise ValueError(f"That condition is so far from the data that a parameter leaves its range: {origin}.")
+        if doubt := fit.extrapolation():
+            warnings.warn(doubt, stacklevel=3)
+        return fit
+
+    @property
+    def extrapolated(self) -> Array:
+        """Whether the condition given to `at` lies beyond those that were tested, which a trace cannot warn of."""
+        return jnp.broadcast_to(regression.is_beyond(self.layout, self.samples), self.batch_shape)
+
+    def extrapolation(self) -> str:
+        """That doubt in words, or empty."""
+        if self.origin is None or not self.has_condition or not is_eager((self.samples, self.origin)):
+            return ""
+        return regression.extrapolation(self.layout, self.samples, self.origin)
+
+    def check_condition(self) -> None:
+        """For anything that needs one law on each side."""
+        if self.origin is not None and not self.has_condition:
+            example = ", ".join(f"{name}=..." for name in regression.covariate_names(self.layout))
+            raise ValueError(f"The fitted law depends on covariates, so first choose a condition: fit.at({example}).")
 
     @property
     def aic(self) -> Array:
@@ -71,11 +150,20 @@ class Fitted(Pytree):
         units = sum(s.lower.shape[-1] if s.counts is None else s.counts.sum(-1) for s in samples)
         return len(self.layout.parameters) * jnp.log(jnp.asarray(units, self.loglik.dtype)) - 2 * self.loglik
 
-    def _named(self, columns: Array) -> dict[str, Array]:
-        return dict(zip((parameter.name for parameter in self.layout.parameters), _unstack(columns), strict=True))
-
     def laws(self) -> tuple[Distribution, ...]:
+        self.check_condition()
         return self.layout.laws(self.given, _unstack(self.estimates))
+
+    def row_laws(self) -> tuple[Distribution, ...]:
+        """For one data set, or within a kernel."""
+        return self.layout.row_laws(self.given, self.estimates, self.kernel_data())
+
+    def frame_columns(self) -> dict[str, Any]:
+        """One fit has a row for each parameter, and a batch has one for each data set."""
+        values, errors, overall = self.parameters, self.standard_errors, {"loglik": self.loglik, "aic": self.aic}
+        if self.batch_shape:
+            return values | {f"{name}.se": error for name, error in errors.items()} | overall
+        return {"parameter": list(values), "estimate": list(values.values()), "se": list(errors.values())} | overall
 
     def over_batch(
         self,
@@ -99,6 +187,21 @@ class Fitted(Pytree):
     def kernel_data(self) -> list[Data | None]:
         return [sample and sample.kernel_data().tidied() for sample in self.samples]
 
+    def condition(self) -> dict[str, float | str]:
+        """What `at` was given, for one concrete data set."""
+        return regression.as_condition(self.layout, self.origin or {})
+
+    def estimate_rows(self) -> dict[str, tuple[Array, Array]]:
+        """Each parameter and each coefficient, with its standard error."""
+        rows: dict[str, tuple[Array, Array]] = {}
+        for fit in (self, self._replace(has_condition=False)):
+            rows |= dict(
+                zip(
+                    fit.parameters, zip(fit.parameters.values(), fit.standard_errors.values(), strict=True), strict=True
+                )
+            )
+        return rows
+
     def __repr__(self) -> str:
         name = type(self).__name__
         if not is_concrete(self) or not hasattr(self.loglik, "shape"):
@@ -108,13 +211,17 @@ class Fitted(Pytree):
             return "\n".join([head, *(f"  {key} = {show(value)}" for key, value in self.parameters.items())])
         if not self.converged:
             return f"{name} failed: {Status(int(self.status)).message}"
-        sides = zip(self.layout.sides, self.laws(), self.samples, strict=True)
-        lines = [
-            f"{side.name or 'law'}: {law}, {f'from {sample}' if sample else 'known'}" for side, law, sample in sides
-        ]
-        room, errors = max(9, *map(len, self.parameters)), self.standard_errors
+        laws, lines = self._replace(has_condition=True).laws(), []
+        for side, law, sample in zip(self.layout.sides, laws, self.samples, strict=True):
+            varies = f"{type(law).__name__}, with {' and '.join(side.regressed)} regressed"
+            shown = varies if side.regressed and not self.has_condition else law
+            lines.append(f"{side.name or 'law'}: {shown}, {f'from {sample}' if sample else 'known'}")
+        if self.origin and self.has_condition:
+            lines.append("at " + ", ".join(f"{name} = {show(value)}" for name, value in self.condition().items()))
+        rows = self.estimate_rows()
+        room = max(9, *map(len, rows))
         lines += ["", f"{'parameter':{room}}  {'estimate':>13}  {'std. error':>10}"]
-        lines += [f"{key:{room}}  {value:13.7g}  {errors[key]:10.3g}" for key, value in self.parameters.items()]
+        lines += [f"{key:{room}}  {value:13.7g}  {error:10.3g}" for key, (value, error) in rows.items()]
         return "\n".join([*lines, "", f"log-likelihood {self.loglik:.7g}, AIC {self.aic:.7g}, BIC {self.bic:.7g}"])
 
 
@@ -148,6 +255,12 @@ class SampleFit(Fitted):
     @property
     def distribution(self) -> Distribution:
         return self.laws()[0]
+
+
+def check_fit(fit: object) -> Fitted:
+    if not isinstance(fit, Fitted):
+        raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
+    return fit
 
 
 def _with_fit(kernel: Kernel, static: tuple[Hashable, ...], lanes: PyTree, shared: PyTree) -> PyTree:

@@ -1,33 +1,43 @@
 """Test data, censored or not."""
 
-import warnings
-from types import ModuleType
-from typing import TypeAlias
+import functools
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import as_real, broadcast, first_where, is_concrete, nan_unless, promote, split_mask
+from ssrjax._core.arrays import as_real, broadcast, cast, first_where, is_concrete, nan_unless, promote, split_mask
+from ssrjax._core.checks import check_choice
 from ssrjax._core.entry import usual_promotion
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.types import AnyArray, ArrayLike, PyTree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution
+from ssrjax._distributions.location import Normal
+from ssrjax._fit import inputs
 from ssrjax._fit.data import Data
+from ssrjax._fit.inputs import Levels, module_for
+
+Covariates: TypeAlias = Mapping[str, Any] | Any
+"""Columns by name, or a data frame of them."""
 
 
 class Sample(Pytree):
     """Observations along the last axis. Any leading axes are a batch of independent data sets.
 
-    A plain array is a complete sample, so this is needed only for censoring or counts. An observation is left
-    out if a NumPy mask hides its value, its flag or its count.
+    A plain array is a complete sample, so this is needed only to say more. An observation is left out if a NumPy mask
+    hides any of its columns.
 
     Args:
         censored: True where the unit was still intact at that value (right censoring).
         counts: How many units each value stands for. A count of 0 is padding, whose value is ignored: that
             is how data sets of different sizes share a batch.
+        entry: The proof load, or the age, that each unit had to pass to be in the sample at all. It is -inf for none.
+        covariates: Each unit's conditions by name, for `regress=`. Numbers are quantities, and texts are categories.
+        data: A data frame. Each other argument may then name one of its columns, and `covariates` a list of them.
 
     >>> Sample([3.0, 7.0, 15.0], censored=[False, False, True], counts=[4, 6, 70])
     Sample(80 units, 70 censored)
@@ -37,45 +47,130 @@ class Sample(Pytree):
     upper: AnyArray | None
     counts: AnyArray | None
     kind: str = static()
-    """"complete", "right", "progressive" or "interval"."""
+    """See `Data`."""
+    entry: AnyArray | None = None
+    covariates: dict[str, AnyArray] | None = None
+    categories: tuple[tuple[str, Levels], ...] = static(default=())
 
     @usual_promotion()
     def __init__(
-        self, values: ArrayLike, *, censored: ArrayLike | None = None, counts: ArrayLike | None = None
+        self,
+        values: ArrayLike,
+        *,
+        censored: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        covariates: Covariates = None,
+        data: Any = None,
     ) -> None:
-        (values, *given), counts = _unmasked({"values": values, "censored": censored}, counts)
-        upper = None
-        for flags in given:
+        given = {"values": values, "censored": censored, "counts": counts, "entry": entry}
+        columns = self._take(given, covariates, data)
+        lower, upper = columns["values"], None if entry is None else columns["values"]
+        if (flags := columns.get("censored")) is not None:
             if is_concrete(flags) and (bad := ~np.isin(flags, (0, 1))).any():
                 raise ValueError(f"censored must be True or False, but has {first_where(flags, bad)}.")
-            upper = _module(flags, values).where(
-                flags == 1, np.inf, _module(flags, values).where(flags == 0, values, np.nan)
-            )
-        self._fill(values, upper, counts, "complete" if censored is None else "right")
+            xp = module_for(flags, lower)
+            upper = xp.where(flags == 1, np.inf, xp.where(flags == 0, lower, np.nan))
+        self._fill(lower, upper, "complete" if upper is None else "right")
 
-    def _fill(self, lower: AnyArray, upper: AnyArray | None, counts: ArrayLike | None, kind: str) -> None:
-        counts = None if counts is None else _alongside(counts, lower, "counts")
-        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves((lower, upper, counts))))
-        lower, upper, counts = jax.tree.map(lambda x: broadcast(x, shape), (lower, upper, counts))
-        self._set(lower=lower, upper=upper, counts=counts, kind=kind)
+    def _take(self, given: dict[str, Any], covariates: Covariates, frame: Any) -> dict[str, AnyArray]:
+        """The columns as arrays. Those that any kind of sample may have are also kept."""
+        columns = {name: inputs.column_of(frame, column, name) for name, column in given.items()}
+        named, categories = inputs.named_columns(frame, covariates), {}
+        for name, column in named.items():
+            if inputs.is_category(column, called := f"The covariate {name!r}"):
+                column, categories[name] = inputs.as_codes(column, called)
+            columns[called] = column
+        arrays = inputs.unmasked(columns)
+        own = {name: arrays[f"The covariate {name!r}"] for name in named} or None
+        self._set(counts=arrays.get("counts"), entry=arrays.get("entry"), covariates=own)
+        self._set(categories=tuple(sorted(categories.items())))
+        return arrays
+
+    def _fill(self, lower: AnyArray, upper: AnyArray | None, kind: str) -> "Sample":
+        self._set(lower=lower, upper=upper, kind=kind)
+        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+        self._set(**vars(jax.tree.map(lambda x: broadcast(x, shape), self)))
         if len(shape) == 1 and is_concrete(self):
-            weights = np.ones(shape) if counts is None else np.asarray(counts)
-            if (bad := ~((weights >= 0) & (weights < np.inf))).any():
-                raise ValueError(
-                    f"A count cannot be negative or not finite, but counts has {first_where(weights, bad)}."
-                )
-            if kind == "interval" and (bad := (np.asarray(lower) > np.asarray(upper)) & (weights > 0)).any():
-                raise ValueError(
-                    f"An interval has lower > upper: lower is {first_where(lower, bad)}. Are they swapped?"
-                )
+            self._check()
+        return self
+
+    def _check(self) -> None:
+        lower, weights = np.asarray(self.lower), np.asarray(1 if self.counts is None else self.counts)
+        if (bad := ~((weights >= 0) & (weights < np.inf))).any():
+            raise ValueError(f"A count cannot be negative or not finite, but counts has {first_where(weights, bad)}.")
+        if self.kind == "interval" and (bad := (lower > np.asarray(self.upper)) & (weights > 0)).any():
+            raise ValueError(f"An interval has lower > upper: lower is {first_where(lower, bad)}. Are they swapped?")
+        if self.entry is None or self.kind.endswith("records"):
+            return
+        if (bad := np.isnan(self.entry) & (weights > 0)).any():
+            raise ValueError(f"entry has {first_where(self.entry, bad)}. For a unit with no late entry, give -inf.")
+        if (bad := (np.asarray(self.entry) > lower) & (weights > 0)).any():
+            raise ValueError(
+                f"A unit's entry is above its value: entry has {first_where(self.entry, bad)}, and the value is "
+                f"{lower[bad][0]}. A unit is seen only after its entry, and both are measured from the same origin."
+            )
 
     @classmethod
-    def from_intervals(cls, lower: ArrayLike, upper: ArrayLike, *, counts: ArrayLike | None = None) -> "Sample":
+    @usual_promotion()
+    def from_intervals(
+        cls,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        *,
+        counts: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        covariates: Covariates = None,
+        data: Any = None,
+    ) -> "Sample":
         """Units that failed above `lower` and by `upper`. An open end is ±inf; equal ends are an exact value."""
-        (lower, upper), counts = _unmasked({"lower": lower, "upper": upper}, counts)
         sample = cls.without_checks()
-        sample._fill(lower, upper, counts, "interval")
-        return sample
+        columns = sample._take({"lower": lower, "upper": upper, "counts": counts, "entry": entry}, covariates, data)
+        low, high = columns["lower"], columns["upper"]
+        if (start := sample.entry) is not None:  # a unit that had failed by `upper` did so after its entry
+            low = module_for(low, high, start).where((low < start) & (start < high) & (high < np.inf), start, low)
+        return sample._fill(low, high, "interval")
+
+    @classmethod
+    @usual_promotion()
+    def from_summary(cls, *, mean: ArrayLike, std: ArrayLike, n: ArrayLike) -> "Sample":
+        """A complete sample of which only these are known. `std` has the divisor n - 1. Only `Normal` can be fitted.
+
+        >>> print(f"{fit_sample(Sample.from_summary(mean=50.0, std=2.0, n=4), Normal).distribution.scale:.6f}")
+        1.732051
+        """
+        given = {name: as_real(value, name) for name, value in (("mean", mean), ("std", std), ("n", n))}
+        xp = module_for(given)
+        centre, spread, size = xp.broadcast_arrays(*promote(*given.values()))
+        whole = (size >= 2) & (size == xp.round(size))
+        rules = {
+            "mean must be finite": (centre, xp.isfinite(centre)),
+            "std must be positive and finite": (spread, (spread > 0) & (spread < np.inf)),
+            "n must be a whole number of at least 2": (size, whole),
+        }
+        for rule, (value, holds) in rules.items():
+            if xp is np and not centre.ndim and not holds:
+                raise ValueError(f"A summary's {rule}, but is {value}.")
+        gap = xp.where(spread >= 0, spread, np.nan) * xp.sqrt(1 - 1 / xp.maximum(size, 2))
+        counts = xp.where(whole, size / 2, -1)[..., None]
+        return cls.without_checks(counts=counts)._fill(xp.stack([centre - gap, centre + gap], -1), None, "summary")
+
+    @classmethod
+    @usual_promotion()
+    def records(cls, values: ArrayLike, *, kind: str = "upper") -> "Sample":
+        """The successive records of a sequence, in order: each the largest so far, or if "lower" the least."""
+        check_choice(kind, "kind", ("upper", "lower"))
+        if split_mask(values)[1] is not None:
+            raise ValueError("Records cannot have masked entries: each is the one that the next had to beat.")
+        array = promote(inputs.observations(values, "values"))[0]
+        xp, sign = module_for(array), 1 if kind == "upper" else -1
+        previous = xp.concatenate([xp.full_like(array[..., :1], -sign * np.inf), array[..., :-1]], -1)
+        if array.ndim == 1 and xp is np and (bad := sign * np.asarray(array) <= sign * previous).any():
+            raise ValueError(
+                f"Each {kind} record must be {'above' if sign > 0 else 'below'} the one before, but values has "
+                f"{first_where(array, bad)}. Give the records alone, in the order in which they were set."
+            )
+        return cls.without_checks(counts=None, entry=previous)._fill(array, None, f"{kind} records")
 
     @classmethod
     @usual_promotion()
@@ -85,9 +180,9 @@ class Sample(Pytree):
             raise ValueError(
                 "A progressive sample cannot have masked entries: each failure is part of the test's plan."
             )
-        values = _observations(values, "values")
-        removed = _alongside(removed, values, "removed")
-        xp = _module(values, removed)
+        values = inputs.observations(values, "values")
+        removed = inputs.alongside(removed, values, "removed")
+        xp = module_for(values, removed)
         values, removed = xp.broadcast_arrays(values, removed)
         falls = values < xp.concatenate([values[..., :1], values[..., :-1]], -1)
         removed = removed.astype(np.int32) if removed.dtype.kind in "ub" else removed
@@ -103,9 +198,7 @@ class Sample(Pytree):
                 )
         counts = xp.concatenate([xp.ones_like(removed), xp.where(whole, removed, -1)], -1)
         upper = xp.concatenate([xp.where(falls, -np.inf, values), values + np.inf], -1)
-        sample = cls.without_checks()
-        sample._fill(xp.concatenate([values, values], -1), upper, counts, "progressive")
-        return sample
+        return cls.without_checks(counts=counts)._fill(xp.concatenate([values, values], -1), upper, "progressive")
 
     @classmethod
     def pooled(cls, matrix: ArrayLike) -> "Sample":
@@ -124,15 +217,28 @@ class Sample(Pytree):
         return np.shape(self.lower)[:-1]
 
     @usual_promotion()
-    def log_likelihood(self, distribution: Distribution) -> Array:
-        """The log-likelihood of each data set, as a sampler or an optimiser of your own needs it."""
-        return _log_likelihood(*self._promoted(as_distribution(distribution, "distribution")))
+    def log_likelihood(self, distribution: Distribution, *, pointwise: bool = False) -> Array:
+        """The log-likelihood of each data set, as a sampler or an optimiser of your own needs it.
 
-    def _promoted(self, *others: PyTree) -> PyTree:
-        """This and other pytrees in one float type, which the counts have no say in."""
-        lower, upper, *rest = promote(self.lower, self.upper, *others)
-        counts = None if self.counts is None else self.counts.astype(lower.dtype)
-        return self._replace(lower=lower, upper=upper, counts=counts), *rest
+        Args:
+            pointwise: Give each row's term, which is multiplied by its count, and not their sum. The law's batch
+                shape then broadcasts against the rows too, so each may have a law of its own.
+        """
+        law = as_distribution(distribution, "distribution")
+        self.check_family(law)
+        return _log_likelihood(*self.promoted(law), pointwise)
+
+    def check_family(self, law: Distribution) -> None:
+        if self.kind == "summary" and type(law) is not Normal:
+            raise ValueError(
+                f"A summary's mean, deviation and count determine the likelihood of Normal alone, and not of "
+                f"{type(law).__name__}. Use Normal, or give the values themselves."
+            )
+
+    def promoted(self, *others: PyTree) -> PyTree:
+        """This, without its covariates, and other pytrees in one float type, which the counts have no say in."""
+        lower, _, *rest = promote(self.lower, self.upper, *others)
+        return cast(self._replace(covariates=None, categories=()), lower.dtype), *rest
 
     def with_batch_shape(self, shape: tuple[int, ...]) -> "Sample":
         return jax.tree.map(lambda x: broadcast(x, (*shape, x.shape[-1])), self)
@@ -148,80 +254,37 @@ class Sample(Pytree):
 
     def kernel_data(self) -> Data:
         """The form for computing, for one data set or within a kernel: the observations must be first."""
-        return Data.without_checks(lower=self.lower, upper=self.upper, counts=self.counts, kind=self.kind)
+        return Data.without_checks(**{field.name: getattr(self, field.name) for field in Data.declared_fields()})
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not hasattr(self.lower, "shape") or self.batch_shape:
             return f"Sample(shape={np.shape(self.lower)})"
         counts = np.ones(self.lower.shape) if self.counts is None else np.asarray(self.counts)
-        censored = "" if self.upper is None else f", {counts[np.asarray(self.lower != self.upper)].sum():.10g} censored"
-        return f"Sample({counts.sum():.10g} units{censored})"
+        text = f"{counts.sum():.10g} {self.kind if self.kind.endswith('records') else 'units'}"
+        if self.kind == "summary":
+            text += ", as a summary"
+        if self.upper is not None:
+            text += f", {counts[np.asarray(self.lower != self.upper)].sum():.10g} censored"
+            text += "" if self.entry is None else ", with late entry"
+        return f"Sample({text})"
 
 
-@jax.jit
-def _log_likelihood(sample: Sample, law: Distribution) -> Array:
-    sample = sample.with_batch_shape(np.broadcast_shapes(sample.batch_shape, law.batch_shape))
-    data = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sample.kernel_data())
-    tidy = data.tidied()
-    return nan_unless(tidy.total(tidy.pointwise(law)), law.parameters_in_range() & (data.malformed() == 0))
-
-
-def _module(*arrays: object) -> ModuleType:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) and not is_concrete(arrays) else np
-
-
-def _down_the_column(given: object) -> object:
-    """A data frame of one column is that column."""
-    return np.asarray(given)[:, 0] if len(getattr(given, "columns", ())) == 1 else given
-
-
-def _observations(values: object, name: str) -> AnyArray:
+@functools.partial(jax.jit, static_argnums=2)
+def _log_likelihood(sample: Sample, law: Distribution, pointwise: bool) -> Array:
     try:
-        array = as_real(_down_the_column(values), name)
-    except ValueError as error:
-        hint = (
-            " Pad data sets of different sizes, and give the padding a count of 0."
-            if "rectangular" in str(error)
-            else ""
-        )
-        raise ValueError(f"{error}{hint}") from None
-    if isinstance(array, float) or array.ndim == 0:
-        raise ValueError(f"{name} must be an array of observations, but is the single number {array}.")
-    if array.ndim == 2 and (hasattr(values, "columns") or array.shape[0] > array.shape[1] == 1):
-        warnings.warn(
-            f"{name} has shape {array.shape}, so each row is a data set of its own. If the observations run down a "
-            "column, pass that column or the transpose; for systems by parts, use Sample.pooled.",
-            stacklevel=2,
-        )
-    return array
-
-
-def _unmasked(columns: dict[str, object], counts: object) -> tuple[list[AnyArray], AnyArray | None]:
-    """The observations and the columns beside them, without any NumPy masks. A masked row becomes padding."""
-    arrays: dict[str, AnyArray] = {}
-    hidden = []
-    for name, given in (columns | {"counts": counts}).items():
-        if given is not None or not arrays:
-            plain, mask = split_mask(given)
-            first = next(iter(arrays.values()), None)
-            array = _observations(plain, name) if first is None else _alongside(plain, first, name)
-            arrays[name] = array if mask is None else np.where(mask, np.zeros((), array.dtype), array)
-            hidden += [] if mask is None else [mask]
-    weights = arrays.get("counts")
-    for mask in hidden:
-        weights = _module(weights).where(mask, 0, 1 if weights is None else weights)
-    return [arrays[name] for name in columns if name in arrays], weights
-
-
-def _alongside(given: object, values: AnyArray, name: str) -> AnyArray:
-    given = as_real(_down_the_column(given), name)
-    given = np.asarray(given) if isinstance(given, float) else given
-    try:
-        if np.broadcast_shapes(given.shape, values.shape)[-1] == values.shape[-1]:
-            return given
+        shape = np.broadcast_shapes(sample.lower.shape, law.batch_shape + (1,) * (not pointwise))
     except ValueError:
-        pass
-    raise ValueError(f"{name} has shape {given.shape}, which does not match the observations' {values.shape}.")
+        raise ValueError(
+            f"The law has batch shape {law.batch_shape}, which does not match the sample's {sample.lower.shape}. For a "
+            "law that differs by row, give pointwise=True."
+        ) from None
+    data = jax.tree.map(lambda x: jnp.moveaxis(jnp.broadcast_to(x, shape), -1, 0), sample.kernel_data())
+    tidy, sound = data.tidied(), data.malformed() == 0
+    if not pointwise:
+        return nan_unless(tidy.total(tidy.pointwise(law)), law.parameters_in_range() & sound)
+    law = jax.tree.map(lambda x: jnp.moveaxis(x, len(shape) - 1, 0), law.with_batch_shape(shape))
+    terms = nan_unless(tidy.pointwise(law), law.parameters_in_range())
+    return jnp.moveaxis(nan_unless(tidy.weighted(terms), sound), 0, -1)
 
 
 SampleLike: TypeAlias = Sample | ArrayLike
@@ -231,5 +294,5 @@ SampleLike: TypeAlias = Sample | ArrayLike
 def as_sample(data: SampleLike, name: str) -> Sample:
     if isinstance(data, Sample):
         return data
-    (values,), counts = _unmasked({name: data}, None)
-    return Sample.without_checks(lower=values, upper=None, counts=counts, kind="complete")
+    columns = inputs.unmasked({name: data})
+    return Sample.without_checks(lower=columns[name], upper=None, counts=columns.get("counts"), kind="complete")

@@ -72,7 +72,7 @@ def _kind(layout: Layout, index: int, law: Distribution, data: Data) -> Hashable
     role = (
         side.role if large_batch.value else None
     )  # copying a pair together would cost a large batch more than it saves
-    return side.kind, side.templated, side.profiled, jax.tree.structure(law), free, size, role
+    return side.kind, side.is_late, side.templated, side.profiled, jax.tree.structure(law), free, size, role
 
 
 def _stack_leaves(*leaves: Array) -> Array:

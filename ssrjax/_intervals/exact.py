@@ -17,8 +17,8 @@ def why_not_exact(layout: Layout, targets: Sequence[Target]) -> str | None:
     fitted = [side for side in layout.sides if side.kind]
     if not all(isinstance(target, SystemTarget) for target in targets):
         return "it needs a system, whose R is known to be monotone in δ, and not a function"
-    if any(side.kind not in ("complete", "progressive") for side in fitted):
-        return "it needs complete data, or type II censoring given by Sample.progressive"
+    if any(side.kind not in ("complete", "progressive", "upper records", "lower records") for side in fitted):
+        return "it needs complete data, records, or type II censoring given by Sample.progressive"
     if len(layout.parameters) > len(fitted) or not all(side.profiled for side in fitted):
         return "it needs a family closed under minima or maxima, with every baseline parameter fixed"
     if len(fitted) > 1 and (len(layout.sides) > 2 or not layout.closed):

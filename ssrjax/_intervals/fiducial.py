@@ -129,11 +129,12 @@ def _draw(count: int, indices: Array, fit: Fitted) -> tuple[Array, Array, Array,
         return jnp.stack([axes[i].at_distance(x) if i in edges else axes[i].value(x) for i, x in enumerate(at)])
 
     at = jnp.stack([coordinates[i] for i in range(len(values))])
-    laws = layout.laws(fit.given, parameters(at))
+    laws = layout.row_laws(fit.given, parameters(at), data)
     log_weight = added(rows.total(rows.pointwise(law)) for rows, law in zip(data, laws, strict=True) if rows)
-    slopes = jacobian(lambda at: _scores(layout.laws(fit.given, parameters(at)), points), at)[1]
+    slopes = jacobian(lambda at: _scores(layout.row_laws(fit.given, parameters(at), data), points), at)[1]
     log_weight += _log_volume(laws, points, slopes) - log_proposal
-    possible = jnp.stack(jnp.broadcast_arrays(*(law.parameters_in_range() for law in laws), indices > 0)).all(0)
+    in_range = [law.parameters_in_range() for law in layout.laws(fit.given, parameters(at))]
+    possible = jnp.stack(jnp.broadcast_arrays(*in_range, indices > 0)).all(0)
     possible &= jnp.isfinite(log_weight)
     drawn = jnp.where(possible, parameters(at), fit.estimates[:, None])
     return drawn, jnp.where(possible, log_weight, -jnp.inf), unfitted, gaps

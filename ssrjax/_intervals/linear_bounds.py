@@ -35,7 +35,10 @@ def applies(fit: Fitted, corrected: bool) -> bool:
     """For a `PowerTarget`. A large sample needs the general path, whose deviance is summed row by row."""
     sides, samples = fit.layout.sides, fit.samples
     kinds = ("complete", "progressive") + ("right",) * (not corrected)
-    if not all(side.profiled and side.kind in kinds for side in sides) or len(fit.layout.searched) != 1:
+    if (
+        not all(side.profiled and side.is_plain and side.kind in kinds for side in sides)
+        or len(fit.layout.searched) != 1
+    ):
         return False
     largest = max(len(sample.lower) for sample in samples if sample)
     return bool(as_closed(fit.given[0]).hazard_linear_in) and largest <= (2**12 if is_wide(fit.loglik) else 2**7)

@@ -148,8 +148,8 @@ def _check(fit: Fitted, targets: Sequence[Target]) -> None:
         )
     elif not all(side.profiled for side in layout.sides if side.kind):
         reason = "free powers, and data that are complete or, under minima, right-censored"
-    elif len(layout.searched) > 1:
-        reason = "at most one free baseline parameter: fix the others"
+    elif len(layout.searched) > 1 or layout.is_regression:
+        reason = "at most one free baseline parameter, and no covariates"
     else:
         return
     raise ValueError(f"posterior needs {reason}. For any other model, give Sample.log_likelihood to a sampler.")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import first_where, is_concrete
+from ssrjax._core.arrays import first_where, float_type, is_concrete
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane, stored
 from ssrjax._core.pytree import Pytree
@@ -45,7 +45,12 @@ class Scheme(Pytree):
         return first_fault((False if counts is None else ((counts != 0) & (counts != 1)).any(), Status.NO_RESAMPLING))
 
     def _complete(self, key: Array, law: Distribution) -> Array:
-        return law.sample(key, self.data.lower.shape)
+        """A value for each row, whose law may be its own."""
+        data = self.data
+        if data.entry is None:
+            return law.sample(key, () if law.batch_shape else data.lower.shape)
+        onward = data.log_entered(law) - jax.random.exponential(key, data.lower.shape, data.lower.dtype)
+        return jnp.maximum(law.value_at_tails(Tails.from_lower(onward).swapped()), data.entry)
 
 
 class _Empirical(Scheme):
@@ -74,6 +79,7 @@ class _Empirical(Scheme):
         data = self.data
         alike = jnp.stack([data.least(end) == data.greatest(end) for end in data.ends]).all()
         return first_fault(
+            (data.kind == "summary" or data.kind.endswith("records"), Status.NOT_UNITS),
             (False if data.counts is None else (data.counts % 1 != 0).any(), Status.NO_RESAMPLING),
             (alike, Status.CONSTANT),  # every resample would be the sample itself, which would pass for certainty
         )
@@ -102,6 +108,33 @@ class _Progressive(Scheme):
         return jnp.int32(Status.OK)
 
 
+def record_values(key: Array, law: Distribution, count: int, falls: bool) -> Array:
+    """Successive records. They are the failures of a test that always has one unit at risk."""
+    hazard = jnp.cumsum(jax.random.exponential(key, (count,), float_type(law)))
+    return law.value_at_tails(Tails.from_lower(-hazard).swapped(not falls))
+
+
+class _Records(Scheme):
+    def draw(self, key: Array, law: Distribution) -> Data:
+        data = self.data
+        assert data.entry is not None
+        x = record_values(key, law, len(data.lower), data.falls)
+        return data._replace(lower=x, entry=jnp.concatenate([data.entry[:1], x[:-1]]))
+
+
+class _Summary(Scheme):
+    """A normal sample's mean and its sum of squares are independent, and both their laws are known."""
+
+    def draw(self, key: Array, law: Distribution) -> Data:
+        (mean_key, spread_key), size = jax.random.split(key), lax.stop_gradient(self.data.count())
+        squares = jax.random.chisquare(spread_key, size - 1, dtype=size.dtype)
+        scores = jax.random.normal(mean_key, (), size.dtype) + jnp.array([-1, 1], size.dtype) * jnp.sqrt(squares)
+        return self.data._replace(lower=law.value_at_score(scores / jnp.sqrt(size)))
+
+    def status(self) -> Array:
+        return jnp.int32(Status.OK)
+
+
 class _Limit(Pytree):
     """The point at which each unit would have been right-censored.
 
@@ -117,10 +150,14 @@ class _Limit(Pytree):
     reached: Array
 
     @staticmethod
-    def of(times: Array, censored: Array, weights: Array) -> "_Limit":
+    def of(times: Array, censored: Array, weights: Array, entry: Array | None = None) -> "_Limit":
         order = jnp.lexsort((censored, times))
-        at_risk = jnp.maximum(jnp.cumsum(weights[order][::-1])[::-1], 1)
-        log_survival = jnp.cumsum(jnp.log1p(-(censored * weights)[order] / at_risk))
+        at_risk = jnp.cumsum(weights[order][::-1])[::-1]
+        if entry is not None:  # less those that are yet to enter, and a half, so that a gap in time ends nothing
+            late = jnp.sort(jnp.where(weights > 0, entry, -jnp.inf))
+            waiting = len(late) - jnp.searchsorted(late, times[order], side="right")
+            at_risk -= jnp.where(waiting > 0, waiting - 0.5, 0).astype(at_risk.dtype)
+        log_survival = jnp.cumsum(jnp.log1p(-(censored * weights)[order] / jnp.maximum(at_risk, 1)))
         own = jnp.where(censored, times, jnp.nan)
         return _Limit(jnp.append(times[order], jnp.inf), log_survival, own, log_survival[jnp.argsort(order)])
 
@@ -142,7 +179,7 @@ class _Censored(Scheme):
     @staticmethod
     def of(data: Data) -> "_Censored":
         (lower, upper), weights = data.ends, lax.stop_gradient(data.weights)
-        right = _Limit.of(jnp.where(upper == jnp.inf, lower, upper), upper == jnp.inf, weights)
+        right = _Limit.of(jnp.where(upper == jnp.inf, lower, upper), upper == jnp.inf, weights, data.entry)
         if data.kind != "interval":
             return _Censored(data, right, None, None)
         left = _Limit.of(-jnp.where(lower == -jnp.inf, upper, lower), lower == -jnp.inf, weights)
@@ -158,7 +195,10 @@ class _Censored(Scheme):
             lower, upper = jnp.where(x <= limit, -jnp.inf, x), jnp.maximum(x, limit)
             binned = ~jnp.any(self.data.exact)
             lower, upper = (jnp.where(binned, self.cuts[cell - 1], lower), jnp.where(binned, self.cuts[cell], upper))
+            lower = lower if self.data.entry is None else jnp.maximum(lower, self.data.entry)
+        # A unit that can never fail is censored, at the latest, where the test ended.
         limit = self.right.draw(right_key)
+        limit = jnp.where((x == jnp.inf) & (limit == jnp.inf), self.right.times[-2], limit)
         return self.data._replace(lower=jnp.where(x > limit, limit, lower), upper=jnp.where(x > limit, jnp.inf, upper))
 
     def status(self) -> Array:
@@ -174,14 +214,19 @@ class _Censored(Scheme):
 def design(data: Data, parametric: bool) -> Scheme:
     if not parametric:
         return _Empirical(data)
-    if data.kind in ("complete", "progressive"):
-        return _Complete(data) if data.kind == "complete" else _Progressive(data)
-    return _Censored.of(data)
+    if data.kind in ("right", "interval"):
+        return _Censored.of(data)
+    return {"complete": _Complete, "progressive": _Progressive, "summary": _Summary}.get(data.kind, _Records)(data)
 
 
 def one_row_a_unit(sample: Sample | None) -> Sample | None:
     """Spell out concrete counts, since a model gives each unit a value of its own."""
-    if sample is None or sample.counts is None or sample.kind == "progressive" or not is_concrete(sample.counts):
+    if (
+        not sample
+        or sample.counts is None
+        or sample.kind in ("progressive", "summary")
+        or not is_concrete(sample.counts)
+    ):
         return sample
     counts = np.asarray(sample.counts)
     usable = ((counts >= 0) & (counts < np.inf) & (counts == np.round(counts))).all(-1, keepdims=True)
@@ -236,7 +281,7 @@ def _designs(fit: Fitted, parametric: bool) -> tuple[list[Scheme | None], Array]
 
 def _kernel(statistic: Kernel, indices: Array, common: PyTree) -> PyTree:
     key, fit, designs, shared = common
-    laws = fit.layout.laws(fit.given, fit.estimates)
+    laws = fit.layout.row_laws(fit.given, fit.estimates, [each and each.data for each in designs])
     keys = jax.vmap(fold_in, (None, 0))(key, indices)
     data = [each and each.draw_each(jax.vmap(fold_in, (0, None))(keys, i), laws[i]) for i, each in enumerate(designs)]
     return statistic(fit, data, shared)

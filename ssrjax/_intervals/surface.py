@@ -47,13 +47,13 @@ class Whitening(Pytree):
         )
         return [axis.value(x) for axis, x in zip(self.axes, coordinates, strict=True)]
 
-    def stacked_laws(self, w: Array) -> tuple[Distribution, ...]:
-        return self.stacked_layout.laws(self.stacked_given, self._moved(w))
+    def row_laws(self, w: Array, data: list[Data | None]) -> tuple[Distribution, ...]:
+        return self.stacked_layout.row_laws(self.stacked_given, self._moved(w), data)
 
     def laws(self, w: Array) -> tuple[Distribution, ...]:
         """One for each of the fit's own sides."""
         if not self.stacked_layout.stacked:
-            return self.stacked_laws(w)
+            return self.layout.laws(self.given, self._moved(w))
         values = jnp.unstack(self.stacked_layout.joined(self._moved(w)))
         return self.layout.laws(self.given, [values[i] for i in np.argsort(self.order)])
 
@@ -69,13 +69,17 @@ class Surface(Pytree):
     best: list[Array | None]
     """Each row's log-likelihood at the estimate."""
 
+    def laws(self, w: Array) -> tuple[Distribution, ...]:
+        """For each stack of samples, at its rows."""
+        return self.whitening.row_laws(w, self.data)
+
     def total(self, terms: Iterable[Array]) -> Array:
         """The sum of an array for each stack of samples."""
         return added(map(self.whitening.stacked_layout.over_parts, terms))
 
     def half_deviance(self, w: Array) -> Array:
         # Differences are taken row by row, which keeps the rounding small for a large sample.
-        rows = zip(self.data, self.best, self.whitening.stacked_laws(w), strict=True)
+        rows = zip(self.data, self.best, self.laws(w), strict=True)
         return self.total(
             data.total(best - data.pointwise(law)) for data, best, law in rows if data and best is not None
         )
@@ -99,7 +103,7 @@ def surface_of(fit: Fitted) -> Surface:
     located = [axis.locate(value, row) for axis, value, row in zip(axes, values, rows, strict=True)]
     centre, root = (layout.joined(items)[..., None, None, :] for items in zip(*located, strict=True))
     data = jax.tree.map(lambda x: x[:, None, None], data)
-    best = [rows and rows.pointwise(law) for rows, law in zip(data, layout.laws(given, values), strict=True)]
+    best = [rows and rows.pointwise(law) for rows, law in zip(data, layout.row_laws(given, values, data), strict=True)]
     return Surface(Whitening(fit.layout, fit.given, layout, given, axes, centre, root, order), data, best)
 
 
@@ -114,7 +118,7 @@ def canonical_at(surface: Surface, moves: list[Moves | None], w: Array) -> tuple
     """A local canonical parameter φ, and its Jacobian. φ is the log-likelihood's slope along the samples' moves."""
 
     def canonical(w: Array) -> Array:
-        rows = zip(surface.data, surface.whitening.stacked_laws(w), moves, strict=True)
+        rows = zip(surface.data, surface.laws(w), moves, strict=True)
         return surface.total(_slope(data, law, own) for data, law, own in rows if data and own)
 
     return jacobian(canonical, w)
@@ -122,28 +126,34 @@ def canonical_at(surface: Surface, moves: list[Moves | None], w: Array) -> tuple
 
 @stage()
 def sample_moves(surface: Surface) -> list[Moves | None]:
-    return [data and _moves(surface.whitening, side, data) for side, data in enumerate(surface.data)]
+    return [data and _moves(surface, side, data) for side, data in enumerate(surface.data)]
 
 
-def _moves(whitening: Whitening, side: int, data: Data) -> Moves:
+def _moves(surface: Surface, side: int, data: Data) -> Moves:
     """How a sample is taken to move with each coordinate.
 
-    Complete data move at fixed cdf values (Fraser, Reid and Wu), and so do data censored at given ranks.
+    Complete data move at fixed cdf values (Fraser, Reid and Wu), and so do records and data censored at given
+    ranks. After a late entry, the cdf is the one given that entry.
     Under other censoring the number of failures varies too, so it is the rows' counts that move, along
     their scores (Severini's empirical form of Skovgaard's correction). A share of 1 / (1 + failures) of the
     first kind keeps that from being singular when there are very few distinct rows.
     """
-    zero = jnp.zeros_like(whitening.centre)
+    zero = jnp.zeros_like(surface.whitening.centre)
+    by_rank = data.kind not in ("right", "interval")
+
+    def pivot(w: Array, x: Array) -> Array:
+        law = surface.laws(w)[side]
+        return law.score_at(x) if by_rank or data.entry is None else data.log_entered(law) - law.log_tails_at(x).upper
 
     def at_fixed_cdf(x: Array) -> Array:
-        along_w = jacobian(lambda w: whitening.stacked_laws(w)[side].score_at(x), zero)[1]
-        along_x = jax.jvp(whitening.stacked_laws(zero)[side].score_at, (x,), (jnp.ones_like(x),))[1]
+        along_w = jacobian(lambda w: pivot(w, x), zero)[1]
+        along_x = jax.jvp(lambda x: pivot(zero, x), (x,), (jnp.ones_like(x),))[1]
         return jnp.where(along_x > 0, -along_w / jnp.where(along_x > 0, along_x, 1), 0)
 
-    if data.kind in ("complete", "progressive"):
-        return {"lower": at_fixed_cdf(data.lower)}
+    if by_rank:
+        return {name: at_fixed_cdf(x) for name, x in (("lower", data.lower), ("entry", data.entry)) if x is not None}
     share = jnp.where(data.count(jnp.logical_not(data.exact)) > 0, 1 / (1 + data.informative()), 1)
-    scores = jacobian(lambda w: data.pointwise(whitening.stacked_laws(w)[side]), zero)[1]
+    scores = jacobian(lambda w: data.pointwise(surface.laws(w)[side]), zero)[1]
     moves = {
         name: share * at_fixed_cdf(getattr(data, name)) for name in ("lower", "upper")[: 1 + (data.kind == "interval")]
     }

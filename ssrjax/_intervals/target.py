@@ -20,7 +20,7 @@ from ssrjax._distributions.closed import as_closed
 from ssrjax._distributions.maxima import Gumbel, InverseWeibull
 from ssrjax._distributions.minima import Exponential, GumbelMin, Rayleigh, Weibull
 from ssrjax._fit.layout import Layout
-from ssrjax._fit.results import Fit, Fitted, lengths
+from ssrjax._fit.results import Fit, Fitted, check_fit, lengths
 from ssrjax._integrate.panels import POINTS
 from ssrjax._math import in_range
 from ssrjax._reliability.model import ByPart, Model, as_systems, effect_order, per_component
@@ -156,8 +156,7 @@ class FunctionTarget(Target):
 
 def as_targets(fit: Fitted, system: Estimand, transform: str) -> tuple[list[Target], bool]:
     """The targets, and whether they came as a list."""
-    if not isinstance(fit, Fitted):
-        raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
+    check_fit(fit).check_condition()
     check_choice(transform, "transform", TRANSFORMS)
     if isinstance(system, list | tuple) and system:
         return [_target(fit, item, transform) for item in system], True

@@ -1,0 +1,31 @@
+"""What all results share: a status for each lane, and a form as a data frame."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ssrjax._core.extras import frame_of
+from ssrjax._core.pytree import Pytree
+from ssrjax._core.status import Status
+
+
+class Result(Pytree):
+    """A subclass has a field `status`, in whichever place its constructor takes it."""
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is `Status.OK`."""
+        return vars(self)["status"] == Status.OK
+
+    def frame_columns(self) -> Mapping[str, Any]:
+        """They broadcast together, and their leading axes are those of `status`."""
+        raise NotImplementedError
+
+    def to_frame(self) -> Any:
+        """This result as a pandas data frame, with a row for each member of a batch. It needs the `frames` extra."""
+        columns, codes = self.frame_columns(), np.asarray(vars(self)["status"])
+        codes = codes.reshape(codes.shape + (1,) * (max(map(np.ndim, columns.values())) - codes.ndim))
+        messages = np.array([status.message for status in Status], object)
+        return frame_of({**columns, "converged": codes == 0, "status": messages[codes]})
