@@ -102,8 +102,8 @@ def _bad_covariates(fit: Fitted, index: int, name: str, status: Status) -> str:
             if regression.is_one_sided(data, rows):
                 label = level or dict(sample.categories)[covariate][0]
                 return (
-                    f"The level {label!r} of {covariate!r} has no failures in {name}, or only failures below a limit, so "
-                    "its coefficient has no maximum. Merge it with another level, or leave its rows out."
+                    f"The level {label!r} of {covariate!r} has no failures in {name}, or only failures below a limit, "
+                    "so its coefficient has no maximum. Merge it with another level, or leave its rows out."
                 )
     return f"{name} cannot be fitted: {status.message}."
 

@@ -148,6 +148,25 @@ class Linear(_Profiled):
         return self.at_slope(_slope(law))
 
 
+class Tilted(_Profiled):
+    """`Linear`, for a carrier that differs by row. That moves each row's z, as in an accelerated life test."""
+
+    data: Data
+    level: Linear
+
+    def sums(self, law: Closed) -> Sums:
+        level, carrier, slope = self.level, getattr(law, law.power_parameter), _slope(law)
+        if level.reach is None:
+            z = level.z - elementary.log(carrier / level.centre)
+        else:
+            z = level.z * level.reach - (carrier - level.centre)
+        logs = slope * z if level.counts is None else jnp.where(level.counts > 0, slope * z, -jnp.inf)
+        top = lax.stop_gradient(logs).max(0)
+        hazards = elementary.exp(logs - top) * (1 if level.counts is None else level.counts)
+        rates = level.failures * in_range.log(jnp.abs(slope)) + slope * self.data.total(z, self.data.exact)
+        return Sums(level.failures, rates - level.log_jacobian, top + elementary.log(sum_rows(hazards)[0]))
+
+
 def _slope(law: Closed) -> Array:
     """Of the log hazard, in z."""
     return -jnp.asarray(law.power_gain())
@@ -161,13 +180,15 @@ def _hazards(z: Array, counts: Array | None, slope: Array) -> Array:
 _total_hazard = lanewise(lambda data, slope: sum_rows(_hazards(data[0], data[1], slope))[0])
 
 
-def term(side: Side, law: Distribution, data: Data | None) -> Plain | Profiled | Linear | None:
+def term(side: Side, law: Distribution, data: Data | None) -> Plain | Profiled | Linear | Tilted | None:
     if data is None:
         return None
     if not side.profiled:
         return Plain(data)
     assert isinstance(law, Closed)
-    return Linear.of(data, law) if law.hazard_linear_in and side.is_plain else Profiled(data)
+    if side.is_late or not law.hazard_linear_in:
+        return Profiled(data)
+    return Tilted(data, Linear.of(data, law)) if side.regressed else Linear.of(data, law)
 
 
 def row_logliks(

@@ -101,7 +101,7 @@ def build_objective(
     frozen = lax.stop_gradient(given)
     starts = [
         law if each is None else each.start(as_closed(law)) if isinstance(each, Linear) else law.start_near(summary)
-        for law, each, summary in zip(frozen, terms, points, strict=True)
+        for law, each, summary in zip(frozen, [getattr(each, "level", each) for each in terms], points, strict=True)
     ]
     size = lax.stop_gradient(added(layout.over_parts(sample.informative()) for sample in data if sample))
     axes, coordinates = [], []

@@ -37,6 +37,10 @@ _SLOPE = _STIFFNESS / (1 + _STIFFNESS)
 _MAX_ROUNDS = 40
 _LEEWAY = 20.0
 """How much higher than at the estimate the merit may be at a start."""
+_LEVEL_BEYOND = 100.0
+"""After a late entry, the data often allow a law that has lost nearly all its units before it. The likelihood then
+levels off along a curved valley. If it is still high at this many standard errors, the bound is the end of the range.
+"""
 
 
 def linearised_on(likelihood: Likelihood, target: Target, bounds: int) -> Linearised:
@@ -76,6 +80,8 @@ class _Setting(NamedTuple):
     kick: Array
     """An edge at its bound is a stationary point, so each start is moved off it."""
     precision: Precision
+    may_level: tuple[()] | None
+    """() if the likelihood may level off."""
 
 
 class _Reached(NamedTuple):
@@ -136,13 +142,15 @@ def _begin(
     kick = np.array([0.5 * bool(p.edge) for p in surface.whitening.layout.parameters], z.dtype)[:, None, None, None]
     size = surface.size() + _STIFFNESS * (1e3 if wide else 3) * (1 + jnp.abs(scale.origin)) / scale.unit
     precision = Precision(tolerance_for(z) * (1 if wide else 4), surface.whitening.resolution(), size)
+    may_level = any(side.is_late for side in surface.whitening.layout.sides)
+    precision = precision._replace(max_steps=30) if may_level else precision
     zeros, answer = jnp.zeros_like(z), jnp.full((len(w) + 1, *z.shape), jnp.nan, z.dtype)
     bracket, inner = (
         Bracket.of(zeros - jnp.inf, zeros + jnp.inf),
         _inner_search(z * directions + kick, z / _SLOPE, active),
     )
     hunt = _Hunt(z / _SLOPE, bracket, Past.of(zeros, -z), zeros, inner, answer, active, jnp.int32(0))
-    return _Setting(scale, z, directions, jnp.asarray(kick), precision), hunt
+    return _Setting(scale, z, directions, jnp.asarray(kick), precision, () if may_level else None), hunt
 
 
 @stage()
@@ -184,7 +192,8 @@ def _aim_again(
     miss, psi = jnp.where(good, miss, jnp.nan), reached.psi + shift
 
     # A failure is taken to lie beyond the bound, so the search turns back towards the last point that worked.
-    move = jnp.where(good, past.move_towards_zero(tau, miss, _SLOPE, 1 + jnp.abs(tau)), (past.x - tau) / 2)
+    reach = 1 + (jnp.abs(tau) if setting.may_level is None else jnp.minimum(jnp.abs(tau), 2))
+    move = jnp.where(good, past.move_towards_zero(tau, miss, _SLOPE, reach), (past.x - tau) / 2)
     aim, bracket = hunt.bracket.narrowed(tau, jnp.where(good, miss > 0, tau > past.x)).step(tau, move)
     width, rise = bracket.high - bracket.low, miss - past.value
     hit = jnp.abs(miss) < close + 10 * setting.precision.resolution
@@ -196,6 +205,10 @@ def _aim_again(
     if setting.scale.compressed:  # a probability whose bound lies where it underflows has the bound 0
         vanishes = good & (miss > 0) & (setting.scale.outward(psi) < 0.9 * np.log(jnp.finfo(z.dtype).tiny))
         answer = answer.at[-1].set(jnp.where(hunt.active & vanishes & ~hit, -jnp.inf, answer[-1]))
+    if setting.may_level is not None:
+        allowed = jnp.where(good, miss * z < 0, 2 * reached.half_deviance < z**2) & (psi * z > 0)
+        is_open = hunt.active & ~hit & allowed & ((reached.w**2).sum(0) > _LEVEL_BEYOND**2)
+        answer, hit = answer.at[-1].set(jnp.where(is_open, z * jnp.inf, answer[-1])), hit | is_open
 
     radius = jnp.clip(_SLOPE * aim, -jnp.abs(z) - 1, jnp.abs(z) + 1)
     warm = search.found & ((len(search.found) == 1) | (jnp.abs(aim - tau) < 0.2)) & (aim * tau > 0)
