@@ -86,6 +86,9 @@ def late_and_censored(x, law):
     return entered(x, law, law.ppf(np.random.default_rng(0).uniform(0, 0.5, x.shape)), law.isf(0.2))
 
 
+WITH_CONDITIONS = (by_temperature, by_temperature_to_a_load, proof_loaded, late_and_censored)
+
+
 def settings():
     """Name, laws, system, sample size, how to fit, and how to censor the strengths."""
     pair = ssr.Weibull(shape=2.0, scale=1.0), ssr.Weibull(shape=2.0, scale=2**0.5)  # δ = 0.5
@@ -162,8 +165,7 @@ def main():
         x, truth, cells = censor(x, laws[0]) if censor else x, ssr.failure_probability(*laws, system), []
         for method in options.methods:
             edged = not all(law.suits_short_rule for law in laws)
-            by_integral = edged or isinstance(model["family"], tuple) or model.keys() - {"regress"} == {"family"}
-            by_integral &= model["family"] not in (ssr.Normal, ssr.LogNormal)
+            by_integral = edged or isinstance(model["family"], tuple) or censor in WITH_CONDITIONS
             if by_integral and method in BOOTSTRAPS:  # a million integrals a cell
                 cells.append("·")
                 continue

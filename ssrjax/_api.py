@@ -1,9 +1,11 @@
 """The public names."""
 
 from ssrjax import datasets
+from ssrjax._basis.basis import Basis, basis
 from ssrjax._core.settings import configure
 from ssrjax._core.status import Status
 from ssrjax._design.optimize import optimize_design
+from ssrjax._design.proof import DemonstrationPlan, plan_demonstration
 from ssrjax._design.redundancy import Redundancy, optimize_redundancy
 from ssrjax._design.results import Design
 from ssrjax._design.solve import solve_design
@@ -38,11 +40,14 @@ from ssrjax._fit.fit import fit, fit_sample
 from ssrjax._fit.results import Fit, SampleFit
 from ssrjax._fit.sample import Sample
 from ssrjax._intervals.bootstrap import bootstrap
+from ssrjax._intervals.demonstration import demonstrate
 from ssrjax._intervals.estimate import estimate
 from ssrjax._intervals.interval import Estimate
 from ssrjax._intervals.nonparametric import nonparametric
 from ssrjax._intervals.posterior import GammaPrior, Posterior, posterior
-from ssrjax._io.dataset import Dataset, read_data
+from ssrjax._io.dataset import Dataset
+from ssrjax._io.reading import read_data
+from ssrjax._io.saved import load
 from ssrjax._reliability.effects import LoadEffects
 from ssrjax._reliability.evaluate import (
     Evaluation,
@@ -56,6 +61,7 @@ from ssrjax._reliability.evaluate import (
 from ssrjax._reliability.importance import Importance, importance
 from ssrjax._reliability.life import ServiceLife, service_life
 from ssrjax._reliability.r_sk import r_sk
+from ssrjax._report.from_python import report
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._simulation.rare_event import rare_event
 from ssrjax._simulation.results import Study
@@ -79,6 +85,7 @@ from ssrjax._systems.system import System
 __all__ = [
     "FGM",
     "Approximation",
+    "Basis",
     "BurrXII",
     "Censoring",
     "Chen",
@@ -86,6 +93,7 @@ __all__ = [
     "Comparison",
     "Dataset",
     "Defective",
+    "DemonstrationPlan",
     "Design",
     "Discrete",
     "Distribution",
@@ -137,12 +145,14 @@ __all__ = [
     "Truncated",
     "Uniform",
     "Weibull",
+    "basis",
     "bootstrap",
     "bridge",
     "compare",
     "configure",
     "consecutive",
     "datasets",
+    "demonstrate",
     "estimate",
     "evaluate",
     "failure_probability",
@@ -154,6 +164,7 @@ __all__ = [
     "from_path_sets",
     "goodness_of_fit",
     "importance",
+    "load",
     "log_failure_probability",
     "log_reliability",
     "nonparametric",
@@ -162,6 +173,7 @@ __all__ = [
     "parallel",
     "parameter",
     "parse_system",
+    "plan_demonstration",
     "plan_test",
     "posterior",
     "r_sk",
@@ -169,6 +181,7 @@ __all__ = [
     "read_data",
     "reliability",
     "reliability_index",
+    "report",
     "s_out_of_k",
     "series",
     "service_life",

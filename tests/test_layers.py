@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "ssrjax"
 LAYERS = """
 _core _math _solve _integrate _execute _distributions,_systems _reliability _structural _fit _intervals _diagnostics
-_design,_simulation _io datasets plot _report _cli
+_basis,_design,_simulation _io datasets plot _report _cli
 """
 LEVEL = {name: level for level, names in enumerate(LAYERS.split()) for name in names.split(",")}
 

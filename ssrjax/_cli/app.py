@@ -11,13 +11,14 @@ import typer
 
 from ssrjax import __version__
 from ssrjax._cli import arguments as a
+from ssrjax._cli import testing
 from ssrjax._cli.syntax import check_model, parse_sides
 from ssrjax._core.checks import check_choice
-from ssrjax._core.extras import require
 from ssrjax._core.formatting import printable
 from ssrjax._core.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+_FOR_DATA = ("family", "shared", "fixed", "known_stress", "regress", "at", "category", "records", "level", "method")
 
 
 def main(args: list[str] | None = None) -> None:
@@ -60,6 +61,10 @@ def fit(
     shared: a.Shared = None,
     fixed: a.Fixed = None,
     known_stress: a.KnownStress = None,
+    regress: a.Regress = None,
+    at: a.At = None,
+    category: a.Category = None,
+    records: a.Records = None,
     system: a.Systems = None,
     loading: a.Loading = "common",
     shares: a.Shares = None,
@@ -74,7 +79,7 @@ def fit(
             "posterior, equal-tailed or hpd; or nonparametric."
         ),
     ] = "auto",
-    level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
+    level: a.Level = 0.95,
     side: Annotated[str, typer.Option(help="two-sided, or lower or upper for one bound on R.")] = "two-sided",
     resamples: Annotated[int, a.whole_option("For a bootstrap.")] = 10_000,
     resampling: Annotated[str, typer.Option(help="For a bootstrap: parametric or nonparametric.")] = "parametric",
@@ -83,13 +88,12 @@ def fit(
         str | None,
         typer.Option(help="For a posterior: SHAPE,RATE of a gamma prior on both powers, or one such pair for each."),
     ] = None,
-    by: Annotated[str | None, typer.Option(metavar="COLUMN", help="Analyse each group of rows on its own.")] = None,
-    report: Annotated[Path | None, typer.Option(metavar="OUT.html", help="Also write a self-contained report.")] = None,
+    by: a.By = None,
+    report: a.Report = None,
+    save: Annotated[Path | None, typer.Option(metavar="OUT.json", help="Also save the fit, for ssrjax.load.")] = None,
     json: a.Json = False,
-    csv: Annotated[bool, typer.Option("--csv", help="Print CSV in place of the table.")] = False,
-    strength: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="By heading or number; in a long table, its label.")
-    ] = None,
+    csv: a.Csv = False,
+    strength: a.StrengthColumn = None,
     stress: Annotated[str | None, typer.Option(metavar="COLUMN", help="The same, for the stress.")] = None,
     column: a.Column = None,
     ignore: a.Ignore = None,
@@ -107,11 +111,12 @@ def fit(
     check_choice(side, "--side", ("two-sided", "lower", "upper"))
     check_choice(resampling, "--resampling", ("parametric", "nonparametric"))
     a.check_share(level, "--level")
-    if json and csv:
-        raise ValueError("Give --json or --csv, not both.")
-    if method == "nonparametric" and (family or shared or fixed or known_stress):
+    if save and (by or method == "nonparametric"):
+        raise ValueError("--save writes one fitted model, so it does not go with --by or --method nonparametric.")
+    if method == "nonparametric" and (family or shared or fixed or known_stress or regress):
         raise ValueError(
-            "--method nonparametric assumes no model, so leave out --family, --shared, --fixed and --known-stress."
+            "--method nonparametric assumes no model, so leave out --family, --shared, --fixed, --regress and "
+            "--known-stress."
         )
     if prior and method not in POSTERIOR:
         raise ValueError("--prior is for --method equal-tailed or hpd.")
@@ -124,15 +129,13 @@ def fit(
         "seed": seed,
     }
     model, systems, numbers = check_model(given), a.systems(given), a.prior(prior)
-    if report:
-        a.check_output(report, [file, stress_file])
-        require("matplotlib", "plot")
+    form = a.output_form(given)
     data = a.read(given, strength, stress)
 
     from ssrjax._cli import fitting
 
-    request = fitting.build_request(model, systems, numbers, **options)
-    fitting.run(data, request, "json" if json else "csv" if csv else "text", report, context.obj)
+    request = fitting.build_request(data, model, systems, numbers, **options)
+    fitting.run(data, request, form, report, save, context.obj)
 
 
 @app.command()
@@ -190,6 +193,10 @@ def design(
     shared: a.Shared = None,
     fixed: a.Fixed = None,
     known_stress: a.KnownStress = None,
+    regress: a.Regress = None,
+    at: a.At = None,
+    category: a.Category = None,
+    records: a.Records = None,
     level: Annotated[float | None, typer.Option(help="With data: the one-sided confidence. Default: 0.95.")] = None,
     method: Annotated[str | None, typer.Option(help="With data: auto, rstar, profile or logit.")] = None,
     column: a.Column = None,
@@ -207,7 +214,7 @@ def design(
     if not (file or example):
         if not (strength and stress):
             raise ValueError("Give --strength and --stress as laws, or a FILE of data.")
-        if stray := [name for name in ("family", "shared", "fixed", "known_stress", "level", "method") if given[name]]:
+        if stray := [name for name in _FOR_DATA if given[name]]:
             raise ValueError(f"--{stray[0].replace('_', '-')} is for a FILE of data, and the laws here are known.")
         systems = a.systems(given)
         sides = parse_sides(strength, stress, unknown=True)
@@ -224,8 +231,12 @@ def design(
     from ssrjax._cli import designing, fitting
 
     return designing.from_data(
-        data, fitting.build_request(model, systems, None, method=method, level=level, side="lower"), target, json
+        data, fitting.build_request(data, model, systems, None, method=method, level=level, side="lower"), target, json
     )
+
+
+app.command()(testing.basis)
+app.command()(testing.demonstrate)
 
 
 @app.command()

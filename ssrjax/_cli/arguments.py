@@ -11,9 +11,13 @@ from typing import Annotated, Any
 
 import typer
 
+from ssrjax._cli.syntax import check_regression, pairs
 from ssrjax._core.checks import check_choice
-from ssrjax._io.dataset import Dataset, read_files
+from ssrjax._core.extras import require
+from ssrjax._io.conditions import BATCH
+from ssrjax._io.dataset import Dataset
 from ssrjax._io.options import ROLES, Options
+from ssrjax._io.reading import read_files
 from ssrjax._systems.parser import parse_system
 from ssrjax._systems.system import LOADINGS, System
 
@@ -42,7 +46,10 @@ StressFile = Annotated[Path | None, typer.Argument(help="The stresses, if they h
 Example = Annotated[str | None, typer.Option(help="carbon-fibre: a published analysis, in place of a file.")]
 Family = Annotated[
     str | None,
-    typer.Option(help="Such as lognormal; a pair, weibull,gumbel; or auto, for the best by AIC. Default: weibull."),
+    typer.Option(
+        help="Such as lognormal; a pair, weibull,gumbel; or auto, for the best by AIC. Default: weibull, or for a "
+        "summary normal."
+    ),
 ]
 Shared = Annotated[list[str] | None, typer.Option(help="A parameter that both sides share, such as shape.")]
 Fixed = Annotated[list[str] | None, typer.Option(help="A known parameter, such as shape=2.")]
@@ -75,7 +82,8 @@ Column = Annotated[
     list[str] | None,
     typer.Option(
         metavar="KIND=COLUMN",
-        help="KIND is role, component, value, lower, upper, status or count; or for one side, such as strength.status.",
+        help="KIND is role, component, value, lower, upper, status, count or entry; or for one side, such as "
+        "strength.status.",
     ),
 ]
 Ignore = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="A column that is not what it seems.")]
@@ -88,6 +96,26 @@ Decimal = Annotated[str | None, typer.Option(help="point or comma, if the file d
 Delimiter = Annotated[str | None, typer.Option(help="One character, or comma, semicolon, tab, bar or space.")]
 Encoding = Annotated[str | None, typer.Option(help="If it is not Unicode or Windows-1252.")]
 Sheet = Annotated[str | None, typer.Option(help="In a workbook with data on several.")]
+Regress = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="[PARAMETER=]COLUMN",
+        help="A test condition on which the strength depends, such as temperature, or strength.shape=size,lot.",
+    ),
+]
+At = Annotated[list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="With --regress: the condition in service.")]
+Category = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="With --regress: its numbers are labels.")]
+Records = Annotated[
+    list[str] | None,
+    typer.Option(metavar="[SIDE=]KIND", help="The rows are successive records: upper or lower, or stress=upper."),
+]
+Level = Annotated[float, typer.Option(help="The confidence level.")]
+By = Annotated[str | None, typer.Option(metavar="COLUMN", help="Analyse each group of rows on its own.")]
+Report = Annotated[Path | None, typer.Option(metavar="OUT.html", help="Also write a self-contained report.")]
+Csv = Annotated[bool, typer.Option("--csv", help="Print CSV in place of the table.")]
+StrengthColumn = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="By heading or number; in a long table, its label.")
+]
 
 
 def with_example(given: Given) -> Given:
@@ -129,17 +157,26 @@ def _service(given: Given) -> tuple[float, float, float] | None:
 
 
 def read(given: Given, strength: str | None, stress: str | None) -> Dataset:
+    """The data, for any command that takes a file. One with no `known_stress` reads only strengths."""
     if any("=" not in text for text in given["column"] or []):
         raise ValueError("--column takes KIND=COLUMN, such as status=Result.")
     columns = {kind.strip(): name for kind, _, name in (text.partition("=") for text in given["column"] or [])}
     same = {name: given[name] for name in ("skip_missing", "decimal", "delimiter", "encoding", "sheet")}
     ignored, codes = tuple(given["ignore"] or ()), tuple(given["failure_code"] or ())
     options = Options(strength, stress, columns, ignored, given.get("by"), codes, **same, as_flags=True)
-    roles = ROLES[:1] if given["known_stress"] else ROLES
-    if given["example"]:
+    kinds = pairs(given.get("records"))
+    records = {role: kinds[""] for role in ROLES if "" in kinds} | {side: kind for side, kind in kinds.items() if side}
+    covariates = {name: name for name in check_regression(given).columns}
+    covariates |= {BATCH: given["batch"]} if given.get("batch") else {}
+    labels, seeks = tuple(given.get("category") or ()), "batch" in given
+    options = dataclasses.replace(
+        options, covariates=covariates, categories=labels, records=records, seeks_batches=seeks
+    )
+    roles = ROLES[:1] if given.get("known_stress", True) else ROLES
+    if given.get("example"):
         with resources.as_file(resources.files("ssrjax.datasets") / "carbon_fibre.csv") as path:
             return read_files([(path, roles)], options, name="the carbon fibre data")
-    if given["stress_file"] is None:
+    if given.get("stress_file") is None:
         return read_files([(given["file"], roles)], options)
     if given["known_stress"]:
         raise ValueError("Give a file of stresses or --known-stress, not both.")
@@ -176,10 +213,23 @@ def prior(text: str | None) -> list[float] | None:
     return numbers
 
 
-def check_output(path: Path, inputs: list[Path | None]) -> None:
+def check_output(path: Path, inputs: list[Path | None], option: str = "--report") -> None:
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"Cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}.")
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls") or (
         path.exists() and any(other and other.exists() and path.samefile(other) for other in inputs)
     ):
-        raise ValueError(f"--report writes a web page, and {path} may be data. Give a name such as report.html.")
+        what, name = ("a web page", "report.html") if option == "--report" else ("JSON", "fit.json")
+        raise ValueError(f"{option} writes {what}, and {path} may be data. Give a name such as {name}.")
+
+
+def output_form(given: Given) -> str:
+    """Check the options that say what is written, and return "json", "csv" or "text"."""
+    if given["json"] and given["csv"]:
+        raise ValueError("Give --json or --csv, not both.")
+    for option in ("report", "save"):
+        if given.get(option):
+            check_output(given[option], [given["file"], given.get("stress_file")], f"--{option}")
+    if given["report"]:
+        require("matplotlib", "plot")
+    return "json" if given["json"] else "csv" if given["csv"] else "text"

@@ -1,6 +1,5 @@
 """`ssrjax fit`."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +8,31 @@ from ssrjax._cli import output
 from ssrjax._cli.laws import build, describe, family_name, find_family
 from ssrjax._cli.settings import configure
 from ssrjax._cli.syntax import ModelOptions
-from ssrjax._core.formatting import printable
+from ssrjax._core.documents import write
+from ssrjax._io.observations import Observations
+from ssrjax._io.options import ROLES
 from ssrjax._report import wording
 from ssrjax._report.analysis import Analysis, analyse
 from ssrjax._report.request import Request
-from ssrjax._simulation.record import write
 
 
 def build_request(
-    model: ModelOptions, systems: list[ssrjax.System], prior: list[float] | None, **options: Any
+    data: ssrjax.Dataset | None,
+    model: ModelOptions,
+    systems: list[ssrjax.System],
+    prior: list[float] | None,
+    **options: Any,
 ) -> Request:
     configure()
     strength, stress = (
         find_family(f, "--family") if isinstance(f, str) else build(f, "--family") for f in model.families
     )
+    sides = data.observations if data else {}
+    summarised = [role for role, side in sides.items() if side.kind == "summary" and model.is_default]
+    strength, stress = (
+        ssrjax.Normal if role in summarised else f for role, f in zip(ROLES, (strength, stress), strict=True)
+    )
+    options |= {"regress": model.regression.regress or None, "condition": _condition(model.regression.at, sides)}
     known = build(model.known_stress, "--known-stress") if model.known_stress is not None else None
     if known is not None and not isinstance(known, ssrjax.Distribution):
         raise ValueError('--known-stress must be a number or one law, such as "gumbel(loc=90, scale=8)".')
@@ -33,20 +43,34 @@ def build_request(
     )
 
 
-def run(data: ssrjax.Dataset, request: Request, form: str, report: Path | None, command: str) -> None:
+def _condition(at: dict[str, str], sides: dict[str, Observations]) -> dict[str, float | str]:
+    labels = {name for side in sides.values() for name, values in side.covariates.items() if values.dtype == object}
+    found: dict[str, float | str] = {}
+    for name, text in at.items():
+        try:
+            found[name] = text if name in labels else float(text)
+        except ValueError:
+            raise ValueError(f"--at {name} must be a number, with a decimal point, but is {text!r}.") from None
+    return found
+
+
+def run(
+    data: ssrjax.Dataset, request: Request, form: str, report: Path | None, save: Path | None, command: str
+) -> None:
     analysis = analyse(data, request, thorough=report is not None)
     if form == "json":
         output.print_json(_document(analysis))
     elif form == "csv":
         output.print_csv([_flat(row, analysis) for row in analysis.rows])
-        for text in (*data.notes, *(f"warning: {text}" for text in analysis.warnings)):
-            print(printable(text, keep=""), file=sys.stderr)
+        output.print_aside(data.notes, analysis.warnings)
     else:
         assumed = f"{wording.method(analysis)}\n{wording.loading(request.systems[0])}"
         model = wording.families(analysis), analysis.fit or wording.model(analysis)
         output.print_blocks(
             data.account(), *model, wording.results(analysis), assumed, output.cautions(analysis.warnings)
         )
+    if save is not None and analysis.fit:
+        analysis.fit.save(save)
     if report is not None:
         from ssrjax._report.page import page
 
@@ -74,6 +98,8 @@ def _document(analysis: Analysis) -> dict[str, Any]:
     elif request.method != "nonparametric":
         document = {role: {"family": _name(family)} for role, family in zip(document, request.families, strict=True)}
         document["stress"] = describe(request.known_stress) or document["stress"]
+    if request.condition:
+        document |= {"at": request.condition} | ({"coefficients": describe(fit.coefficients)} if fit else {})
     if candidates := analysis.choice.candidates:
         document["families"] = [{"side": c.side, "family": _name(c.family), "aic": c.aic} for c in candidates]
     checks = [check._asdict() for check in analysis.checks]

@@ -24,6 +24,12 @@ def print_csv(rows: Sequence[dict[str, object]]) -> None:
     print(csv_text(rows), end="")
 
 
+def print_aside(notes: Sequence[str], warnings: Sequence[str]) -> None:
+    """On standard error, for output that has no room for them."""
+    for text in (*notes, *(f"warning: {text}" for text in warnings)):
+        print(printable(text, keep=""), file=sys.stderr)
+
+
 def tallies(data: Dataset) -> dict[str, dict[str, int]]:
     return {role: side.tally() for role, side in data.observations.items()}
 

@@ -121,12 +121,43 @@ def parse_sides(strength: list[str], stress: list[str], unknown: bool = False) -
     return parse_side(strength, "--strength", unknown), _as_law(parse_side(stress, "--stress", unknown))
 
 
+class Regression(NamedTuple):
+    regress: dict[str, list[str]] | list[str]
+    columns: list[str]
+    at: dict[str, str]
+
+
+def pairs(texts: list[str] | None) -> dict[str, str]:
+    """From NAME=VALUE. A value alone has an empty name."""
+    return {name.strip(): value.strip() for name, _, value in (text.rpartition("=") for text in texts or [])}
+
+
+def check_regression(given: Any) -> Regression:
+    """From a command's --regress, --at and --category, if it has them."""
+    named: dict[str, list[str]] = {}
+    for parameter, _, names in (text.rpartition("=") for text in given.get("regress") or []):
+        named.setdefault(parameter.strip(), []).extend(name.strip() for name in names.split(","))
+    columns, at = list(dict.fromkeys(name for names in named.values() for name in names)), pairs(given.get("at"))
+    if "" in named and len(named) > 1:
+        raise ValueError("Name the parameter in every --regress, as in scale=temperature, or in none.")
+    if "" in at:
+        raise ValueError(f"--at takes COLUMN=VALUE, such as temperature=350, but is {at['']!r}.")
+    if stray := [name for name in (*at, *(given.get("category") or ())) if name not in columns]:
+        raise ValueError(f"--at and --category are for the columns that --regress names, and {stray[0]!r} is not one.")
+    if lacking := [name for name in columns if name not in at]:
+        raise ValueError(f"--regress needs the condition in service. Give --at {lacking[0]}=VALUE.")
+    return Regression(named.get("", named), columns, at)
+
+
 class ModelOptions(NamedTuple):
     families: list[Any]
     """For each side: a name, a `Call` for a template, or None for the best by AIC."""
     shared: list[str]
     fixed: Any
     known_stress: Any
+    regression: Regression
+    is_default: bool
+    """Whether the user named no family."""
 
 
 def check_model(given: Any) -> ModelOptions:
@@ -141,14 +172,17 @@ def check_model(given: Any) -> ModelOptions:
         None if key(part) == "auto" else parse(part, "--family") if "(" in part else check_family(part, "--family")
         for part in parts
     ]
-    shared = [name.strip() for item in given["shared"] or [] for name in item.split(",")]
+    shared = [name.strip() for item in given.get("shared") or [] for name in item.split(",")]
     fixed: Any = given["fixed"] or []
     if not any(isinstance(family, Call) for family in families) or any("=" in item for item in fixed):
         fixed = dict(map(_assignment, fixed))
     if None in families and (fixed or (shared and any(families))):
         raise ValueError("With --family auto, there can be no --fixed, and --shared needs auto on both sides.")
     known = _as_law(parse(given["known_stress"], "--known-stress")) if given["known_stress"] else None
-    return ModelOptions(families * (3 - len(families)), shared, fixed, known)
+    regression = check_regression(given)
+    if None in families and regression.regress and isinstance(regression.regress, dict):
+        raise ValueError("With --family auto, give --regress a column alone, since the families' parameters differ.")
+    return ModelOptions(families * (3 - len(families)), shared, fixed, known, regression, not given["family"])
 
 
 def _assignment(text: str) -> tuple[str, float]:

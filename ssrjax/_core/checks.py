@@ -28,3 +28,8 @@ def check_choice(value: object, name: str, choices: Collection[str]) -> None:
         close = difflib.get_close_matches(str(value), list(choices), n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {brief(value)}.{hint}")
+
+
+def is_missing(cell: object) -> bool:
+    """Whether it is one of the ways in which data frames mark an empty cell."""
+    return not isinstance(cell, str) and str(cell) in ("nan", "None", "<NA>", "NaT")

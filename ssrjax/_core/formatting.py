@@ -4,6 +4,18 @@ import csv
 import io
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class TextTable(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    left: int = 1
+    """How many of the first columns are text."""
+
+
+def number(value: float, digits: int = 6) -> str:
+    return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:

@@ -3,3 +3,4 @@
 LIKELIHOOD = ("auto", "exact", "rstar", "fiducial", "profile", "logit", "wald")
 BOOTSTRAP = ("percentile", "bca", "studentized")
 POSTERIOR = ("equal-tailed", "hpd")
+BASIS = ("normal", "lognormal", "weibull", "nonparametric", "anova")

@@ -29,3 +29,12 @@ class Result(Pytree):
         codes = codes.reshape(codes.shape + (1,) * (max(map(np.ndim, columns.values())) - codes.ndim))
         messages = np.array([status.message for status in Status], object)
         return frame_of({**columns, "converged": codes == 0, "status": messages[codes]})
+
+
+def one_column_each(columns: Mapping[str, Any], batch_axes: int) -> dict[str, Any]:
+    """The columns, with each element of a vector in one of its own."""
+    return {
+        name + "".join(f"[{i}]" for i in index): np.asarray(values)[..., *index]
+        for name, values in columns.items()
+        for index in np.ndindex(np.shape(values)[batch_axes:])
+    }

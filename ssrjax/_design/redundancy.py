@@ -1,6 +1,7 @@
 """The cheapest number of parts, and their strength, for a target."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,12 @@ class Redundancy(Design):
         if not is_concrete(self.index) or self.index.ndim or self.index < 0:
             raise ValueError("Only one concrete problem that converged has one system: use index.")
         return self.systems[int(self.index)]
+
+    def to_frame(self) -> Any:
+        """Every system's design as a pandas data frame, with the cheapest marked."""
+        frame = self.candidates.to_frame()
+        frame.insert(0, "system", np.resize(list(map(str, self.systems)), len(frame)))
+        return frame.assign(cheapest=np.ravel(np.expand_dims(self.index, -1) == np.arange(len(self.systems))))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.shape(self.status) or not hasattr(self.status, "shape"):

@@ -1,16 +1,19 @@
 """A design, and what to say when there is none."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import is_concrete, is_wide, show
-from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.pytree import static
+from ssrjax._core.result import Result, one_column_each
 from ssrjax._core.status import Status
 from ssrjax._core.types import AnyArray, ArrayLike, PyTree
 
 
-class Design(Pytree):
+class Design(Result):
     """Parameters that meet a target. Where `converged` is false they are NaN, and `status` says why."""
 
     parameters: PyTree
@@ -24,9 +27,11 @@ class Design(Pytree):
     approach: str | None = static(default=None, kw_only=True)
     """For a limit state, where its probability came from: "sampling", "form" or "sorm"."""
 
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.OK
+    def frame_columns(self) -> dict[str, Any]:
+        leaves = jax.tree.leaves_with_path(self.parameters)
+        columns = {f"parameters{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+        columns |= {} if self.cost is None else {"cost": self.cost}
+        return one_column_each(columns, np.ndim(self.status)) | {"failure_probability": self.failure_probability}
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not hasattr(self.status, "shape"):

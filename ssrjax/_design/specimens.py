@@ -21,7 +21,7 @@ from ssrjax._core.arrays import (
 )
 from ssrjax._core.checks import check_count
 from ssrjax._core.entry import entry
-from ssrjax._core.pytree import Pytree
+from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike, DType, Numeric
 from ssrjax._design.risk import as_target, attainable, check_target
@@ -44,7 +44,7 @@ from ssrjax._systems.system import System
 _LEAST_ROOM = 64
 
 
-class Plan(Pytree):
+class Plan(Result):
     """A test's size. Where `converged` is false, `n` is 0 and `status` says why."""
 
     n: Array
@@ -57,9 +57,8 @@ class Plan(Pytree):
     """The true one, below which no test can demonstrate a target."""
     status: Array
 
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.OK
+    def frame_columns(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "status"}
 
     def __repr__(self) -> str:
         names = ("n", "power", "se", "failure_probability", "status")

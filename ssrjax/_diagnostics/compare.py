@@ -9,6 +9,7 @@ from jax import Array
 
 from ssrjax._core.arrays import is_concrete, show
 from ssrjax._core.entry import entry
+from ssrjax._core.extras import frame_of
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._diagnostics.ranking import is_plausible, over_best, try_each
 from ssrjax._fit.fit import Families, SideData, fit
@@ -52,6 +53,11 @@ class Comparison(Pytree):
         if self.aic.ndim > 1 or not is_concrete(self.aic):
             raise ValueError("Each data set of a batch or a trace has its own best family: use ranking.")
         return self.fits[int(self.ranking[0])]  # type: ignore[return-value]
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each family. It needs the `frames` extra."""
+        columns = {"family": self.names, "aic": self.aic, "over_best": over_best(self.aic), "plausible": self.plausible}
+        return frame_of(columns | {"failure_probability": self.failure_probability, "error": self.errors})
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.aic) != 1:

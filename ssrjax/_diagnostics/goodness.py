@@ -1,7 +1,10 @@
 """Does a fitted model describe its data?"""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import is_concrete, nan_unless, show, without_slopes
@@ -9,6 +12,7 @@ from ssrjax._core.checks import check_count
 from ssrjax._core.compiling import stage
 from ssrjax._core.entry import entry
 from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.data import Data
@@ -32,7 +36,7 @@ class Test(Pytree):
         return f"Test(statistic={show(self.statistic)}, p_value={show(self.p_value)})"
 
 
-class GoodnessOfFit(Pytree):
+class GoodnessOfFit(Result):
     """Tests of a fit. `ks` and `ad` are dicts by sample: "strength", "stress", "strength.pump" or "sample"."""
 
     ks: dict[str, Test]
@@ -47,18 +51,18 @@ class GoodnessOfFit(Pytree):
     degrees_of_freedom: int = static()
     """Of `shared`."""
 
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.OK
+    def frame_columns(self) -> dict[str, Any]:
+        samples, tests = zip(*(label.rsplit(", ", 1) for label in self._tests()), strict=True)
+        numbers = jax.tree.map(lambda *x: np.stack(x, -1), *self._tests().values())
+        return {"sample": samples, "test": tests, "statistic": numbers.statistic, "p_value": numbers.p_value}
+
+    def _tests(self) -> dict[str, Test]:
+        kinds = {"Kolmogorov-Smirnov": self.ks, "Anderson-Darling": self.ad}
+        found = {f"{name}, {label}": tests[name] for name in self.ks for label, tests in kinds.items()}
+        return found | ({"shared parameters, likelihood ratio": self.shared} if self.shared else {})
 
     def __repr__(self) -> str:
-        rows = [
-            (f"{name}, {label}", tests[name])
-            for name in self.ks
-            for label, tests in (("Kolmogorov-Smirnov", self.ks), ("Anderson-Darling", self.ad))
-        ]
-        rows += [("shared parameters, likelihood ratio", self.shared)] if self.shared else []
-        room = max(len(name) for name, _ in rows)
+        rows, room = self._tests().items(), max(map(len, self._tests()))
         return "\n".join(f"{name:{room}}  {show(test.statistic):>12}  p = {show(test.p_value)}" for name, test in rows)
 
 

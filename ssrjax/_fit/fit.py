@@ -165,6 +165,17 @@ def common_batch(samples: Mapping[str, Sample]) -> tuple[int, ...]:
     return next(iter(shapes.values()))
 
 
+def broadcast_shape(shape: tuple[int, ...], given: Sequence[Distribution]) -> tuple[int, ...]:
+    """The batch of data sets of this shape, with these laws."""
+    known = [law.batch_shape for law in given]
+    try:
+        return np.broadcast_shapes(shape, *known)
+    except ValueError:
+        raise ValueError(
+            f"Known or fixed parameters have shapes {known}, which do not match the data's {shape}."
+        ) from None
+
+
 def run_fit(
     result: type[_Result],
     layout: Layout,
@@ -172,14 +183,7 @@ def run_fit(
     samples: Sequence[Sample | None],
     optimizer: Optimizer = None,
 ) -> _Result:
-    shape = next(sample.batch_shape for sample in samples if sample)
-    try:
-        shape = np.broadcast_shapes(shape, *(law.batch_shape for law in given))
-    except ValueError:
-        known = [law.batch_shape for law in given]
-        raise ValueError(
-            f"Known or fixed parameters have shapes {known}, which do not match the data's {shape}."
-        ) from None
+    shape = broadcast_shape(next(sample.batch_shape for sample in samples if sample), given)
     samples = tuple(sample and sample.with_batch_shape(shape) for sample in samples)
     lanes, common = split_given(given, shape)
     padded = tuple(sample and sample.padded() for sample in samples)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssrjax._core.arrays import as_real, first_where, is_concrete, split_mask
-from ssrjax._core.checks import brief, check_choice
+from ssrjax._core.checks import brief, check_choice, is_missing
 from ssrjax._core.types import AnyArray
 
 Levels = tuple[str, ...]
@@ -69,8 +69,9 @@ def as_codes(given: Any, name: str) -> tuple[AnyArray, Levels]:
 
 def label_text(label: object) -> str:
     """The number 7.0 is the label "7". A missing label is empty."""
-    text = f"{label:.15g}" if isinstance(label, float | np.floating) else str(label).strip()
-    return "" if not isinstance(label, str) and text in ("nan", "None", "<NA>", "NaT") else text
+    return (
+        "" if is_missing(label) else f"{label:.15g}" if isinstance(label, float | np.floating) else str(label).strip()
+    )
 
 
 def is_category(given: Any, name: str) -> bool:

@@ -143,7 +143,7 @@ def _maximize(
     layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Optimizer
 ) -> Peak:
     checks = [layout.over_parts(data_status(layout, i, given[i], rows), jnp.max) for i, rows in enumerate(data) if rows]
-    valid = [layout.over_parts(_held_valid(layout, i, law), jnp.all) for i, law in enumerate(given)]
+    valid = [layout.over_parts(held_valid(layout, i, law), jnp.all) for i, law in enumerate(given)]
     status = first_fault(
         *((~each, Status.INVALID_PARAMETER) for each in valid), *((check != 0, check) for check in checks)
     )
@@ -221,7 +221,7 @@ def _natural(objective: Objective, data: Sequence[Data | None], point: Array, sp
     return values, jnp.concatenate([linalg.product(slopes[:, :count], spread), slopes[:, count:] * errors], 1)
 
 
-def _held_valid(layout: Layout, index: int, law: Distribution) -> Array:
+def held_valid(layout: Layout, index: int, law: Distribution) -> Array:
     free = {dict(layout.parameters[i].owners)[index] for i in layout.owned(index)}
     if not free:
         return law.parameters_in_range()

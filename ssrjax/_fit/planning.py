@@ -212,6 +212,12 @@ class _Planner:
                 link, edge = "log" if edge else link, 1
             parameter = Parameter(name, link, group, edge, kink)
             if any(place in self.regressed for place in group):  # no one bound holds for all the rows
+                if kink or (edge and link != "square" and self.laws[group[0][0]].has_one_maximum):
+                    what = "a kink of the density" if kink else "an edge of the support"
+                    raise ValueError(
+                        f"{name} cannot be regressed: it is {what}, so the likelihood has a corner at each "
+                        "observation. Use a smooth family, such as Logistic or Weibull."
+                    )
                 parameter = Parameter(name, "log" if link == "square" else link, group, kink=kink)
             parameters += [parameter, *self.slopes(parameter)]
         described = [

@@ -41,8 +41,21 @@ def _columns(layout: Layout, side: int | None = None) -> dict[str, Slope]:
     return {parameter.slope.column: parameter.slope for parameter in chosen if parameter.slope}
 
 
-def covariate_names(layout: Layout) -> list[str]:
-    return list(dict.fromkeys(slope.covariate for slope in _columns(layout).values()))
+def covariate_names(layout: Layout, side: int | None = None) -> list[str]:
+    return list(dict.fromkeys(slope.covariate for slope in _columns(layout, side).values()))
+
+
+def as_given(layout: Layout, side: int, sample: Sample, origin: Origin | None) -> dict[str, np.ndarray]:
+    """The inverse of `with_columns`, for one concrete data set: each covariate's numbers or labels."""
+    found: dict[str, np.ndarray] = {}
+    for name, slope in _columns(layout, side).items():
+        assert sample.covariates and origin
+        values = np.asarray(sample.covariates[name], float) + float(origin[name])
+        if slope.level is not None:
+            others = found.get(slope.covariate, dict(sample.categories)[slope.covariate][0])
+            values = np.where(values > 0.5, np.array(slope.level, object), others)
+        found[slope.covariate] = values
+    return found
 
 
 def with_columns(
@@ -65,11 +78,7 @@ def with_columns(
 
     def prepared(side: int, sample: Sample) -> Sample:
         columns = {name: column(sample, slope) for name, slope in _columns(layout, side).items()}
-        own = tuple(
-            (name, levels)
-            for name, levels in sample.categories
-            if any(s.covariate == name for s in _columns(layout, side).values())
-        )
+        own = tuple(item for item in sample.categories if item[0] in covariate_names(layout, side))
         return sample._replace(covariates=columns or None, categories=own)
 
     return [sample and prepared(i, sample) for i, sample in enumerate(samples)], origin or None

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
+from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 
 from ssrjax._core.arrays import broadcast, is_concrete, is_eager, show
 from ssrjax._core.compiling import stage
+from ssrjax._core.documents import PathLike, write
 from ssrjax._core.entry import usual_promotion
 from ssrjax._core.lanes import lanes_first
 from ssrjax._core.pytree import static
@@ -21,7 +23,7 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed, as_closed
 from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.chunks import Kernel
-from ssrjax._fit import regression
+from ssrjax._fit import regression, storage
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.regression import Origin
@@ -90,7 +92,6 @@ class Fitted(Result):
         found = regression.shown(self.layout, as_coefficients, self.origin, self.estimates, self.covariance_root)
         return regression.names(self.layout, as_coefficients), *found
 
-    @usual_promotion()
     def at(self, condition: Mapping[str, Any] | None = None, /, **covariates: Any) -> Self:
         """A regression at a value of each covariate: a fit like any other, with all of its uncertainty.
 
@@ -100,9 +101,17 @@ class Fitted(Result):
         >>> print(f"{fit_sample(strengths, Normal, regress={'loc': ['size']}).at(size=2.0).distribution.loc:.4f}")
         15.0000
         """
+        fit = self.moved_to({**(condition or {}), **covariates})
+        if doubt := fit.extrapolation():
+            warnings.warn(doubt, stacklevel=2)
+        return fit
+
+    @usual_promotion()
+    def moved_to(self, condition: Mapping[str, Any]) -> Self:
+        """`at`, without its warning."""
         if self.origin is None:
             raise ValueError("at is for a regression, and this fit has no covariates. Give them with regress=.")
-        origin = regression.as_origin(self.layout, {**(condition or {}), **covariates}, self.loglik.dtype)
+        origin = regression.as_origin(self.layout, condition, self.loglik.dtype)
         try:
             shape = np.broadcast_shapes(self.batch_shape, *map(np.shape, origin.values()))
         except ValueError:
@@ -118,8 +127,6 @@ class Fitted(Result):
         fit = fit._replace(samples=samples, has_condition=True)
         if not shape and is_concrete(status) and np.asarray(status) and not np.asarray(self.status):
             raise ValueError(f"That condition is so far from the data that a parameter leaves its range: {origin}.")
-        if doubt := fit.extrapolation():
-            warnings.warn(doubt, stacklevel=3)
         return fit
 
     @property
@@ -186,6 +193,10 @@ class Fitted(Result):
 
     def kernel_data(self) -> list[Data | None]:
         return [sample and sample.kernel_data().tidied() for sample in self.samples]
+
+    def save(self, path: PathLike) -> None:
+        """Write this fit, with its data, as JSON that `ssrjax.load` reads back whole."""
+        write(Path(path).expanduser(), storage.encode(type(self).__name__, vars(self)))
 
     def condition(self) -> dict[str, float | str]:
         """What `at` was given, for one concrete data set."""

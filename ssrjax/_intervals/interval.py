@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jax import Array
 from ssrjax._core.arrays import as_real, cast, is_concrete, is_wide, nan_unless, show
 from ssrjax._core.checks import check_choice
 from ssrjax._core.compiling import stage
-from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.pytree import static
+from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike, DType
 from ssrjax._math import elementary
@@ -26,7 +27,7 @@ _ON_EDGES = (
 _OPPOSITE = {"two-sided": "two-sided", "lower": "upper", "upper": "lower"}
 
 
-class Estimate(Pytree):
+class Estimate(Result):
     """An estimate and its bounds. The open end of a one-sided interval is the end of the quantity's range.
 
     Where `converged` is false the bounds are NaN, and `status` says why.
@@ -47,9 +48,12 @@ class Estimate(Pytree):
     caution: str = static(default="")
     """Why the bounds may not keep their level for this model, or empty."""
 
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.OK
+    def frame_columns(self) -> dict[str, Any]:
+        columns = {"value": self.value, "se": self.se, "lower": self.lower, "upper": self.upper}
+        if self.complement is not None:
+            other = "reliability" if self.of_failure else "failure"
+            columns |= dict(zip((other, f"{other}_lower", f"{other}_upper"), self.complement, strict=True))
+        return {**columns, "level": self.level, "side": self.side, "method": self.method}
 
     @property
     def failure(self) -> "Estimate":
@@ -67,7 +71,8 @@ class Estimate(Pytree):
             return f"Estimate({self.method}, {self.side})"
         rows = [("estimate", self)] + ([] if self.complement is None else [("1 - estimate", self.failure)])
         kind = "interval" if self.side == "two-sided" else f"{self.side} bound"
-        lines = [f"{100 * float(np.ravel(self.level)[0]):.6g}% {kind} by {self.method}, standard error {show(self.se)}"]
+        lines = [f"{100 * float(np.ravel(self.level)[0]):.6g}% {kind} by {self.method}"]
+        lines[0] += f", standard error {show(self.se)}" * (self.method != "demonstration")
         lines += [f"{name:12}  {show(row.value)}, from {show(row.lower)} to {show(row.upper)}" for name, row in rows]
         if self.failed is not None:
             lines.append(f"failed resamples: {show(self.failed)}")

@@ -66,7 +66,7 @@ def nonparametric(
     for name, sample in named.items():
         _check(name, sample, max(_needed(item)[name == "stress"] for item in systems))
     samples, miss = (
-        [sample.padded() for sample in cast(list(named.values()), dtype)],
+        [sample._replace(covariates=None, categories=()).padded() for sample in cast(list(named.values()), dtype)],
         check_level(level, side, dtype),
     )
     estimates = [
@@ -80,6 +80,10 @@ def _needed(system: System) -> tuple[int, int]:
 
 
 def _check(name: str, sample: Sample, needed: int) -> None:
+    if sample.entry is not None or sample.kind == "summary":
+        raise ValueError(
+            f"nonparametric needs every unit's own value, but {name} has late entry, records or a summary."
+        )
     if sample.upper is not None and not (
         is_concrete(sample) and np.array_equal(sample.lower, sample.upper, equal_nan=True)
     ):

@@ -6,6 +6,7 @@ parameter is summed out over an even grid, which converges geometrically for a s
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from ssrjax._core.checks import check_choice, check_count
 from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.methods import POSTERIOR
-from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.pytree import static
+from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike, ParameterValue, PyTree
 from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare
@@ -57,7 +59,7 @@ class GammaPrior(Parametric):
                 raise ValueError(f"GammaPrior's {name} has a NaN.")
 
 
-class Posterior(Pytree):
+class Posterior(Result):
     """The posterior of a system's reliability. See `posterior`."""
 
     powers: Powers
@@ -72,9 +74,8 @@ class Posterior(Pytree):
     def mean(self) -> Array:
         return jax.nn.sigmoid(self._logit)
 
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.OK
+    def frame_columns(self) -> dict[str, Any]:
+        return {"mean": self.mean, "std": self.std}
 
     @entry("finding the credible interval")
     def interval(self, *, level: ArrayLike = 0.95, kind: str = "equal-tailed", side: str = "two-sided") -> Estimate:

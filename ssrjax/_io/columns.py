@@ -32,6 +32,7 @@ class Columns:
     """How surely this is the header: 2 by exact names, 1 by likely ones, and 0 by position alone."""
     problem: str | None
     doubts: list[str]
+    covariates: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def numeric(self) -> list[int]:
@@ -42,7 +43,11 @@ class Columns:
 
     @property
     def used(self) -> set[int]:
-        return {*self.keys.values(), *(i for side in self.sides.values() for i in side.values())}
+        return {
+            *self.keys.values(),
+            *self.covariates.values(),
+            *(i for side in self.sides.values() for i in side.values()),
+        }
 
     @property
     def wide(self) -> bool:
@@ -98,6 +103,7 @@ def match_columns(
     if columns.wide and sides["strength"] == sides["stress"]:
         columns.problems.append("the strength and the stress are the same column.")
     layout = Columns(grid, start, headings, sides, keys, columns.ignored, rank, next(iter(columns.problems), None), [])
+    layout.covariates = columns.covariates
     layout.ignored -= layout.used
     for i in sorted(layout.used & grid.hidden_columns):
         layout.doubts.append(f"{grid.place}: the column {headings[i].text[:40] or i + 1!r} is hidden, but it was read.")
@@ -130,6 +136,7 @@ class _Survey:
         self.rank = 2
         self.problems: list[str] = []
         self.named: dict[str, int] = {}
+        self.covariates: dict[str, int] = {}
         self.common: dict[str, int | None] = {}  # the columns that serve both roles
 
     def take(self, columns: list[int], what: str, key: str) -> int:
@@ -138,15 +145,17 @@ class _Survey:
         if len(columns) > 1:
             texts = " and ".join(repr(self.headings[i].text or i + 1) for i in columns[:3])
             flag = (self.options.flag if key in (*ROLES, "by") else self.options.column)(key, "COLUMN")
-            self.problems.append(
-                f"more than one column could be {what}: {texts}. Choose by name or number with {flag}."
-            )
+            way = "Give its number." if key == "covariates" else f"Choose by name or number with {flag}."
+            self.problems.append(f"more than one column could be {what}: {texts}. {way}")
         if columns[0] in self.free:
             self.free.remove(columns[0])
         return columns[0]
 
     def take_named(self) -> bool:
         """Whether the header has those that it cannot do without."""
+        for key, name in self.options.covariates.items():
+            if found := _locate(name, self.headings):
+                self.covariates[key] = self.take(found, repr(name), "covariates")
         for key, name in chosen_names(self.options).items():
             if self.long and key.endswith(".value") and key not in self.options.columns:
                 continue  # it names a role's label

@@ -63,7 +63,15 @@ def _candidates(heads: list[_Head], roles: Sequence[str], options: Options) -> l
             width = len(layout.headings)
             regular = not any(any(map(label, row[width:])) for row in head[layout.start :])
             delimited = width > 1 and grid.delimiter != " "  # a space may be within a heading
-            score = numbers > 0, layout.rank, not layout.problem, "by" in layout.keys, regular, delimited, numbers
+            score = (
+                numbers > 0,
+                layout.rank,
+                not layout.problem,
+                ("by" in layout.keys) + len(layout.covariates),
+                regular,
+                delimited,
+                numbers,
+            )
             found.append(_Found(layout, score))
     return found
 

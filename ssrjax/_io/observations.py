@@ -3,11 +3,13 @@
 import itertools
 import math
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssrjax._io.conditions import are_missing, holds_labels
 from ssrjax._io.flags import StatusColumn
 from ssrjax._io.grids import Bounded, Cell
 from ssrjax._io.headings import label
@@ -37,6 +39,25 @@ class Observations(NamedTuple):
     unit: str | None
     source: str
     """Where they came from, in words."""
+    kind: str = ""
+    """"summary", "upper records" or "lower records", if the rows are not units."""
+    spread: np.ndarray | None = None
+    """For summaries: each row's standard deviation. Its value is then the mean."""
+    entry: np.ndarray | None = None
+    covariates: Mapping[str, np.ndarray] = MappingProxyType({})
+    """Numbers, or a category's labels."""
+    states_outcome: bool = True
+    """False if nothing in the table says whether a unit failed or survived."""
+
+    def columns(self) -> dict[str, Any]:
+        """For a table of the rows as they were read."""
+        found: dict[str, Any] = {"row": self.rows}
+        found |= {"group" if key == "by" else key: texts for key, texts in self.labels.items()}
+        if self.kind == "summary":
+            return found | {"mean": self.lower, "std": self.spread, "count": self.counts}
+        found |= {"lower": self.lower, "upper": self.upper, "count": self.counts, "entry": self.entry}
+        found |= {f"covariate {name}" if name in (*found, "role") else name: x for name, x in self.covariates.items()}
+        return {name: values for name, values in found.items() if values is not None}
 
     def tally(self) -> dict[str, int]:
         """A unit that failed within an interval is a failure, and is also censored."""
@@ -73,15 +94,19 @@ class _Side:
 
     def __init__(self, table: Table, role: str, members: Sequence[int]) -> None:
         self.table, self.role, self.members, self.columns = table, role, members, dict(table.layout.sides[role])
-        fields = [field for field in ("value", "lower", "upper", "count") if field in self.columns]
+        fields = [field for field in ("value", "lower", "upper", "count", "entry") if field in self.columns]
         self.numbers: dict[str, list[Cell]] = {
             field: list(map(tidy, self._cells(self.columns[field]))) for field in fields
         }
         if table.options.skip_missing:
             for field in set(fields) - {"count"}:
                 self.numbers[field] = ["" if str(cell).casefold() in MISSING else cell for cell in self.numbers[field]]
+        self.conditions: dict[str, int] = {}
+        """The column of each covariate, by its field."""
         self._read_ends()
         self._drop_empty()
+        self.levels: dict[str, np.ndarray] = {}
+        self._take_covariates()
         self.marks = self._take_marks()
 
     def _cells(self, column: int) -> list[Cell]:
@@ -89,7 +114,7 @@ class _Side:
         return cells if len(self.members) == len(cells) else [cells[i] for i in self.members]
 
     def locate(self, field: str) -> Locate:
-        column = (self.columns | self.table.layout.keys)[field]
+        column = (self.columns | self.table.layout.keys | self.conditions)[field]
         return lambda i: self.table.place(self.table.rows[self.members[i]], column)
 
     def _filled(self, *fields: str) -> np.ndarray:
@@ -134,8 +159,41 @@ class _Side:
         if gaps:
             rows = listed_rows([table.rows[self.members[i]] for i in gaps])
             table.note(f"{rows} left out of the {self.role}, as missing.")
-        self.members = list(itertools.compress(self.members, filled))
-        self.numbers = {field: list(itertools.compress(cells, filled)) for field, cells in self.numbers.items()}
+        self._keep(filled)
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self.members = list(itertools.compress(self.members, rows))
+        self.numbers = {field: list(itertools.compress(cells, rows)) for field, cells in self.numbers.items()}
+
+    def _take_covariates(self) -> None:
+        """A side may lack one altogether. So may the stress of a wide table, if its column is the longer."""
+        table, options = self.table, self.table.options
+        for name, column in table.layout.covariates.items():
+            missing = are_missing(self._cells(column))
+            if missing.all() or (missing.any() and table.layout.wide and self.role == "stress"):
+                table.note(f"the {self.role} has no {table.name(column)!r}, since that is empty beside it.")
+                continue
+            self.conditions[f"covariate {name}"] = column
+            if not options.skip_missing:
+                advice = f"To leave out such rows, give {options.flag('skip_missing')}"
+                self._refuse(missing, f"covariate {name}", f"the value is missing. {advice}")
+            elif missing.any():
+                rows = listed_rows([table.rows[i] for i in itertools.compress(self.members, missing)])
+                table.note(f"{rows} left out of the {self.role}, since {table.name(column)!r} is missing.")
+                self._keep(~missing)
+        for field, column in self.conditions.items():
+            name, cells = field.removeprefix("covariate "), self._cells(column)
+            if holds_labels(table, name, self.locate(field), cells):
+                self.levels[name] = np.array(list(map(label, cells)), object)
+                self._warn_of_spellings(column, self.levels[name])
+            else:
+                self.numbers[field] = list(map(tidy, cells))
+
+    def _warn_of_spellings(self, column: int, labels: np.ndarray) -> None:
+        seen: dict[str, str] = {}
+        for text in dict.fromkeys(labels):
+            if (other := seen.setdefault("".join(text.casefold().split()), text)) != text:
+                self.table.warn(f"{other!r} and {text!r} were read as two levels of {self.table.name(column)!r}.")
 
     def _take_marks(self) -> dict[int, int]:
         """ ">500" and "500+" had not failed at 500, and "<5" had failed by 5. An infinite end is an open one."""
@@ -179,10 +237,36 @@ class _Side:
             labels.pop("component", None)
         for key, texts in labels.items():
             self._refuse(np.array([not text for text in texts]), key, "the cell is empty")
-        names = ", ".join(repr(headings[i].text[:40] or i + 1) for i in self.columns.values())
+        names = ", ".join(repr(headings[i].text[:40] or i + 1) for i in (self.columns | self.conditions).values())
         numbers = np.array(table.rows)[self.members]
         source = f"{table.layout.grid.place}, rows {numbers[0]} to {numbers[-1]}, {names}"
-        return Observations(lower, upper, self._checked_counts(found.get("count")), numbers, labels, None, source)
+        numeric = {name: found[field] for field in found if (name := field.removeprefix("covariate ")) != field}
+        side = Observations(lower, upper, self._checked_counts(found.get("count")), numbers, labels, None, source)
+        side = side._replace(
+            covariates=numeric | self.levels, states_outcome="status" in self.columns or bool((lower != upper).any())
+        )
+        if "entry" in found and not np.isnan(found["entry"]).all():
+            entry = np.nan_to_num(found["entry"], nan=-math.inf)
+            late = np.where((lower < upper) & (upper < math.inf), entry >= upper, entry > lower)
+            self._refuse(late, "entry", "the entry is above the unit's value. Both are measured from the same origin")
+            side = side._replace(entry=entry)
+        return self._as_records(side, kind) if (kind := table.options.records.get(self.role)) else side
+
+    def _as_records(self, side: Observations, kind: str) -> Observations:
+        if (side.lower != side.upper).any() or side.counts is not None or side.entry is not None or side.covariates:
+            raise ValueError(
+                f"{side.source}: records are plain values, with no censoring, counts, entries or covariates."
+            )
+        groups = list(zip(*side.labels.values(), strict=True)) or [()] * len(side.rows)
+        values, best = side.lower * (1 if kind == "upper" else -1), dict[tuple[str, ...], float]()
+        for i, (group, value) in enumerate(zip(groups, values.tolist(), strict=True)):
+            if value <= best.get(group, -math.inf):
+                place = self.locate("value" if "value" in self.columns else "lower")(i)
+                raise ValueError(
+                    f"{place}: it does not beat the {kind} record before it. List the records alone, in order."
+                )
+            best[group] = value
+        return side._replace(kind=f"{kind} records")
 
     def _outcomes(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Of the rows with one value, from the status column and from marks such as >."""

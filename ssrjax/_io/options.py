@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from ssrjax._core.checks import check_choice
 
 ROLES = ("strength", "stress")
-FIELDS = ("value", "lower", "upper", "status", "count")
+FIELDS = ("value", "lower", "upper", "status", "count", "entry")
 """What a table can say of each observation."""
 KEYS = ("role", "component", *FIELDS, *(f"{role}.{field}" for role in ROLES for field in FIELDS))
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "bar": "|", "space": " "}
@@ -29,10 +29,19 @@ class Options:
     sheet: str | None = None
     as_flags: bool = False
     """Whether messages are for the command line."""
+    covariates: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """The column of each."""
+    categories: tuple[str, ...] = ()
+    records: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """For a side whose rows are records, "upper" or "lower"."""
+    seeks_batches: bool = False
 
     def __post_init__(self) -> None:
         for key in self.columns:
             check_choice(key, "The kind of a column", KEYS)
+        for role, kind in self.records.items():
+            check_choice(role, f"A side of {self.name('records')}", ROLES)
+            check_choice(kind, self.name("records"), ("upper", "lower"))
         if self.decimal is not None:
             object.__setattr__(self, "decimal", {".": "point", ",": "comma"}.get(self.decimal, self.decimal))
             check_choice(self.decimal, self.name("decimal"), ("point", "comma"))

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ssrjax._io import words
+from ssrjax._io.conditions import MAY_BE_ENTRY
 from ssrjax._io.flags import code_of
 from ssrjax._io.grids import Cell
 from ssrjax._io.headings import interval_end, label
@@ -83,7 +84,7 @@ def account_for_the_rest(table: Table, sides: Mapping[str, Observations]) -> Non
             table.warn(f"the column {table.name(column)!r} was not used, but {doubt}.")
         else:
             (harmless if audit.is_harmless(column) else unknown).append(column)
-    for column in table.layout.keys.values():
+    for column in (*table.layout.keys.values(), *table.layout.covariates.values()):
         audit.check_survival_words(column)
     if names := [repr(table.name(column)) for column in (*harmless, *unknown)]:
         table.note(f"not used: {', '.join(names[:_LISTED])}{', ...' * (len(names) > _LISTED)}.")
@@ -198,6 +199,9 @@ class _Audit:
         if hinted or flags or heading.kind in ("status", "censored", "failed"):
             holds, naming = f", since it has {hinted[:40]!r}" if hinted else "", self.naming("status", argument)
             return f"it could say which units survived{holds}. If it does, give {naming}. {otherwise}"
+        if MAY_BE_ENTRY.search(heading.name) and any(map(looks_numeric, distinct)):
+            entry = self.naming("entry", argument)
+            return f"it could be what each unit had to pass to be tested at all. If it is, give {entry}. {otherwise}"
         if other_end := self._other_end(column):
             return f"it could be the other end of an interval. If it is, give {other_end}. {otherwise}"
         if _LOT.search(heading.name) and len(distinct) > 1 and "by" not in self.layout.keys:

@@ -13,7 +13,7 @@ from ssrjax._core.arrays import is_concrete, is_eager, is_wide, nan_unless, prom
 from ssrjax._core.compiling import stage
 from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane
-from ssrjax._core.pytree import Pytree
+from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import AnyArray, Tree
@@ -28,7 +28,7 @@ from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, wi
 from ssrjax._systems.system import System
 
 
-class Evaluation(Pytree):
+class Evaluation(Result):
     """A system's probability in every form. Where `status` is not `Status.OK`, the logs are NaN."""
 
     reliability: Array
@@ -40,9 +40,8 @@ class Evaluation(Pytree):
     """The estimated relative error of the smaller probability, from quadrature: 0 for a closed form."""
     status: Array
 
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.OK
+    def frame_columns(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "status"}
 
     def __repr__(self) -> str:
         names = ("reliability", "failure_probability", "reliability_index", "error", "status")

@@ -1,5 +1,7 @@
 """How much each component matters to a system."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,7 +10,8 @@ from jax.tree_util import Partial
 from ssrjax._core.arrays import is_concrete, nan_unless, show
 from ssrjax._core.compiling import stage
 from ssrjax._core.entry import entry
-from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.pytree import static
+from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.expectation import average
 from ssrjax._distributions.joint import Joint
@@ -24,7 +27,7 @@ from ssrjax._systems.structure import Structure
 from ssrjax._systems.system import Label, System
 
 
-class Importance(Pytree):
+class Importance(Result):
     """Both measures have a last axis that follows `components`.
 
     A component is critical when the others leave the system's fate to it.
@@ -37,9 +40,9 @@ class Importance(Pytree):
     status: Array
     components: tuple[Label, ...] = static()
 
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.OK
+    def frame_columns(self) -> dict[str, Any]:
+        labels = np.array(self.components, object)
+        return {"component": labels, "birnbaum": self.birnbaum, "criticality": self.criticality}
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.birnbaum) != 1:

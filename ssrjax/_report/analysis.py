@@ -73,11 +73,14 @@ def _of_one(data: Dataset, request: Request, thorough: bool) -> Analysis:
     if request.method == "nonparametric":
         return Analysis(data, Choice(request, []), _rows(request, request.estimate(samples, None)), [])
     choice = choose(request, [samples])
+    return of_fit(data, choice, choice.request.fit(samples), thorough)
+
+
+def of_fit(data: Dataset, choice: Choice, fit: Fit, thorough: bool) -> Analysis:
     request = choice.request
-    fit = request.fit(samples)
     calls: list[Callable[[], Any]] = [
         lambda: check_one(request, fit, thorough),
-        lambda: request.estimate(samples, fit),
+        lambda: request.estimate({}, fit),
         choice.failure_range,
     ]
     # A bootstrap is no stage, so JAX's cache alone keeps it, and it must be traced by itself.

@@ -30,7 +30,7 @@ class Check(NamedTuple):
 
 
 def _samples(fit: Fit) -> list[tuple[int, Side]]:
-    return [(i, side) for i, side in enumerate(fit.layout.sides) if side.kind]
+    return [(i, side) for i, side in enumerate(fit.layout.sides) if side.has_values]
 
 
 def _family(fit: Fit, index: int) -> str:
@@ -47,10 +47,12 @@ def check_one(
     calls: list[Callable[[], Any]] = [lambda: screen(fit, request.systems, factors), lambda: shared_test(fit)[0]]
     screened, shared = overlapped(calls)
     distances, beyond = map(np.asarray, screened)
-    checks, warnings, tests = [], [], {}
-    complete = np.array([side.kind == "complete" for _, side in _samples(fit)])
+    checks, warnings, tests = [], list(filter(None, [fit.extrapolation()])), {}
+    complete = np.array([side.kind == "complete" and side.is_plain for _, side in _samples(fit)], bool)
+    for side in (side for side in fit.layout.sides if side.kind == "summary"):
+        warnings.append(f"Only a summary of the {side.name} was given, so nothing shows that it is normal.")
     size = data_width(fit.samples)
-    if (thorough and size <= 20_000) or (
+    if (thorough and size <= 20_000 and len(distances)) or (
         ((distances > _by_freedom(fit, _SURELY_FINE)) | ~complete) & (distances < _SURELY_BAD)
     ).any():
         try:
@@ -95,12 +97,15 @@ def flag_many(request: Request, fit: Fit) -> dict[str, np.ndarray | np.bool_]:
     """For a batch: each warning by its short name, and where it applies, shaped (data sets, systems or 1)."""
     distances, beyond = map(np.asarray, screen(fit, request.systems))
     flags = {"misfit": (distances > _by_freedom(fit, _SUSPECT)).any(-1, keepdims=True), "tail": (beyond > 0.5).any(-1)}
+    if fit.layout.is_regression:
+        flags["extrapolation"] = np.asarray(fit.extrapolated)[:, None]
     if shared := shared_test(fit)[0]:
         flags["shared"] = np.asarray(shared.p_value)[:, None] <= SIGNIFICANT / 10
     return flags
 
 
 MEANINGS = {
+    "extrapolation": "the condition is beyond those that were tested",
     "misfit": "a family fits its sample badly",
     "shared": "the data speak against the shared parameters",
     "tail": "the answer rests on a tail far beyond the data",

@@ -18,6 +18,7 @@ from ssrjax._distributions.maxima import Gumbel, InverseWeibull
 from ssrjax._distributions.minima import Weibull
 from ssrjax._fit.fit import fit_sample
 from ssrjax._fit.planning import Family
+from ssrjax._fit.results import SampleFit
 from ssrjax._fit.sample import Sample
 from ssrjax._reliability.evaluate import evaluate
 from ssrjax._reliability.model import ByPart
@@ -109,8 +110,12 @@ def _fit(
     if side == "both":
         both = dataclasses.replace(request, families=(family, family)).fit(samples)
         return both.aic, {"strength": both.strength, "stress": both.stress}
+
+    def fit(sample: Sample) -> SampleFit:
+        return request.in_service(fit_sample(sample, family, regress=request.regress if side == "strength" else None))
+
     if not isinstance(samples[side], dict):
-        one = fit_sample(samples[side], family)
+        one = fit(samples[side])
         return one.aic, {side: one.distribution}
-    fits = {label: fit_sample(sample, family) for label, sample in samples[side].items()}
+    fits = {label: fit(sample) for label, sample in samples[side].items()}
     return added(each.aic for each in fits.values()), {side: {label: each.distribution for label, each in fits.items()}}

@@ -1,15 +1,15 @@
 """What an analysis is asked to do."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.fit import fit
-from ssrjax._fit.planning import Fixed
-from ssrjax._fit.results import Fit
+from ssrjax._fit.planning import Fixed, Regress
+from ssrjax._fit.results import Fit, Fitted
 from ssrjax._intervals.bootstrap import bootstrap
 from ssrjax._intervals.estimate import estimate
 from ssrjax._intervals.interval import Estimate
@@ -18,6 +18,7 @@ from ssrjax._intervals.posterior import GammaPrior, Posterior, posterior
 from ssrjax._reliability.model import Systems
 from ssrjax._systems.system import System
 
+_Result = TypeVar("_Result", bound=Fitted)
 Samples = dict[str, Any]
 """The strength's and the stress's, by role. A known stress is its law."""
 
@@ -37,6 +38,8 @@ class Request:
     resampling: str = "parametric"
     seed: int = 0
     prior: GammaPrior | None = None
+    regress: Regress = None
+    condition: dict[str, float | str] = dataclasses.field(default_factory=dict)
 
     @property
     def key(self) -> jax.Array:
@@ -44,7 +47,13 @@ class Request:
 
     def fit(self, samples: Samples) -> Fit:
         stress = samples["stress"] if "stress" in samples or self.known_stress is None else self.known_stress
-        return fit(samples["strength"], stress, self.families, shared=self.shared, fixed=self.fixed)
+        return self.in_service(
+            fit(samples["strength"], stress, self.families, shared=self.shared, fixed=self.fixed, regress=self.regress)
+        )
+
+    def in_service(self, fitted: _Result) -> _Result:
+        """A regression at the condition. The checks say whether that is an extrapolation."""
+        return fitted.moved_to(self.condition) if fitted.layout.is_regression else fitted
 
     def posterior(self, fitted: Fit, systems: Systems) -> Posterior:
         return posterior(fitted, systems, prior=self.prior)

@@ -1,18 +1,12 @@
 """An analysis in words and tables, as the terminal and the report both show it."""
 
 import math
-from typing import NamedTuple
 
+from ssrjax._core.arrays import show
+from ssrjax._core.formatting import TextTable, number
 from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
 from ssrjax._report.analysis import Analysis
 from ssrjax._systems.system import System
-
-
-class TextTable(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
-    left: int = 1
-    """How many of the first columns are text."""
 
 
 def probability(value: float, complement: float) -> str:
@@ -22,10 +16,6 @@ def probability(value: float, complement: float) -> str:
     if 0 < complement < 1e-4:
         return f"{value:.{2 - math.floor(math.log10(complement))}f}"
     return number(value)
-
-
-def number(value: float, digits: int = 6) -> str:
-    return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
 def loading(system: System) -> str:
@@ -53,7 +43,7 @@ def method(analysis: Analysis) -> str:
 
 
 def family(item: object) -> str:
-    return (item if isinstance(item, type) else type(item)).__name__
+    return item if isinstance(item, str) else (item if isinstance(item, type) else type(item)).__name__
 
 
 def model(analysis: Analysis) -> str:
@@ -64,7 +54,9 @@ def model(analysis: Analysis) -> str:
     stress = f"the known stress {request.known_stress}" if request.known_stress else f"{stress} stress"
     text = f"{strength} strength against {stress}" + ", chosen by AIC" * bool(analysis.choice.candidates)
     text += f", sharing {' and '.join(request.shared)}" * bool(request.shared)
-    return f"{text}{f', with {request.fixed} fixed' if request.fixed else ''}."
+    text += f", with {request.fixed} fixed" * bool(request.fixed)
+    at = " and ".join(f"{name} = {show(value)}" for name, value in request.condition.items())
+    return f"{text}{f', by regression at {at}' * bool(at)}."
 
 
 def results(analysis: Analysis) -> TextTable:

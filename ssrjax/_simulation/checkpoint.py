@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ssrjax._core.documents import PathLike, pack, unpack, write
 from ssrjax._simulation import processes
-from ssrjax._simulation.record import PathLike, Record, decode, encode, pack, unpack, write
+from ssrjax._simulation.record import Record, decode, encode
 from ssrjax._simulation.rounds import Runner
 from ssrjax._simulation.tally import Tally
 

@@ -11,12 +11,14 @@ import numpy as np
 
 from ssrjax._core.arrays import is_concrete
 from ssrjax._core.checks import check_choice
+from ssrjax._core.documents import PathLike, write
+from ssrjax._core.extras import require
 from ssrjax._core.formatting import csv_text, finite
 from ssrjax._core.pytree import Pytree
 from ssrjax._core.types import AnyArray
 from ssrjax._simulation import export
 from ssrjax._simulation.judge import Output
-from ssrjax._simulation.record import PathLike, Record, decode, encode, write
+from ssrjax._simulation.record import Record, decode, encode
 from ssrjax._simulation.statistics import OF_ESTIMATES, OF_INTERVALS, statistic
 from ssrjax._simulation.tally import Tally
 
@@ -142,6 +144,10 @@ class Study(_Statistics):
     def rows(self) -> list[dict[str, Any]]:
         """A flat dict for each estimate of each cell, as `pandas.DataFrame` and `polars.DataFrame` take them."""
         return list(self._rows())
+
+    def to_frame(self) -> Any:
+        """The rows as a pandas data frame. It needs the `frames` extra."""
+        return require("pandas", "frames").DataFrame(self.rows())
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """The rows as CSV, which is also written to `path` if there is one."""

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, is_concrete, is_eager
 from ssrjax._core.checks import check_count
+from ssrjax._core.documents import PathLike
 from ssrjax._core.entry import entry, usual_promotion
 from ssrjax._execute.backends import tracing_for
 from ssrjax._execute.devices import Placement
@@ -21,7 +22,7 @@ from ssrjax._simulation.censoring import Censoring
 from ssrjax._simulation.checkpoint import Checkpoint
 from ssrjax._simulation.grid import Grid, check_censoring, digest, draw
 from ssrjax._simulation.progress import progress_bar
-from ssrjax._simulation.record import Outline, PathLike, Record
+from ssrjax._simulation.record import Outline, Record
 from ssrjax._simulation.results import Study
 from ssrjax._simulation.rounds import Job, Runner, check_total, key_data, run_traced
 from ssrjax._simulation.tally import Tally

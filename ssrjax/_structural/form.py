@@ -12,7 +12,8 @@ from ssrjax._core.arrays import is_concrete, is_wide, nan_unless, show, without_
 from ssrjax._core.compiling import stage
 from ssrjax._core.entry import entry
 from ssrjax._core.formatting import table
-from ssrjax._core.pytree import Pytree, static
+from ssrjax._core.pytree import static
+from ssrjax._core.result import Result, one_column_each
 from ssrjax._core.status import Status
 from ssrjax._distributions.joint import Joint
 from ssrjax._math.special import normal_score, normal_tails
@@ -34,7 +35,7 @@ _ADVICE = {
 }
 
 
-class Approximation(Pytree):
+class Approximation(Result):
     """The result of `form` or `sorm`. Where `converged` is false its numbers are NaN, and `status` says why."""
 
     failure_probability: Array
@@ -56,9 +57,14 @@ class Approximation(Pytree):
     """The length of each variable that is a vector."""
     method: str = static()
 
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.OK
+    def frame_columns(self) -> dict[str, Any]:
+        columns = {name: getattr(self, name) for name in ("failure_probability", "reliability_index", "further")}
+        for name in ("design_point", "importance"):
+            found = getattr(self, name)
+            columns |= {
+                f"{name}.{key}": x for key, x in (found.items() if isinstance(found, dict) else enumerate(found))
+            }
+        return one_column_each(columns, np.ndim(self.status)) | {"method": self.method}
 
     @property
     def design_point(self) -> Any:

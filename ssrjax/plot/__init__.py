@@ -4,6 +4,7 @@ from ssrjax._core.extras import require
 
 require("matplotlib", "plot")
 
+from ssrjax.plot._conditions import basis, residuals, trend  # noqa: E402
 from ssrjax.plot._curves import against_delta, against_k, against_s  # noqa: E402
 from ssrjax.plot._laws import overlap, probability  # noqa: E402
 from ssrjax.plot._service import against_time, capacity  # noqa: E402
@@ -16,6 +17,7 @@ __all__ = [
     "against_k",
     "against_s",
     "against_time",
+    "basis",
     "bootstrap",
     "capacity",
     "cost",
@@ -25,5 +27,7 @@ __all__ = [
     "posterior",
     "probability",
     "profile",
+    "residuals",
     "study",
+    "trend",
 ]

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
-from ssrjax._core.checks import check_choice
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._fit.results import Fit, Fitted
@@ -15,9 +14,9 @@ from ssrjax._math.logspace import Tails
 from ssrjax._reliability.model import Laws
 from ssrjax.plot._axes import BLUE, GREY, ORANGE, axes, literal, log_x, single, with_unit
 from ssrjax.plot._empirical import positions
+from ssrjax.plot._rows import choose_side, thinned, units_of
 
 _POINTS = 400
-_MOST_MARKS = 1500
 _TICKS = np.array([0.5, 0.1, 0.9, 0.01, 0.99, 1e-3, 0.999, 1e-4, 0.9999, 1e-5, 1e-6, 0.25, 0.75, 0.05, 0.95])
 """In the order in which they get room."""
 _DASHES = ("-", "--", ":", "-.")
@@ -35,21 +34,6 @@ def _named(side: object, role: str) -> dict[str, Distribution]:
     for name, law in laws.items():
         single(law, name, object)
     return laws
-
-
-def _units(fit: Fitted, index: int) -> tuple[np.ndarray, ...]:
-    """A sample's lower ends, upper ends and counts, without padding."""
-    sample = fit.samples[index]
-    assert sample is not None
-    lower, upper = (np.asarray(end, float) for end in sample.kernel_data().ends)
-    counts = np.ones(len(lower)) if sample.counts is None else np.asarray(sample.counts, float)
-    return lower[counts > 0], upper[counts > 0], counts[counts > 0]
-
-
-def _thinned(size: int) -> np.ndarray:
-    """Indices that keep both tails whole."""
-    share = (1 - np.cos(np.linspace(0, np.pi, _MOST_MARKS))) / 2
-    return np.arange(size) if size <= _MOST_MARKS else np.unique(np.round(share * (size - 1)).astype(int))
 
 
 def overlap(
@@ -89,10 +73,10 @@ def overlap(
         tops.append(np.max(densities, 0))
     ax.fill_between(x, np.minimum(*tops), color=GREY, alpha=0.3, linewidth=0)
     for index, fitted in enumerate(fit.layout.sides if fit else ()):
-        if fit and fitted.kind:
-            lower, upper, _ = _units(fit, index)
+        if fit and fitted.has_values and not fitted.regressed:
+            lower, upper, _ = units_of(fit, index, False)
             values, weak = np.sort(lower[lower == upper]), fitted.role == "strength"
-            values = values[_thinned(len(values))]
+            values = values[thinned(len(values))]
             ax.plot(
                 values,
                 np.full(len(values), 0.02 + 0.035 * weak),
@@ -110,19 +94,18 @@ def probability(fit: Fitted, sample: str | None = None, *, unit: str | None = No
     """One sample on the probability paper of its fitted law. Points near the line fit well.
 
     Censored units shift the points, by Kaplan and Meier's method or for intervals by Turnbull's, and are
-    marked along the edges.
+    marked along the edges. With covariates, late entry or records, each unit is shown at the value that has its own
+    probability under the fitted law.
 
     Args:
         sample: "strength", "stress", or a component's, such as "strength.pump". The default is the first.
     """
-    single(fit, "fit")
-    names = {side.name or "sample": i for i, side in enumerate(fit.layout.sides) if side.kind}
-    check_choice(sample := next(iter(names)) if sample is None else sample, "sample", names)
-    law, ax = fit.laws()[names[sample]], axes(ax)
-    colour = ORANGE if fit.layout.sides[names[sample]].role == "stress" else BLUE
-    lower, upper, counts = _units(fit, names[sample])
+    index, sample = choose_side(fit, sample)
+    side, ax = fit.layout.sides[index], axes(ax)
+    law, colour = fit._replace(has_condition=True).laws()[index], ORANGE if side.role == "stress" else BLUE
+    lower, upper, counts = units_of(fit, index, True)
     x, share = positions(lower, upper, counts)
-    shown = _thinned(len(x))
+    shown = thinned(len(x))
 
     def paper(p: np.ndarray | float) -> np.ndarray:
         return np.asarray(law.score_law.score(Tails(jnp.asarray(np.log(p)), jnp.asarray(np.log1p(-p)))))
@@ -136,7 +119,7 @@ def probability(fit: Fitted, sample: str | None = None, *, unit: str | None = No
         (upper[lower == -np.inf], "<", 0.02, "had failed earlier"),
     ):
         if len(ends := np.unique(ends)):
-            ends = ends[_thinned(len(ends))]
+            ends = ends[thinned(len(ends))]
             ax.plot(
                 ends,
                 np.full(len(ends), height),
@@ -154,7 +137,7 @@ def probability(fit: Fitted, sample: str | None = None, *, unit: str | None = No
     ax.set_yticks(paper(np.array(ticks)), [f"{100 * tick:g}%" for tick in ticks])
     if float(law.support()[0]) >= 0 and (x > 0).all():
         log_x(ax)
-    ax.set(xlabel=with_unit(sample, unit), ylabel="share at or below")
+    ax.set(xlabel=with_unit(sample if side.is_plain else f"equivalent {sample}", unit), ylabel="share at or below")
     ax.grid(alpha=0.25)
     ax.legend(frameon=False, loc="lower right")
     return ax

@@ -1,0 +1,1 @@
+"""Basis values: lower bounds on a low quantile of strength."""

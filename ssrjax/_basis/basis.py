@@ -1,0 +1,236 @@
+"""A- and B-basis values: from what users pass to a result that explains itself."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ssrjax._basis import methods
+from ssrjax._basis.verdicts import Verdict
+from ssrjax._core.arrays import as_real, cast, first_where, float_type, is_concrete, show, snapshot
+from ssrjax._core.checks import check_choice
+from ssrjax._core.entry import entry
+from ssrjax._core.formatting import TextTable, number, table
+from ssrjax._core.methods import BASIS
+from ssrjax._core.pytree import static
+from ssrjax._core.result import Result
+from ssrjax._core.status import Status
+from ssrjax._core.types import AnyArray, ArrayLike
+from ssrjax._execute.batch import map_lanes
+from ssrjax._fit import inputs
+from ssrjax._fit.sample import Sample, SampleLike, as_sample
+from ssrjax._intervals.interval import check_level
+from ssrjax._intervals.resampling import one_row_a_unit
+
+_ENOUGH_BATCHES = 5
+_TESTS = {
+    "outliers within batches": "largest normed residual",
+    "batches": "k-sample Anderson-Darling",
+    "outliers": "largest normed residual",
+    **dict.fromkeys(("normal", "lognormal", "weibull"), "Anderson-Darling"),
+}
+
+
+class Basis(Result):
+    """A strength that the share `content` of the population exceeds, with confidence `level`. See `basis`."""
+
+    value: Array
+    by_method: dict[str, Array]
+    """The value by each method that was tried. It is NaN for one that does not apply."""
+    checks: dict[str, Verdict]
+    """Each has a `statistic`, a `p_value` and whether it `passed`."""
+    outliers: AnyArray
+    """Whether each value stands out, within its batch or among them all. None is ever left out."""
+    content: Array
+    level: Array
+    status: Array
+    choice: Array
+    sample: Sample
+    asked: str = static()
+
+    @property
+    def method(self) -> Any:
+        """The name of the method that gave `value`. For a batch with "auto", it is an array of names."""
+        if self.asked != "auto" or not is_concrete(self.choice):
+            return self.asked
+        return np.array(BASIS, object)[np.asarray(self.choice)]
+
+    @property
+    def title(self) -> str:
+        content, level = (round(100 * float(np.ravel(x)[0]), 4) for x in (self.content, self.level))
+        name = {(90.0, 95.0): "B-basis", (99.0, 95.0): "A-basis"}.get((content, level), "Basis")
+        return f"{name} value, which {content:g}% of strengths exceed with {level:g}% confidence"
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """For one data set, without padding: the values, their batches' labels, and which are outliers."""
+        sample = self.sample
+        present = np.asarray(sample.kernel_data().weights) > 0
+        labels = None
+        if sample.covariates:
+            labels = np.array(sample.categories[0][1], object)[np.asarray(sample.covariates["batch"], int)[present]]
+        return np.asarray(sample.lower)[present], labels, np.asarray(self.outliers)[present]
+
+    @property
+    def warnings(self) -> list[str]:
+        """For one data set, the reasons to doubt its value."""
+        if np.ndim(self.value):
+            raise ValueError("warnings is for one data set. For a batch, see checks.")
+        (x, labels, flagged), method, found = self.rows(), self.method, []
+        failed = {name: f"p = {float(test.p_value):.2g}" for name, test in self.checks.items() if not test.passed}
+        if flagged.any():
+            listed = ", ".join(f"{value:.7g}" for value in x[flagged][:10])
+            found.append(f"These values stand out, and were kept: {listed}. Leave one out only for a known cause.")
+        if "batches" in failed and method != "anova":
+            found.append(
+                f"The batches differ ({failed['batches']}), so pooling them is unsafe, and this value may be far too "
+                "high. Use the method anova."
+            )
+        if method in failed:
+            found.append(f"The {method} law fits badly ({failed[method]}), so this value may mislead.")
+        if method == "anova" and labels is not None and (count := len(set(labels))) < _ENOUGH_BATCHES:
+            found.append(
+                f"With only {count} batches, the analysis of variance can be very low. Five or more are usual."
+            )
+        if self.asked == "auto" and len(x) < 4:
+            found.append("No law can be tested on fewer than four values, so the normal one was assumed.")
+        if self.value <= 0 < x.min():
+            found.append("The value is not positive: the data are too few, or too scattered, to support any strength.")
+        return found
+
+    def tables(self) -> list[TextTable]:
+        """For one data set: the methods' values, and the checks."""
+        values = [
+            [name, number(float(self.by_method[name])), "chosen" * (name == self.method)]
+            for name in BASIS
+            if name in self.by_method
+        ]
+        checks = [
+            [f"{name}: {test}", number(float(statistic), 3), number(float(p), 2), "passes" if passed else "FAILS"]
+            for name, test in _TESTS.items()
+            for statistic, p, passed in filter(None, [self.checks.get(name)])
+        ]
+        checks = [[*row[:3], "not made"] if row[2] == "-" else row for row in checks]
+        return [TextTable(["method", "value", ""], values), TextTable(["check", "statistic", "p", ""], checks)]
+
+    def frame_columns(self) -> dict[str, Any]:
+        first = {"value": self.value, "method": self.method, "content": self.content, "level": self.level}
+        tests = {f"{name}.p_value": test.p_value for name, test in self.checks.items()}
+        return first | self.by_method | tests | {"outliers": np.sum(self.outliers, -1)}
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.value) or not hasattr(self.value, "shape") or not self.converged:
+            return f"Basis(value={show(self.value)}, status={show(self.status)})"
+        lines = [f"{self.title}: {show(self.value)}, by the method {self.method}"]
+        lines += ["\n" + table(*each) for each in self.tables() if each.rows]
+        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+
+def basis(
+    values: SampleLike,
+    *,
+    content: ArrayLike = 0.90,
+    level: ArrayLike = 0.95,
+    method: str = "auto",
+    batches: Any = None,
+    data: Any = None,
+) -> Basis:
+    """A lower confidence bound on the strength that the share `content` of the population exceeds.
+
+    The defaults give a B-basis value, and content=0.99 an A-basis value. Any doubt is issued as a `UserWarning`.
+
+    Args:
+        values: Complete data, with any leading axes as separate data sets. A summary has only the method "normal".
+        method: "normal", "lognormal", "weibull", "nonparametric" or "anova". "auto" takes "anova" if the batches
+            differ, then "normal" if that law fits, then the better fitting of the next two, then "nonparametric".
+        batches: A label for each value, which names its batch of material. Without them, all are pooled.
+        data: A data frame. `values` and `batches` may then name its columns.
+
+    >>> print(f"{basis([101.0, 97.0, 104.0, 99.0, 95.0, 103.0]).value:.2f}")
+    89.35
+    """
+    result = quiet_basis(values, content, level, method, batches, data)
+    for doubt in result.warnings if is_concrete(result) and not np.ndim(result.value) else ():
+        warnings.warn(doubt, stacklevel=2)
+    return result
+
+
+@entry("finding the basis value")
+def quiet_basis(
+    values: SampleLike, content: ArrayLike, level: ArrayLike, method: str, batches: Any, data: Any = None
+) -> Basis:
+    check_choice(method, "method", ("auto", *BASIS))
+    sample = _prepared(
+        as_sample(inputs.column_of(data, values, "values"), "values"), inputs.column_of(data, batches, "batches")
+    )
+    if sample.kind == "summary":
+        check_choice(method := "normal" if method == "auto" else method, "For a summary, method", ["normal"])
+    if method == "anova" and not sample.covariates:
+        raise ValueError('method="anova" needs batches=, with a label for each value and at least two batches.')
+    dtype, share = float_type(sample.lower), as_real(content, "content")
+    if np.ndim(share) or (is_concrete(share) and not 0 < np.asarray(share) < 1):
+        raise ValueError(f"content must be one number between 0 and 1, such as 0.9 or 0.99, but is {show(share)}.")
+    shared, sample = (cast(share, dtype), check_level(level, "lower", dtype)), snapshot(sample, dtype)
+    count = -(-len(sample.categories[0][1]) // 8) * 8 if sample.covariates else 0  # so that few counts compile
+    bare, shape, size = sample._replace(categories=()).padded(), sample.batch_shape, sample.lower.shape[-1]
+    found = map_lanes(methods.find, (method, count), bare, shared, shape, max(size, 1024))
+    if not shape and is_concrete(found) and np.asarray(found.status):
+        raise ValueError(_why(Status(int(found.status)), sample, BASIS[int(found.choice)]))
+    xp = inputs.module_for(shared)
+    share, confidence = (xp.broadcast_to(x, shape) for x in (shared[0], 1 - shared[1]))
+    outliers = (np.asarray(found.outliers) if is_concrete(found) else found.outliers)[..., :size]
+    return Basis(
+        found.value,
+        found.by_method,
+        found.checks,
+        outliers,
+        share,
+        confidence,
+        found.status,
+        found.choice,
+        sample,
+        method,
+    )
+
+
+def _prepared(sample: Sample, batches: Any) -> Sample:
+    """With a row for each unit, and the batches as its one covariate."""
+    censored = sample.upper is not None and not (
+        is_concrete(sample) and ((sample.lower == sample.upper) | ~np.asarray(sample.kernel_data().present)).all()
+    )
+    if censored or sample.entry is not None:
+        raise ValueError(
+            "A basis value needs complete data, with no censoring, late entry or records. For those, fit a law and "
+            'bound its quantile: estimate(fit, lambda law: law.ppf(0.1), transform="log", side="lower").'
+        )
+    if not sample.lower.shape[-1]:
+        raise ValueError("values is empty.")
+    kind = "summary" if sample.kind == "summary" else "complete"
+    sample = sample._replace(upper=None, kind=kind, covariates=None, categories=())
+    if batches is not None:
+        if kind == "summary":
+            raise ValueError("A summary has no values to sort into batches. Give the values themselves.")
+        codes, labels = inputs.as_codes(batches, "batches")
+        inputs.alongside(np.ma.getdata(codes), sample.lower, "batches")
+        sample = Sample(sample.lower, counts=sample.counts, covariates={"batch": codes})
+        sample = sample._replace(categories=(("batch", labels),))
+    is_spelt = sample.counts is None or not is_concrete(sample.counts) or np.isin(sample.counts, (0, 1)).all()
+    return sample if is_spelt else one_row_a_unit(sample) or sample
+
+
+def _why(status: Status, sample: Sample, method: str) -> str:
+    x, present = np.asarray(sample.lower), np.asarray(sample.kernel_data().present)
+    if status == Status.NOT_FINITE:
+        return f"values has a NaN or infinite value ({first_where(x, present & ~np.isfinite(x))}). Remove it."
+    if status == Status.OUTSIDE_SUPPORT:
+        return f"The {method} method needs positive values here, but there is {first_where(x, present & (x <= 0))}."
+    if status == Status.ONE_BATCH:
+        return (
+            "The analysis of variance needs at least two batches, and more values than batches, but these data have a "
+            "single batch, or a single value in each. Use another method."
+        )
+    if status == Status.CONSTANT:
+        return (
+            f"The {method} method needs a spread, but the values that it rests on are all equal, or there is only one."
+        )
+    return f"There is no basis value: {status.message}."

@@ -1,0 +1,67 @@
+"""The columns that say under what conditions each unit was tested: covariates, batches and late entries."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ssrjax._io.grids import Cell
+from ssrjax._io.headings import label
+from ssrjax._io.numbers import MISSING, Locate, looks_numeric
+from ssrjax._io.table import Table, are_counts
+
+BATCH = "batch"
+"""The covariate that holds a table's batches, whatever their heading."""
+_BATCHES = re.compile(r"(\w+ )?(lot|batch)( (id|no|nr|number|name))?")
+_ENTRY = re.compile(r"(late )?entry( (age|time|load|value))?|(age|time) at entry|left truncation")
+MAY_BE_ENTRY = re.compile(r"\b(entry|proof|truncat\w+)\b")
+
+
+def adopt_conditions(table: Table) -> None:
+    """Take a column as the entries by its heading, and as the batches too if those are wanted."""
+    layout = table.layout
+    for column in list(table.spare):
+        heading, cells = layout.headings[column], table.cells[column]
+        name = " ".join(word for word in heading.name.split() if word != heading.role)
+        numbers_rows = all(label(cell).isdecimal() for cell in cells) and not are_counts(cells)
+        roles = [role for role in layout.sides if heading.role == role or not (heading.role or layout.wide)]
+        roles = [role for role in roles if "entry" not in layout.sides[role]]
+        if _ENTRY.fullmatch(name) and roles and not numbers_rows and any(map(looks_numeric, cells)):
+            for role in roles:
+                layout.sides[role]["entry"] = column
+            table.spare.remove(column)
+    if table.options.seeks_batches and BATCH not in layout.covariates:
+        found = [column for column in table.spare if _BATCHES.fullmatch(layout.headings[column].name)]
+        if len(found) > 1:
+            raise ValueError(
+                f"{layout.grid.place}: both {table.name(found[0])!r} and {table.name(found[1])!r} could be the "
+                "batches. "
+                f"Choose one with {table.options.flag('batch', 'COLUMN')}."
+            )
+        for column in found:
+            layout.covariates[BATCH] = column
+            table.spare.remove(column)
+
+
+def holds_labels(table: Table, name: str, locate: Locate, cells: Sequence[Cell]) -> bool:
+    """Whether a covariate is a category. One that is partly numbers could be either."""
+    options, column = table.options, table.layout.covariates[name]
+    is_number = [looks_numeric(cell) for cell in cells]
+    if name in options.categories or (options.seeks_batches and name == BATCH) or not any(is_number):
+        return True
+    if _BATCHES.fullmatch(table.layout.headings[column].name):
+        table.note(f"the column {table.name(column)!r} was read as labels, and not as a quantity.")
+        return True
+    if not all(is_number):
+        first, option = is_number.index(False), "category" if options.as_flags else "categories"
+        raise ValueError(
+            f"{locate(first)}: {label(cells[first])[:40]!r} is not a number, though others in its column are. Correct "
+            f"it, or if they are all labels, give {options.flag(option, name)}."
+        )
+    return False
+
+
+def are_missing(cells: Sequence[Cell]) -> np.ndarray:
+    """A level may well be called "none", so that counts as missing only among numbers."""
+    words = MISSING if any(map(looks_numeric, cells)) else MISSING - {"none"}
+    return np.array([label(cell).casefold() in words for cell in cells], bool)
