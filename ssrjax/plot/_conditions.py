@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from matplotlib.axes import Axes
 
 from ssrjax._basis.basis import Basis
 from ssrjax._core.checks import check_choice
+from ssrjax._core.compiling import stage
 from ssrjax._fit import regression
 from ssrjax._fit.results import Fitted
 from ssrjax._math.special import normal_score
@@ -77,6 +80,18 @@ def residuals(fit: Fitted, against: Any = None, sample: str | None = None, *, ax
     return ax
 
 
+@stage(1, 2)
+def _adjusted(fit: Fitted, index: int, covariate: str) -> list[Array]:
+    """Each row's ends, with all its other covariates at the fit's condition."""
+    data = fit.kernel_data()
+    rows, own = data[index], fit.row_laws()[index]
+    assert rows and rows.covariates
+    kept = [p.slope.column for p in fit.layout.parameters if p.slope and p.slope.covariate == covariate]
+    data[index] = rows._replace(covariates={name: x * (name in kept) for name, x in rows.covariates.items()})
+    law = fit.layout.row_laws(fit.given, fit.estimates, data)[index]
+    return [jnp.where(jnp.isinf(x), x, law.value_at_tails(own.log_tails_at(x))) for x in rows.ends]
+
+
 def trend(
     fit: Fitted,
     covariate: str | None = None,
@@ -87,7 +102,8 @@ def trend(
 ) -> Axes:
     """A regression's data against one covariate, with the fitted 10%, 50% and 90% quantiles.
 
-    For those, any other covariates are at the fit's condition, or else at their means and first levels.
+    Any other covariates are at the fit's condition, or else at their means and first levels. The data are moved there
+    too, each to the value of equal probability.
     """
     index, sample = choose_side(fit, sample)
     if not (given := _covariates(fit, index)):
@@ -95,6 +111,10 @@ def trend(
     check_choice(covariate := covariate or next(iter(given)), "covariate", given)
     values, condition, ax = given[covariate], fit.condition(), axes(ax)
     lower, upper, _ = units_of(fit, index, False)
+    if len(given) > 1:
+        lower, upper = (
+            np.asarray(x)[present(fit, index)] for x in _adjusted(fit.moved_to(condition), index, covariate)
+        )
     _marks(_places(values, ax), lower, upper, ax)
     if values.dtype == object:
         levels = np.unique(values.astype(str))

@@ -133,7 +133,7 @@ def test_every_other_result_has_a_frame():
         (ssr.solve_design(model, 1.0, failure_probability=0.1), "parameters", [9]),
         (chosen, "cheapest", [False, True]),
         (ssr.form(state), "importance.y", [0.64]),
-        (found := ssr.basis(X, method="lognormal"), "value", [found.value]),
+        (found := ssr.basis([4.0, 5.0, 7.0], method="lognormal"), "value", [found.value]),
         (ssr.study(key, lambda key, x, y: x.mean() * 0 + 0.75, one, one, n=2, replications=4), "bias", [0.25]),
     ]
     for result, column, wanted in cases:
