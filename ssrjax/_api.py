@@ -13,10 +13,13 @@ from ssrjax._design.specimens import Plan, plan_test
 from ssrjax._diagnostics.compare import Comparison, compare
 from ssrjax._diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.copula import Copula
 from ssrjax._distributions.defective import Defective
-from ssrjax._distributions.discrete import Discrete, Geometric
+from ssrjax._distributions.discrete import Bernoulli, Discrete, Geometric
+from ssrjax._distributions.for_numpyro import to_numpyro
 from ssrjax._distributions.gamma import Gamma
 from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, MarshallOlkin
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.location import Laplace, Logistic, LogLogistic, LogNormal, Normal, Uniform
 from ssrjax._distributions.maxima import GeneralizedExponential, Gumbel, InverseWeibull, PowerFunction
 from ssrjax._distributions.minima import (
@@ -36,7 +39,7 @@ from ssrjax._distributions.order import Maximum, Minimum, OrderStatistic
 from ssrjax._distributions.parameters import parameter
 from ssrjax._distributions.proportional import ProportionalHazard, ProportionalReversedHazard
 from ssrjax._distributions.transformed import Scaled, Shifted, Truncated
-from ssrjax._fit.fit import fit, fit_sample
+from ssrjax._fit.fit import fit, fit_joint, fit_sample
 from ssrjax._fit.results import Fit, SampleFit
 from ssrjax._fit.sample import Sample
 from ssrjax._intervals.bootstrap import bootstrap
@@ -44,7 +47,10 @@ from ssrjax._intervals.demonstration import demonstrate
 from ssrjax._intervals.estimate import estimate
 from ssrjax._intervals.interval import Estimate
 from ssrjax._intervals.nonparametric import nonparametric
+from ssrjax._intervals.pivots import generalized_interval
 from ssrjax._intervals.posterior import GammaPrior, Posterior, posterior
+from ssrjax._intervals.sampled import SampledPosterior, sample_posterior
+from ssrjax._intervals.unbiased import umvue
 from ssrjax._io.dataset import Dataset
 from ssrjax._io.reading import read_data
 from ssrjax._io.saved import load
@@ -86,11 +92,13 @@ __all__ = [
     "FGM",
     "Approximation",
     "Basis",
+    "Bernoulli",
     "BurrXII",
     "Censoring",
     "Chen",
     "Clayton",
     "Comparison",
+    "Copula",
     "Dataset",
     "Defective",
     "DemonstrationPlan",
@@ -112,6 +120,7 @@ __all__ = [
     "GumbelMin",
     "Importance",
     "InverseWeibull",
+    "Joint",
     "Kumaraswamy",
     "Laplace",
     "LimitState",
@@ -136,6 +145,7 @@ __all__ = [
     "Redundancy",
     "Sample",
     "SampleFit",
+    "SampledPosterior",
     "Scaled",
     "ServiceLife",
     "Shifted",
@@ -157,11 +167,13 @@ __all__ = [
     "evaluate",
     "failure_probability",
     "fit",
+    "fit_joint",
     "fit_sample",
     "form",
     "from_cut_sets",
     "from_network",
     "from_path_sets",
+    "generalized_interval",
     "goodness_of_fit",
     "importance",
     "load",
@@ -183,10 +195,13 @@ __all__ = [
     "reliability_index",
     "report",
     "s_out_of_k",
+    "sample_posterior",
     "series",
     "service_life",
     "simulate",
     "solve_design",
     "sorm",
     "study",
+    "to_numpyro",
+    "umvue",
 ]

@@ -19,9 +19,8 @@ from ssrjax._core.status import Status
 from ssrjax._core.types import AnyArray, ArrayLike
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit import inputs
-from ssrjax._fit.sample import Sample, SampleLike, as_sample
+from ssrjax._fit.sample import Sample, SampleLike, as_sample, one_row_a_unit
 from ssrjax._intervals.interval import check_level
-from ssrjax._intervals.resampling import one_row_a_unit
 
 _ENOUGH_BATCHES = 5
 _TESTS = {

@@ -13,7 +13,7 @@ from ssrjax._cli.settings import configure
 from ssrjax._cli.syntax import UNKNOWN, Call
 from ssrjax._core.waiting import doing
 from ssrjax._distributions.conversion import as_distribution
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._intervals.fiducial import caution_for
 from ssrjax._reliability.model import Laws
 from ssrjax._report import wording

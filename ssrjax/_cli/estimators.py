@@ -4,32 +4,40 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 import ssrjax
 from ssrjax._cli.laws import find_family, parse_law
 from ssrjax._cli.study_schema import EstimatorTable, PriorTable, checked, needed
 from ssrjax._core.checks import check_choice
-from ssrjax._core.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
+from ssrjax._core.methods import BOOTSTRAP, CRITERIA, LIKELIHOOD, POSTERIOR
+from ssrjax._distributions.closed import Closed
 from ssrjax._fit.fit import SideData
+from ssrjax._reliability.model import same_baseline
 from ssrjax._systems.system import System
 
-_MODEL = ("family", "shared", "fixed", "plug_in")
+_MODEL = ("family", "shared", "fixed", "plug_in", "criterion", "known_strength")
 _INTERVAL = ("level", "side")
+_SAMPLED = (*_MODEL, "parameter", "priors", "draws")
 _KEYS = {
     "point": (*_MODEL, "parameter"),
+    "umvue": _MODEL,
     **dict.fromkeys(LIKELIHOOD, (*_MODEL, "parameter", *_INTERVAL)),
     **dict.fromkeys(BOOTSTRAP, (*_MODEL, "parameter", *_INTERVAL, "resamples", "kind")),
-    "posterior-mean": (*_MODEL, "prior"),
-    **dict.fromkeys(POSTERIOR, (*_MODEL, "prior", *_INTERVAL)),
+    "generalized": (*_MODEL, "parameter", *_INTERVAL, "draws"),
+    "posterior-mean": (*_SAMPLED, "prior"),
+    "linex": (*_SAMPLED, "a"),
+    "entropy": (*_SAMPLED, "q"),
+    **dict.fromkeys(POSTERIOR, (*_SAMPLED, "prior", *_INTERVAL)),
     "nonparametric": _INTERVAL,
 }
 """What each method takes."""
-_OPTIONS = ("level", "side", "resamples", "kind")
+_OPTIONS = ("level", "side", "resamples", "kind", "draws")
 
 
 def build_estimator(
-    tables: dict[str, object], place: str, systems: list[System], laws: dict[str, Any]
+    tables: dict[str, object], place: str, systems: list[System], laws: dict[str, Any], copula: ssrjax.Copula | None
 ) -> tuple[Any, Any]:
     """One estimator that returns all those of a file, and the truths of those that are not of R."""
     each, truth = {}, {}
@@ -47,12 +55,12 @@ def build_estimator(
         model = None if method == "nonparametric" else _Recipe(table, own)
         if model and table.parameter is not None:
             truth[name] = model.parameter(table.parameter, laws, own)
-        each[name] = _estimator(table, own, model, truth.get(name, systems))
+        each[name] = _estimator(table, own, model, truth.get(name, systems), copula)
     if not each:
         raise ValueError(f"There is no estimator in {place}. Add a table such as [estimators.mine].")
 
     def estimator(key: Array, x: SideData, y: SideData) -> dict[str, object]:
-        fits: dict[str, ssrjax.Fit] = {}
+        fits: dict[str, Any] = {}
         return {name: fn(key, x, y, fits) for name, fn in each.items()}
 
     return estimator, truth
@@ -70,21 +78,35 @@ class _Recipe:
         self.families = families * 2 if len(families) == 1 else families
         self.shared, self.plug_in = names(table.shared), names(table.plug_in)
         self.fixed: Any = _dotted(table.fixed, place) if isinstance(table.fixed, dict) else names(table.fixed)
-        self.text = repr((texts, self.shared, self.fixed))
+        self.criterion = table.criterion or "likelihood"
+        check_choice(self.criterion, f"criterion in {place}", CRITERIA)
+        self.known = table.known_strength and parse_law(table.known_strength, f"known_strength in {place}")
+        self.text = repr((texts, self.shared, self.fixed, self.criterion, table.known_strength))
+        if isinstance(families[0], ssrjax.Joint):
+            self.families = families
+            if table.criterion or self.known:
+                raise ValueError(f"A joint law in {place} is fitted by likelihood, and cannot also be known.")
         if self.plug_in and self.fixed and isinstance(self.fixed, list):
             raise ValueError(f"With plug_in, fixed in {place} must give values, as in {{ shape = 2 }}.")
 
     def fit(self, x: SideData, y: SideData, fits: dict[str, ssrjax.Fit]) -> ssrjax.Fit:
         """`fits` holds this replication's fits so far, which estimators with one model share."""
         if self.text not in fits:
-            fits[self.text] = ssrjax.fit(x, y, self.families, shared=self.shared, fixed=self.fixed or None)
+            fits[self.text] = self._fitted(x, y, self.shared, self.fixed or None)
         if not self.plug_in:
             return fits[self.text]
         found = fits[self.text].parameters
         for name in self.plug_in:
             check_choice(name, "plug_in", found)
         fixed = (self.fixed or {}) | {name: found[name] for name in self.plug_in}
-        return ssrjax.fit(x, y, self.families, shared=[name for name in self.shared if name not in fixed], fixed=fixed)
+        return self._fitted(x, y, [name for name in self.shared if name not in fixed], fixed)
+
+    def _fitted(self, x: Any, y: SideData, shared: list[str], fixed: Any) -> ssrjax.Fit:
+        if isinstance(self.families[0], ssrjax.Joint):
+            return ssrjax.fit_joint(x, y, self.families, shared=shared, fixed=fixed)
+        if not self.known and not isinstance(x, dict | ssrjax.Sample) and x.ndim > 1:
+            x = ssrjax.Sample.pooled(x)  # dependent parts, which this estimator takes to be independent
+        return ssrjax.fit(self.known or x, y, self.families, shared=shared, fixed=fixed, criterion=self.criterion)
 
     def parameter(self, name: str, laws: dict[str, Any], place: str) -> "_Parameter":
         known = {
@@ -93,6 +115,8 @@ class _Recipe:
             if type(law) in (family, type(family))
             for entry in law.parameter_entries()
         }
+        if isinstance(laws["strength"], Closed) and same_baseline(laws["strength"], laws["stress"], ()):
+            known["delta"] = _Delta(0, "delta", True)
         if not known:
             raise ValueError(f"parameter in {place} has a true value only if the fitted family is the true one.")
         check_choice(name, f"parameter in {place}", known)
@@ -109,51 +133,87 @@ class _Parameter:
         return next(entry.value for entry in laws[self.side].parameter_entries() if entry.name == self.name)
 
 
-def _dotted(items: dict[str, object], place: str, prefix: str = "") -> dict[str, float]:
+class _Delta(_Parameter):
+    def __call__(self, *laws: Any) -> Any:
+        return jnp.exp(laws[1].log_power_over(laws[0]))
+
+
+def _dotted(items: dict[str, object], place: str, prefix: str = "fixed.", kind: type = float) -> dict[str, Any]:
     """TOML reads `stress.shape = 2` as a table within a table."""
-    flat: dict[str, float] = {}
+    flat: dict[str, Any] = {}
     for name, value in items.items():
         if isinstance(value, dict):
-            flat |= _dotted(value, place, f"{prefix}{name}.")
+            flat |= _dotted(value, place, f"{prefix}{name}.", kind)
         else:
-            flat[prefix + name] = checked(value, float, f"fixed.{prefix}{name} in {place}")
+            flat[(prefix + name).partition(".")[2]] = checked(value, kind, f"{prefix}{name} in {place}")
     return flat
 
 
-def _estimator(table: EstimatorTable, place: str, model: _Recipe | None, target: Any) -> Callable[..., Any]:
+def _estimator(
+    table: EstimatorTable, place: str, model: _Recipe | None, target: Any, copula: ssrjax.Copula | None
+) -> Callable[..., Any]:
+    """A function of (key, x, y, fits)."""
     options, method = {key: value for key in _OPTIONS if (value := getattr(table, key)) is not None}, table.method
+    is_sampled = method in ("linex", "entropy") or (table.priors, table.draws, table.parameter) != (None, None, None)
+    if copula and (method in ("nonparametric", "umvue") or ("prior" in _KEYS[method] and not is_sampled)):
+        raise ValueError(
+            f"The method {method!r} in {place} cannot allow for a copula. A posterior needs priors for it."
+        )
     if model is None:
         return lambda key, x, y, fits: ssrjax.nonparametric(x, y, target, **options)
-    prior = None
-    if table.prior is not None:
-        given = checked(table.prior, PriorTable, f"prior in {place}")
-        prior = ssrjax.GammaPrior(shape=given.shape, rate=given.rate)
+    if method == "point":
+        return functools.partial(_point, model, target, copula)
+    if method == "umvue":
+        return lambda key, x, y, fits: ssrjax.umvue(model.fit(x, y, fits), target)
     if isinstance(target, _Parameter):
         options["transform"] = target.transform
-    return functools.partial(_apply, method, model, target, prior, options)
+    elif copula:
+        target = [functools.partial(ssrjax.reliability, system=system, copula=copula) for system in target]
+    if method in LIKELIHOOD:
+        return lambda key, x, y, fits: ssrjax.estimate(model.fit(x, y, fits), target, method=method, **options)
+    if method in BOOTSTRAP:
+        options = {"resamples": 999, "interval": method} | options
+        return lambda key, x, y, fits: ssrjax.bootstrap(key, model.fit(x, y, fits), target, **options)
+    if method == "generalized":
+        options = {"draws": 2000} | options
+        return lambda key, x, y, fits: ssrjax.generalized_interval(key, model.fit(x, y, fits), target, **options)
+    return _bayes(table, place, model, target, options, is_sampled)
 
 
-def _apply(
-    method: str,
-    model: _Recipe,
-    target: Any,
-    prior: ssrjax.GammaPrior | None,
-    options: Any,
-    key: Array,
-    x: SideData,
-    y: SideData,
-    fits: dict[str, ssrjax.Fit],
+def _point(
+    model: _Recipe, target: Any, copula: ssrjax.Copula | None, _: Array, x: SideData, y: SideData, fits: dict[str, Any]
 ) -> Any:
     fit = model.fit(x, y, fits)
-    if method == "point":
-        if isinstance(target, _Parameter):
-            return target(fit.strength, fit.stress)
-        return ssrjax.reliability(
-            fit.strength, fit.stress, target, shared=None if isinstance(x, dict) else model.shared
-        )
-    if method in LIKELIHOOD:
-        return ssrjax.estimate(fit, target, method=method, **options)
-    if "prior" not in _KEYS[method]:
-        return ssrjax.bootstrap(key, fit, target, interval=method, **{"resamples": 999} | options)
-    posterior = ssrjax.posterior(fit, target, prior=prior)
-    return posterior.mean if method == "posterior-mean" else posterior.interval(kind=method, **options)
+    if isinstance(target, _Parameter):
+        return target(fit.strength, fit.stress)
+    shared = None if isinstance(x, dict) else model.shared
+    return ssrjax.reliability(fit.strength, fit.stress, target, shared=shared, copula=copula)
+
+
+def _bayes(
+    table: EstimatorTable, place: str, model: _Recipe, target: Any, options: dict[str, Any], is_sampled: bool
+) -> Callable[..., Any]:
+    method, interval = table.method, {key: options.pop(key) for key in _INTERVAL if key in options}
+    if table.prior is not None:
+        if is_sampled:
+            raise ValueError(
+                f"prior in {place} is for R's exact posterior. With priors, draws or parameter, leave it out."
+            )
+        given = checked(table.prior, PriorTable, f"prior in {place}")
+        options["prior"] = ssrjax.GammaPrior(shape=given.shape, rate=given.rate)
+    if is_sampled:
+        texts = _dotted(table.priors or {}, place, "priors.", str)
+        options["priors"] = {name: parse_law(text, f"priors.{name} in {place}") for name, text in texts.items()}
+    loss = {"linex": "a", "entropy": "q"}.get(method)
+    constant = loss and needed(getattr(table, loss), loss, place)
+    name = repr((model.text, model.plug_in, table.parameter, table.prior, table.priors, table.draws, is_sampled))
+
+    def estimator(key: Array, x: SideData, y: SideData, fits: dict[str, Any]) -> Any:
+        if name not in fits:  # estimators with one posterior share it
+            find: Any = functools.partial(ssrjax.sample_posterior, key) if is_sampled else ssrjax.posterior
+            fits[name] = find(model.fit(x, y, fits), target, **options)
+        if loss:
+            return getattr(fits[name], method)(constant)
+        return fits[name].mean if method == "posterior-mean" else fits[name].interval(kind=method, **interval)
+
+    return estimator

@@ -17,11 +17,18 @@ from ssrjax._io.text import read_text
 FORMAT_VERSION = 1
 _SIZE_LIMIT = 2**24
 _SCHEMES = {
-    "type-i": ("limit", "fraction"),
-    "type-ii": ("failures", "fraction"),
-    "progressive": ("removed",),
-    "random": ("law",),
+    "type-i": ((), ("limit", "fraction")),
+    "type-ii": ((), ("failures", "fraction")),
+    "progressive": (("removed",), ()),
+    "random": (("law",), ()),
+    "hybrid": (("failures",), ("limit", "fraction", "stop")),
+    "progressive-hybrid": (("removed",), ("limit", "fraction", "stop")),
+    "adaptive-progressive": (("removed",), ("limit", "fraction")),
+    "first-failure": (("removed", "group_size"), ()),
+    "records": ((), ("kind",)),
 }
+"""The keys that each must have, and those that it may. They are the arguments of the `Censoring` of that name."""
+_COPULAS = ("gaussian", "clayton", "frank", "gumbel", "fgm")
 
 
 class StudyEntry(NamedTuple):
@@ -61,7 +68,8 @@ def _arguments(items: dict[str, object], place: str, replications: int | None) -
         for text in ([table.systems] if isinstance(table.systems, str) else table.systems)
         for system in _systems(text)
     ]
-    estimator, truth = build_estimator(table.estimators, place, systems, laws)
+    copula = _copula(table.copula, place)
+    estimator, truth = build_estimator(table.estimators, place, systems, laws, copula)
     sides = checked(table.censoring, CensoringTable, f"censoring in {place}")
     return laws | {
         "key": jax.random.key(table.seed % 2**63),
@@ -72,6 +80,7 @@ def _arguments(items: dict[str, object], place: str, replications: int | None) -
         "m": table.m,
         "replications": table.replications if replications is None else replications,
         "censoring": tuple(_censoring(getattr(sides, role), f"censoring.{role} in {place}") for role in laws),
+        "copula": copula,
         "chunk_size": table.chunk_size,
     }
 
@@ -93,11 +102,20 @@ def _censoring(items: dict[str, object] | None, place: str) -> ssrjax.Censoring 
         return None
     table = checked(items, SchemeTable, place)
     check_choice(table.scheme, f"scheme in {place}", _SCHEMES)
-    if stray := [key for key in items if key not in ("scheme", *_SCHEMES[table.scheme])]:
+    required, optional = _SCHEMES[table.scheme]
+    if stray := [key for key in items if key not in ("scheme", *required, *optional)]:
         raise ValueError(f"{stray[0]} in {place} does not apply to the scheme {table.scheme!r}.")
-    if table.scheme == "progressive":
-        return ssrjax.Censoring.progressive(needed(table.removed, "removed", place))
-    if table.scheme == "random":
-        return ssrjax.Censoring.random(parse_law(needed(table.law, "law", place), f"law in {place}"))
-    make = ssrjax.Censoring.type_i if table.scheme == "type-i" else ssrjax.Censoring.type_ii
-    return make(**{key: getattr(table, key) for key in _SCHEMES[table.scheme]})
+    options = {key: needed(getattr(table, key), key, place) for key in (*required, *(set(optional) & set(items)))}
+    if table.law is not None:
+        options["law"] = parse_law(table.law, f"law in {place}")
+    return getattr(ssrjax.Censoring, table.scheme.replace("-", "_"))(**options)
+
+
+def _copula(given: dict[str, int | float] | None, place: str) -> ssrjax.Copula | None:
+    if not given:
+        return None
+    (name, value), *others = given.items()
+    if others:
+        raise ValueError(f"copula in {place} must name one family with its parameter, as in {{ clayton = 2 }}.")
+    check_choice(name, f"copula in {place}", _COPULAS)
+    return getattr(ssrjax.Copula, name)(value)

@@ -36,6 +36,7 @@ class StudyTable(_Table, kw_only=True):
     stresses: int = 1
     censoring: dict[str, object] = {}
     chunk_size: int | None = None
+    copula: dict[str, Number] | None = None
 
 
 class CensoringTable(_Table):
@@ -50,6 +51,9 @@ class SchemeTable(_Table):
     failures: Number | None = None
     removed: list[int] | None = None
     law: str | None = None
+    stop: str | None = None
+    group_size: int | None = None
+    kind: str | None = None
 
 
 class EstimatorTable(_Table):
@@ -64,6 +68,12 @@ class EstimatorTable(_Table):
     resamples: int | None = None
     kind: str | None = None
     prior: dict[str, object] | None = None
+    priors: dict[str, object] | None = None
+    criterion: str | None = None
+    known_strength: str | None = None
+    draws: int | None = None
+    a: Number | None = None
+    q: Number | None = None
 
 
 class PriorTable(_Table):

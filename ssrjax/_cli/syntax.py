@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ssrjax._core.checks import check_choice
 
 FAMILIES = [
+    "bernoulli",
     "burr-xii",
     "chen",
     "clayton",

@@ -64,6 +64,8 @@ class Status(enum.IntEnum):
     ONE_BATCH = 32, "the analysis of variance needs at least two batches, and one with two values"
     NOT_ORDERED = 33, "the free parameter does not make every unit stronger or every unit weaker"
     NOT_UNITS = 34, 'records and summaries are not units that could be drawn again (try kind="parametric")'
+    PRIOR_EXCLUDES = 35, "a prior excludes every value of its parameter that could have given these data"
+    UNMIXED = 36, "the draws did not settle into the posterior"
 
 
 def first_fault(*checks: tuple[Flags, Array | Status]) -> Array:

@@ -90,7 +90,7 @@ def shared_test(fit: Fitted) -> tuple[Test | None, int]:
     """The likelihood-ratio test of the shared parameters, if there are any, and its degrees of freedom."""
     layout = unshared(fit.layout, fit.given)
     freedom, shared = len(layout.parameters) - len(fit.layout.parameters), None
-    if freedom:
+    if freedom and layout.criterion == "likelihood":
         freedom += _edge_freedom(fit)
         free = run_fit(Fitted, layout, fit.given, fit.samples)
         shared = _ratio_test(fit.loglik, free.loglik, freedom)
@@ -116,6 +116,8 @@ def distances(data: Data, law: Distribution) -> Array:
     On the scale u = cdf(x), a censored unit is spread evenly over its interval. The empirical cdf G is
     then piecewise linear, and for complete data these are the usual statistics.
     """
+    if not law.has_no_atoms:  # a whole number stands for the step of the cdf there
+        data = data._replace(lower=data.lower - data.exact / 2, upper=data.ends[1])
     weights, knots = data.weights / data.count(), data.tails_at(law, data.lower)
     jumps, bends = weights, jnp.zeros_like(weights)
     if data.upper is not None:

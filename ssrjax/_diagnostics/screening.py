@@ -13,6 +13,7 @@ from ssrjax._core.entry import entry
 from ssrjax._core.types import ArrayLike
 from ssrjax._diagnostics.goodness import all_distances
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._fit.fit import data_width
 from ssrjax._fit.results import Fit
 from ssrjax._intervals.target import SystemTarget, as_targets
@@ -47,6 +48,7 @@ def screen(fit: Fit, systems: Sequence[System], factors: ArrayLike | None = None
 
 def _kernel(fit: Fit, _: None, shared: tuple[list[SystemTarget], Array]) -> Screen:
     data, laws = fit.kernel_data(), fit.layout.laws(fit.given, fit.estimates)
+    laws = tuple(law.pooled() if isinstance(law, Joint) else law for law in laws)
     reach = []  # the log probability beyond which a side's law has not been seen
     for side, rows, law in zip(fit.layout.sides, data, fit.row_laws(), strict=True):
         if rows is None:

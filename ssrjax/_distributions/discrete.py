@@ -1,6 +1,7 @@
 """Laws on separate points. Their `pdf` is the probability of a point."""
 
 import math
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array, lax
 from ssrjax._core.arrays import float_type, no_slope_where, slack
 from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.law import Points, join
 from ssrjax._distributions.parameters import PROBABILITY, REAL, Condition, Domain, declare
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
@@ -22,10 +24,13 @@ class Geometric(Distribution):
 
     p: ParameterValue = declare(Domain("above 0 and at most 1", lambda x: (x > 0) & (x <= 1), "logit"))
     has_no_atoms = False
-    has_only_atoms = True
+    has_only_atoms = can_be_fitted = has_one_maximum = True
 
     def support(self) -> tuple[Numeric, Numeric]:
         return 1.0, math.inf
+
+    def start_near(self, data: Points) -> Self:
+        return self._replace(p=jnp.minimum(1 / data.moments()[0], 0.99))
 
     def _log_miss(self) -> Array:
         return ls.log1p(-no_slope_where(self.p, self.p == 1))
@@ -53,8 +58,45 @@ class Geometric(Distribution):
         return jnp.sqrt(1 - self.p) / self.p
 
 
+class Bernoulli(Distribution):
+    """1 with probability p, and otherwise 0."""
+
+    p: ParameterValue = declare(PROBABILITY)
+    has_no_atoms = False
+    has_only_atoms = can_be_fitted = has_one_maximum = True
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, 1.0
+
+    def start_near(self, data: Points) -> Self:
+        return self._replace(p=jnp.clip(data.moments()[0], 0.01, 0.99))
+
+    def _chances(self) -> Tails:
+        p = no_slope_where(self.p, (self.p == 0) | (self.p == 1))
+        return Tails(ls.log1p(-p), ls.log(p))
+
+    def log_tails_at(self, x: Array) -> Tails:
+        never = Tails._make([-math.inf, 0.0])
+        return ls.select(x < 0, never, ls.select(x >= 1, never.swapped(), self._chances()))
+
+    def log_density_at(self, x: Array) -> Array:
+        return jnp.where(x == 0, self._chances().lower, jnp.where(x == 1, self._chances().upper, -jnp.inf))
+
+    def _unscore(self, t: Array) -> Array:
+        return (t - slack(t) * (1 + jnp.abs(t)) > lax.stop_gradient(self._chances().logit)).astype(t.dtype)
+
+    def atom_points(self) -> Array:
+        return join([0.0, 1.0], self)
+
+    def unchecked_mean(self) -> Array:
+        return self.p
+
+    def unchecked_std(self) -> Array:
+        return jnp.sqrt(self.p * (1 - self.p))
+
+
 class Discrete(Distribution):
-    """A law on the given values: a load spectrum, a Bernoulli law, or with one value a fixed load.
+    """A law on the given values: a load spectrum, or with one value a fixed load.
 
     The last axis of both arguments runs over the values, which need be neither sorted nor distinct.
 

@@ -1,54 +1,42 @@
-"""Joint laws of dependent strengths."""
+"""The built-in joint laws of dependent strengths."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from ssrjax._core.arrays import float_type, nan_unless, promote
+from ssrjax._core.arrays import float_type, is_concrete, nan_unless, no_slope_where
 from ssrjax._core.checks import check_count
 from ssrjax._core.pytree import static
-from ssrjax._core.traced import opaque_jit
-from ssrjax._core.types import DType, ParameterValue
-from ssrjax._distributions.base import Distribution, as_shape
+from ssrjax._core.types import DType, Numeric, ParameterValue
+from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution
 from ssrjax._distributions.gamma import Gamma
-from ssrjax._distributions.parameters import NONNEGATIVE, POSITIVE, REAL, Condition, Domain, Parametric, declare, nested
+from ssrjax._distributions.joint_base import Joint
+from ssrjax._distributions.law import Points
+from ssrjax._distributions.parameters import (
+    NONNEGATIVE,
+    POSITIVE,
+    REAL,
+    Condition,
+    Domain,
+    Entry,
+    declare,
+    nested,
+)
+from ssrjax._integrate.integrand import Values, tolerance
+from ssrjax._integrate.quadrature import integrate
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
-from ssrjax._math.special import normal_tails
+from ssrjax._math.special import log_gamma_kernel, normal_score, normal_tails
+from ssrjax._math.standard import GUMBEL_MAX, LOGISTIC, NORMAL, Standard
 
 _FGM_LIMIT = 100
-
-
-class Joint(Parametric):
-    """The strengths of all of a system's components together. It needs a common stress."""
-
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape `shape + batch_shape + (size,)`."""
-        return _sample(key, promote(self)[0], as_shape(shape))
-
-    def component_count(self) -> int:
-        raise NotImplementedError
-
-    def draw_parts(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Draws with the component axis first."""
-        raise NotImplementedError
-
-    def score_count(self) -> int:
-        return self.component_count()
-
-    def values_at_normal_scores(self, z: Array) -> Array:
-        """One law's values as a continuous function of `score_count` independent normal scores, both down axis 0."""
-        raise NotImplementedError
-
-
-@opaque_jit(static_argnums=(2,))
-def _sample(key: Array, law: Joint, shape: tuple[int, ...]) -> Array:
-    return jnp.moveaxis(nan_unless(law.draw_parts(key, shape + law.batch_shape), law.parameters_in_range()), 0, -1)
 
 
 class MarshallOlkin(Joint):
@@ -61,8 +49,42 @@ class MarshallOlkin(Joint):
     def size(self) -> int:
         return np.shape(self.rates)[-1]
 
-    def component_count(self) -> int:
-        return self.size
+    def support(self) -> tuple[Numeric, Numeric]:
+        return 0.0, math.inf
+
+    def scalar_entries(self) -> list[Entry]:
+        return [
+            *(Entry(f"rates.{i}", self.rates[..., i], NONNEGATIVE) for i in range(self.size)),
+            Entry("shock", self.shock, NONNEGATIVE),
+        ]
+
+    def with_entries(self, values: Mapping[str, Any]) -> Self:
+        if any(name.startswith("rates.") for name in values):
+            rates = [values.get(name, old) for name, old, _ in self.scalar_entries()[:-1]]
+            xp = np if is_concrete(rates) else jnp
+            values = {**values, "rates": xp.stack(xp.broadcast_arrays(*rates), -1)}
+        return super().with_entries(values)
+
+    def start_near(self, data: Points) -> Self:
+        rate = 0.5 / data.moments()[0]
+        return self.with_entries({entry.name: rate for entry in self.scalar_entries()})
+
+    def _logsf(self, x: Array) -> Array:
+        return -(self.rates * x).sum() - self.shock * x.max()
+
+    def _logcdf(self, x: Array) -> Array:
+        """By which of the values the shock comes before. Only the parts below it must fail by themselves."""
+        order, zero = jnp.argsort(x), jnp.zeros(1, x.dtype)
+        x = jnp.minimum(x[order], jnp.finfo(x.dtype).max ** 0.5)
+        spared = jnp.concatenate([zero, -self.shock * x, zero - jnp.inf])
+        own = jnp.concatenate([zero, jnp.cumsum(ls.log1mexp(-self.rates[order] * x))])
+        return ls.logsumexp(ls.logsubexp(spared[:-1], spared[1:]) + own)
+
+    def _logpdf(self, x: Array) -> Array:
+        """Parts that share the greatest value fell to the shock, and the density is then that of their one value."""
+        last = x == x.max()
+        final = self.shock + jnp.where(last.sum() == 1, jnp.where(last, self.rates, 0).sum(), 0)
+        return self._logsf(x) + ls.log(final) + ls.log(jnp.where(last, 1, self.rates)).sum()
 
     def joint_conditions(self) -> list[Condition]:
         least = self.rates.min(-1) + self.shock
@@ -92,8 +114,46 @@ class Exchangeable(Joint):
         self._set(marginal=marginal, size=check_count(self.size, "size"))
         super()._convert()
 
-    def component_count(self) -> int:
-        return self.size
+    def support(self) -> tuple[Numeric, Numeric]:
+        return self.marginal.support()
+
+    def pooled(self) -> Distribution:
+        return self.marginal
+
+    def start_near(self, data: Points) -> Self:
+        return self._replace(marginal=self.marginal.start_near(data))
+
+    def with_derived_entries(self) -> Self:
+        return self._replace(marginal=self.marginal.with_derived_entries())
+
+    def at_vector(self, method: str, x: Array) -> Array:
+        parts = self.marginal.log_tails_at(x)
+        if method == "logpdf":
+            if not self.marginal.has_no_atoms:
+                raise ValueError(f"{type(self).__name__} has a density only if its marginal is continuous.")
+            inner = ls.select(jnp.isinf(parts.logit), Tails._make([ls.LOG_HALF] * 2), parts)
+            return self.marginal.log_density_at(x).sum() + self._log_copula_density(inner)
+        never = parts[method == "logsf"] == -jnp.inf
+        return jnp.where(
+            never.any(),
+            -jnp.inf,
+            self._log_orthant(ls.select(never, Tails._make([ls.LOG_HALF] * 2), parts), method == "logsf"),
+        )
+
+    def _log_copula_density(self, parts: Tails) -> Array:
+        raise NotImplementedError
+
+    def _log_orthant(self, parts: Tails, above: bool) -> Array:
+        """The log chance that all the parts are above these levels, or else that all are below."""
+        found, error = self.over_factor(Partial(_all_beyond, np.bool_(above)), parts)
+        return nan_unless(found, error <= tolerance(found))
+
+    def over_factor(self, fn: Callable[[Tails], Array], parts: Tails) -> tuple[Array, Array]:
+        """Given a common factor the parts are independent. This is the log mean of exp(fn(their tails)), and its error.
+
+        `fn` is a monotone pytree, which gets the parts down axis 0 and the factor's values along axis 1.
+        """
+        raise NotImplementedError
 
     def draw_parts(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.marginal.value_at_tails(self._copula(key, shape, float_type(self)))
@@ -127,6 +187,15 @@ class FGM(Exchangeable):
         holds = (self.alpha >= low * slack) & (self.alpha <= high * slack)
         return [Condition(holds, f"alpha from {low:.6g} to {high:.6g} for size {self.size}", self.alpha)]
 
+    def _log_copula_density(self, parts: Tails) -> Array:
+        twice = 2 * jnp.exp(parts.upper)
+        return ls.log(jnp.maximum(1 + self.alpha * (twice.prod() - 1 + (1 - twice).sum()), 0))
+
+    def _log_orthant(self, parts: Tails, above: bool) -> Array:
+        sf = jnp.exp(parts.upper)
+        tilt = sf.prod() - 1 + (1 - sf).sum() if above else (1 + sf).prod() - 1 - sf.sum()
+        return parts[above].sum() + ls.log(jnp.maximum(1 + self.alpha * tilt, 0))
+
     def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
         # Each part is the least or the greatest of two draws. Only the count of the latter is dependent.
         k, (count_key, order_key, draw_key) = self.size, jax.random.split(key, 3)
@@ -158,6 +227,28 @@ class Clayton(Exchangeable):
 
     theta: ParameterValue = declare(POSITIVE)
 
+    def _generator(self, parts: Tails) -> Array:
+        """log(cdf ** -theta - 1)."""
+        return ls.log_expm1_exp(jnp.log(self.theta) + ls.cloglog(parts.swapped()))
+
+    def _log_orthant(self, parts: Tails, above: bool) -> Array:
+        if above:
+            return super()._log_orthant(parts, above)
+        return -ls.softplus(ls.logsumexp(self._generator(parts))) / self.theta
+
+    def _log_copula_density(self, parts: Tails) -> Array:
+        factors = jnp.log1p(np.arange(self.size, dtype=parts.lower.dtype) * self.theta).sum()
+        return (
+            factors
+            - (1 + self.theta) * parts.lower.sum()
+            + (1 + self.size * self.theta) * self._log_orthant(parts, False)
+        )
+
+    def over_factor(self, fn: Callable[[Tails], Array], parts: Tails) -> tuple[Array, Array]:
+        spread = jax.lax.stop_gradient(jnp.sqrt(self.theta * (1 + self.theta)))
+        given = Partial(_given_frailty, self._generator(parts) - jnp.log(self.theta), spread)
+        return _mean_over(fn, given, LOGISTIC, Partial(_frailty_logpdf, self.theta, spread), spread.dtype)
+
     def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
         frailty_key, boost_key, key = jax.random.split(key, 3)
         # Gamma(a) is Gamma(a + 1) times U**(1 / a), which in logs does not underflow for a large theta.
@@ -178,6 +269,16 @@ class Equicorrelated(Exchangeable):
 
     rho: ParameterValue = declare(Domain("at least 0 and below 1", lambda x: (x >= 0) & (x < 1), "logit"))
 
+    def _log_copula_density(self, parts: Tails) -> Array:
+        z, k, rho = normal_score(parts), self.size, self.rho
+        within, between = ((z - z.mean()) ** 2).sum(), k * z.mean() ** 2
+        squares = rho * (within / (1 - rho) - (k - 1) * between / (1 + (k - 1) * rho))
+        return -((k - 1) * jnp.log1p(-rho) + jnp.log1p((k - 1) * rho) + squares) / 2
+
+    def over_factor(self, fn: Callable[[Tails], Array], parts: Tails) -> tuple[Array, Array]:
+        given = Partial(_given_lot, normal_score(parts), no_slope_where(self.rho, self.rho == 0))
+        return _mean_over(fn, given, NORMAL, None, parts.lower.dtype)
+
     def _copula(self, key: Array, shape: tuple[int, ...], dtype: DType) -> Tails:
         return self._tails_from(jax.random.normal(key, (self.size + 1, *shape), dtype))
 
@@ -186,3 +287,37 @@ class Equicorrelated(Exchangeable):
 
     def _tails_from(self, z: Array) -> Tails:
         return normal_tails(jnp.sqrt(self.rho) * z[0] + jnp.sqrt(1 - self.rho) * z[1:])
+
+
+def _all_beyond(above: Array, parts: Tails) -> Array:
+    return parts.swapped(above).lower.sum(0)
+
+
+def _mean_over(
+    fn: Callable[[Tails], Array],
+    given: Callable[[Array], Tails],
+    standard: Standard,
+    logpdf: Callable[[Array], Array] | None,
+    dtype: DType,
+) -> tuple[Array, Array]:
+    result = integrate(
+        Partial(_at_factor, fn, given), standard, jnp.zeros(0, dtype), monotone=True, tighten=2, logpdf=logpdf
+    )
+    return result.log[0], result.error[0]
+
+
+def _at_factor(fn: Callable[[Tails], Array], given: Callable[[Array], Tails], t: Array) -> Values:
+    return Values(fn(given(t[None]))[None])
+
+
+def _given_lot(z: Array, rho: Array, t: Array) -> Tails:
+    return normal_tails((z[..., None] + jnp.sqrt(rho) * t) / jnp.sqrt(1 - rho))
+
+
+def _given_frailty(offset: Array, spread: Array, t: Array) -> Tails:
+    """Given V ~ Gamma(1 / theta), the cdf is exp(-V (cdf ** -theta - 1)). Here log(theta V) = spread t."""
+    return GUMBEL_MAX.tails(-spread * t - offset[..., None])
+
+
+def _frailty_logpdf(theta: Array, spread: Array, t: Array) -> Array:
+    return log_gamma_kernel(1 / theta, spread * t) + jnp.log(spread)

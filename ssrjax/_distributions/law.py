@@ -71,6 +71,10 @@ class Law(Parametric):
         return True
 
     @property
+    def can_be_fitted(self) -> bool:
+        return self.has_no_atoms
+
+    @property
     def has_only_atoms(self) -> bool:
         """A mixture can be neither this nor continuous."""
         return False

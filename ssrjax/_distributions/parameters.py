@@ -151,6 +151,10 @@ class Parametric(Pytree):
                 entries.append(Entry(name, value, domain))
         return entries
 
+    def scalar_entries(self) -> list[Entry]:
+        """Those that a fit can move one by one. A law with a vector to fit lists its elements."""
+        return self.parameter_entries()
+
     def with_entries(self, values: Mapping[str, Numeric | jax.ShapeDtypeStruct]) -> Self:
         """A copy with some leaves replaced, by dotted name and without checks."""
         return jax.tree.unflatten(
@@ -159,7 +163,7 @@ class Parametric(Pytree):
 
     def entries_matching(self, name: str) -> list[str]:
         """The leaves that `name` stands for: "shape" finds "baseline.shape", and "baseline" all under it."""
-        names = [entry.name for entry in self.parameter_entries()]
+        names = [entry.name for entry in self.scalar_entries()]
         exact = [full for full in names if f"{full}.".startswith(f"{name}.")]
         return exact or [full for full in names if f".{name}." in f".{full}."]
 

@@ -8,8 +8,10 @@ from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import Numeric
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.law import Points
 from ssrjax._execute.rows import max_rows, sum_rows
+from ssrjax._fit.stopping import Stopping
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 
@@ -24,14 +26,18 @@ class Data(Pytree):
     upper: Array | None
     counts: Array | None
     kind: str = static()
-    """"complete", "right", "progressive", "interval", "summary", "upper records" or "lower records".
+    """"complete", "right", "progressive", "interval", "summary", "upper records", "lower records" or "systems".
 
+    For systems, the parts of each are successive rows, and share its log-likelihood equally.
     A summary is two values with the sample's mean and spread, each for half of its units.
     """
     entry: Array | None = None
     """Each unit is known to lie above this, or for lower records below it. A record's is the record before."""
     covariates: dict[str, Array] | None = None
     """The columns that a regression's slopes multiply."""
+    stopping: Stopping | None = static(default=None)
+    limit: Array | None = None
+    """These two are the plan of a hybrid or an adaptive test, for the bootstrap to follow."""
 
     @property
     def ends(self) -> tuple[Array, Array]:
@@ -158,6 +164,10 @@ class Data(Pytree):
         return Tails.from_lower(jnp.where(onward < 0, onward, 0)).swapped(not self.falls)
 
     def _from_the_start(self, law: Distribution) -> Array:
+        if isinstance(law, Joint):
+            size = law.component_count()
+            vectors = jnp.moveaxis(self.lower.reshape(-1, size, *self.lower.shape[1:]), 1, -1)
+            return jnp.repeat(law.each_vector(lambda law, x: law.at_vector("logpdf", x), vectors) / size, size, 0)
         if self.upper is None:
             return law.log_density_at(self.lower)
         density = law.log_density_at(jnp.where(self.exact, self.lower, jnp.inf))

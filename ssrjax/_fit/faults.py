@@ -5,8 +5,9 @@ import numpy as np
 from ssrjax._core.arrays import first_where, is_wide
 from ssrjax._core.status import Status
 from ssrjax._distributions.defective import Defective
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._fit import regression
-from ssrjax._fit.maximum import data_status, outside, widest_support
+from ssrjax._fit.maximum import data_status, off_the_atoms, outside, widest_support
 from ssrjax._fit.results import Fitted
 
 
@@ -37,9 +38,14 @@ def explain(fit: Fitted, own_optimizer: bool) -> str:
         )
     if any(isinstance(law, Defective) for law in fit.given):
         reason += " For Defective, the data may not show that the failures level off: then fit its base alone."
+    if any(sample and isinstance(law, Joint) for law, sample in zip(fit.given, fit.samples, strict=True)):
+        reason += " The dependence may be at an end of its range. If the data show none, fit Sample.pooled(matrix)."
+    if any(sample and not law.has_no_atoms for law, sample in zip(fit.given, fit.samples, strict=True)):
+        reason = "has its maximum where p is 0 or 1, since a sample's values are all alike. Give that law as known."
     hints = " The optimizer may also have stopped short: try the default." * own_optimizer
     hints += "" if is_wide(fit.loglik) else " float32 may also be too coarse: call ssrjax.configure() first."
-    return f"The likelihood of {families} for these data {reason}{hints}"
+    what = "likelihood" if fit.layout.criterion == "likelihood" else f"{fit.layout.criterion} criterion"
+    return f"The {what} of {families} for these data {reason}{hints}"
 
 
 def _bad_data(fit: Fitted, index: int, status: Status) -> str:
@@ -60,6 +66,8 @@ def _bad_data(fit: Fitted, index: int, status: Status) -> str:
         value = first_where(np.where(np.isnan(upper), upper, lower), bad)
         return f"{name} has a NaN or infinite value in {lower.dtype} ({value}). Remove it, or give it a count of 0."
     if status == Status.OUTSIDE_SUPPORT:
+        if not law.has_no_atoms and (bad := present & np.asarray(off_the_atoms(layout, index, law, data))).any():
+            return f"{name} has a value that {family} cannot take ({first_where(lower, bad)})."
         low, high, _ = widest_support(layout, index, law)
         under, over = (present & np.asarray(flags) for flags in outside(layout, index, law, *data.ends))
         if under.any():

@@ -9,10 +9,16 @@ import numpy as np
 import optax
 
 from ssrjax._core.arrays import broadcast, cast, float_type, is_concrete, snapshot
+from ssrjax._core.checks import check_choice
 from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane, lanes_first
+from ssrjax._core.methods import CRITERIA
+from ssrjax._core.types import ArrayLike
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution, is_scipy
+from ssrjax._distributions.joint import Exchangeable, MarshallOlkin
+from ssrjax._distributions.joint_base import Joint
+from ssrjax._distributions.minima import Exponential
 from ssrjax._execute.batch import map_lanes
 from ssrjax._fit import regression
 from ssrjax._fit.faults import explain
@@ -20,13 +26,13 @@ from ssrjax._fit.layout import Layout, Side
 from ssrjax._fit.maximum import Peak, maximize
 from ssrjax._fit.planning import Family, Fixed, Regress, plan, template
 from ssrjax._fit.results import Fit, Fitted, SampleFit, Varying, joined_given, split_given
-from ssrjax._fit.sample import Sample, SampleLike, as_sample
+from ssrjax._fit.sample import Sample, SampleLike, as_sample, one_row_a_unit
 from ssrjax._reliability.effects import LoadEffects
 from ssrjax._reliability.model import Names
 from ssrjax._solve.newton import Optimizer
 
 SideData: TypeAlias = (
-    SampleLike | Distribution | LoadEffects | SciPyLaw | Mapping[Any, SampleLike | Distribution | SciPyLaw]
+    SampleLike | Distribution | Joint | LoadEffects | SciPyLaw | Mapping[Any, SampleLike | Distribution | SciPyLaw]
 )
 """A side's observations, or its law if that is known; or those by component."""
 Families: TypeAlias = Family | Mapping[Any, Family] | Sequence[Family | Mapping[Any, Family]]
@@ -41,6 +47,7 @@ def fit(
     shared: Names = None,
     fixed: Fixed = None,
     regress: Regress = None,
+    criterion: str = "likelihood",
     optimizer: optax.GradientTransformation | None = None,
 ) -> Fit:
     """Fit the strength's and the stress's laws by maximum likelihood.
@@ -49,7 +56,7 @@ def fit(
     raises ValueError. In a batch or under a trace, its lane is NaN, with `converged` false and a `status`.
 
     Args:
-        strength: An array or a `Sample`; a distribution, if it is known; or a dict of those by component.
+        strength: An array or a `Sample`; a law, joint or not, if it is known; or a dict of those by component.
         stress: The same, or `LoadEffects`.
         family: A family such as `Weibull`, or a pair for strength and stress, of which each may be a dict
             by component. A distribution is a template and a starting point, as wrapped families need.
@@ -58,6 +65,8 @@ def fit(
             template's values, such as "baseline".
         regress: Parameters that depend on the samples' covariates, such as {"strength.scale": ["temperature"]}. A list
             alone is for the strength's location or scale. Take the result to a condition with its `at`.
+        criterion: In place of "likelihood": "spacings", "least-squares", "weighted-least-squares", "cramer-von-mises"
+            or "anderson-darling". These take complete or right-censored data.
         optimizer: An Optax optimiser whose steps can settle, such as `optax.lbfgs()` or `optax.adam(0.05)`, in
             place of the safeguarded Newton default.
 
@@ -76,7 +85,7 @@ def fit(
             if isinstance(families, Mapping) and label not in families and not _is_law(data):
                 raise ValueError(f"family has no entry for the {role}{'' if label is None else f' of {label!r}'}.")
             entries.append((role, label, data, families.get(label) if isinstance(families, Mapping) else families))
-    return _fit(Fit, entries, shared, fixed, regress, optimizer)
+    return _fit(Fit, entries, shared, fixed, regress, criterion, optimizer)
 
 
 def fit_sample(
@@ -85,18 +94,54 @@ def fit_sample(
     *,
     fixed: Fixed = None,
     regress: Regress = None,
+    criterion: str = "likelihood",
     optimizer: optax.GradientTransformation | None = None,
 ) -> SampleFit:
     """Fit one law to one sample, or to a batch of them. The arguments are those of `fit`."""
-    return _fit(SampleFit, [("", None, as_sample(sample, "sample"), family)], None, fixed, regress, optimizer)
+    return _fit(
+        SampleFit, [("", None, as_sample(sample, "sample"), family)], None, fixed, regress, criterion, optimizer
+    )
+
+
+def fit_joint(
+    matrix: ArrayLike, stress: SideData, family: Joint | Sequence[Any], *, shared: Names = None, fixed: Fixed = None
+) -> Fit:
+    """Fit dependent strengths, and the stress, by maximum likelihood. The other arguments are those of `fit`.
+
+    Args:
+        matrix: Complete strengths, with the systems and their parts as the last two axes.
+        family: A joint law as the template, or a pair of that and the stress's family. By default the stress has the
+            family of the parts.
+    """
+    joint, *other = family if isinstance(family, tuple | list) else [family]
+    if not isinstance(joint, Joint):
+        raise ValueError(
+            "family must be a joint law to start from, such as Clayton(Weibull(shape=1, scale=1), theta=1, size=3), "
+            f"but is {joint!r:.60}."
+        )
+    if isinstance(matrix, Sample) or (sample := Sample.pooled(matrix)).counts is not None:
+        raise ValueError("fit_joint needs a plain array with every part's strength, and none censored or masked.")
+    if np.shape(matrix)[-1] != joint.component_count():
+        raise ValueError(
+            f"matrix has shape {np.shape(matrix)}, but its last axis must run over the {joint.component_count()} parts."
+        )
+    if isinstance(joint, Exchangeable):
+        if not joint.marginal.has_no_atoms or joint.size < 2:
+            raise ValueError("fit_joint needs two or more parts, with a continuous marginal.")
+        other = other or [joint.marginal]
+    elif not other and not isinstance(joint, MarshallOlkin) and not _is_law(stress):
+        raise ValueError(f"Give the stress's family too, as in family=({type(joint).__name__}(...), Weibull).")
+    return fit(sample._replace(kind="systems"), stress, [joint, *(other or [Exponential])], shared=shared, fixed=fixed)
 
 
 def _is_law(data: object) -> bool:
-    return isinstance(data, Distribution | LoadEffects) or is_scipy(data)
+    return isinstance(data, Distribution | Joint | LoadEffects) or is_scipy(data)
 
 
 def _known(law: Any, role: str, label: object, name: str) -> Distribution:
-    """A fit only carries a known law's parameters, so `LoadEffects` can stand as the one stress."""
+    """A fit only carries a known law's parameters, so a joint law or `LoadEffects` can stand for a side."""
+    if isinstance(law, Joint) and (role, label) == ("strength", None):
+        return law  # type: ignore[return-value]
     return law if isinstance(law, LoadEffects) and (role, label) == ("stress", None) else as_distribution(law, name)  # type: ignore[return-value]
 
 
@@ -123,9 +168,16 @@ def _check_update(optimizer: optax.GradientTransformation) -> None:
 
 
 def _fit(
-    result: type[_Result], entries: list[Any], shared: Names, fixed: Fixed, regress: Regress, optimizer: Optimizer
+    result: type[_Result],
+    entries: list[Any],
+    shared: Names,
+    fixed: Fixed,
+    regress: Regress,
+    criterion: str,
+    optimizer: Optimizer,
 ) -> _Result:
     check_optimizer(optimizer)
+    check_choice(criterion, "criterion", CRITERIA)
     sides, laws, samples = [], [], []
     for role, label, data, family in entries:
         name = Side(role, label, None).name or "sample"
@@ -135,8 +187,14 @@ def _fit(
         law, templated = template(family) if sample else (_known(data, role, label, name), False)
         if sample:
             sample.check_family(law)
+            if isinstance(law, Joint) != (sample.kind == "systems"):
+                raise ValueError(
+                    "To fit dependent strengths, give fit_joint their matrix and a joint law as the template."
+                )
+            if criterion != "likelihood" and is_concrete(sample) and np.any(sample.kernel_data().weights > 1):
+                sample = one_row_a_unit(sample)
         is_late = sample is not None and sample.entry is not None
-        sides.append(Side(role, label, sample and sample.kind, templated, is_late=is_late))
+        sides.append(Side(role, label, sample and sample.kind, templated, is_late=is_late, criterion=criterion))
         laws.append(law)
         samples.append(sample)
     layout, given = plan(sides, laws, shared, fixed, regress, list(map(regression.covariates_of, samples)))

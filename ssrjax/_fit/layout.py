@@ -72,6 +72,7 @@ class Side:
     """The parameters of its law that depend on covariates."""
     is_late: bool = False
     """Whether its sample has entries."""
+    criterion: str = "likelihood"
 
     @property
     def has_values(self) -> bool:
@@ -178,6 +179,10 @@ class Layout:
         return self.searched + tuple(i for i in range(len(self.parameters)) if i not in self.searched)
 
     @property
+    def criterion(self) -> str:
+        return self.sides[0].criterion
+
+    @property
     def is_regression(self) -> bool:
         return any(side.regressed for side in self.sides)
 
@@ -194,7 +199,7 @@ class Layout:
 
 def leaf(law: Distribution, name: str) -> Array:
     """A law has no slope, so that is 0."""
-    return cast(Array, next((entry.value for entry in law.parameter_entries() if entry.name == name), 0.0))
+    return cast(Array, next((entry.value for entry in law.scalar_entries() if entry.name == name), 0.0))
 
 
 def moved(link: str, value: Array, change: Array) -> Array:
@@ -208,7 +213,7 @@ def moved(link: str, value: Array, change: Array) -> Array:
 
 def generic(law: Distribution, names: Sequence[str], variant: int = 0) -> Distribution:
     """The law with unremarkable values for some parameters: no special case holds at them."""
-    order = [entry.name for entry in law.parameter_entries()]
+    order = [entry.name for entry in law.scalar_entries()]
     return law.with_entries(
         {name: 0.3 + 0.1 * (i + 1) / len(order) + 0.017 * variant for i, name in enumerate(order) if name in names}
     )

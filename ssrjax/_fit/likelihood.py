@@ -16,6 +16,7 @@ from ssrjax._distributions.minima import GUMBEL_STD
 from ssrjax._execute.rows import sum_each_row, sum_rows
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
+from ssrjax._fit.distances import Ranked
 from ssrjax._fit.layout import Layout, Side
 from ssrjax._math import elementary, in_range
 from ssrjax._math import logspace as ls
@@ -180,9 +181,11 @@ def _hazards(z: Array, counts: Array | None, slope: Array) -> Array:
 _total_hazard = lanewise(lambda data, slope: sum_rows(_hazards(data[0], data[1], slope))[0])
 
 
-def term(side: Side, law: Distribution, data: Data | None) -> Plain | Profiled | Linear | Tilted | None:
+def term(side: Side, law: Distribution, data: Data | None) -> Plain | Profiled | Linear | Tilted | Ranked | None:
     if data is None:
         return None
+    if side.criterion != "likelihood":
+        return Ranked.of(data, side.criterion)
     if not side.profiled:
         return Plain(data)
     assert isinstance(law, Closed)

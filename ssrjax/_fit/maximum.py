@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import added, is_wide, nan_unless
+from ssrjax._core.arrays import added, cast, is_wide, nan_unless
 from ssrjax._core.derivatives import recalled
 from ssrjax._core.lanes import large_batch, stored
 from ssrjax._core.status import Status, first_fault
@@ -23,7 +23,7 @@ from ssrjax._fit import floors, kinks, linear_search, newton_search, regression
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.layout import Layout, generic, leaf
-from ssrjax._fit.likelihood import Linear, Objective, term
+from ssrjax._fit.likelihood import Linear, Objective, row_logliks, term
 from ssrjax._fit.stacking import stack
 from ssrjax._math import linalg
 from ssrjax._solve.newton import Local, Optimizer, expand, implicit, jacobian
@@ -66,6 +66,12 @@ def outside(layout: Layout, index: int, law: Distribution, lower: Array, upper: 
     return beyond(upper, low, -1), beyond(lower, high, 1)
 
 
+def off_the_atoms(layout: Layout, index: int, law: Distribution, data: Data) -> Array:
+    """For a discrete law, which rows have a value that it cannot take."""
+    typical = cast(widest_support(layout, index, law)[2], data.lower.dtype)
+    return data.exact & (typical.log_density_at(data.lower) == -jnp.inf)
+
+
 def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Array:
     """Why this sample cannot be fitted, if it cannot."""
     lower, upper = data.ends
@@ -77,9 +83,17 @@ def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Ar
         impossible = (data.present & jnp.logical_or(*outside(layout, index, law, lower, upper))).any(0)
         low, high, _ = widest_support(layout, index, law)
         one_sided = ((first >= high) | (last <= low)) & (data.count(data.exact) == 0)
+    if not law.has_no_atoms:
+        impossible |= (data.present & off_the_atoms(layout, index, law, data)).any(0)
+    repeated = (
+        layout.criterion != "likelihood"
+        and data.counts is not None
+        and (data.exact & (data.weights % 1 + (data.weights > 1) > 0)).any(0)
+    )
     malformed, leaves = data.malformed(), [i for i in layout.owned(index) if not layout.parameters[i].slope]
     return first_fault(
         (malformed != 0, malformed),
+        (repeated, Status.BAD_COUNT),
         (impossible, Status.OUTSIDE_SUPPORT),
         (one_sided, Status.ALL_CENSORED),
         ((last <= first) & (len(leaves) > 1), Status.CONSTANT),  # one point explains every row
@@ -116,6 +130,7 @@ def build_objective(
         if i in layout.searched:
             # The bound is always a stationary point, so start there only if it is surely the maximum.
             sure = all(given[j].has_one_maximum and layout.sides[j].kind == "complete" for j, _ in parameter.owners)
+            sure &= layout.criterion == "likelihood"
             at = (
                 jnp.maximum(axes[-1].coordinate(value), 0 if sure else 0.3) if parameter.edge else jnp.zeros_like(value)
             )
@@ -164,11 +179,21 @@ def _maximize(
         information = kinks.with_kinks(stored(local.hessian * objective.size), objective, data, pins, point)
         value, (spread, least) = stored(local.value), linalg.inverse_root(information)
         found &= _curved(layout, data, spread, least)
+        if layout.criterion not in ("likelihood", "spacings"):
+            spread = _sandwich(objective, point, spread)
     else:
         value = objective.value(point)
     values, root = _natural(objective, data, point, spread)
     root = floors.root_at_zero(objective, data, values, root)
-    found &= jnp.isfinite(value) & _all_finite(values) & _all_finite(root.reshape(-1, *value.shape))
+    if layout.criterion != "likelihood":  # the log-likelihood is reported all the same, and may be -inf
+        found &= jnp.isfinite(value)
+        rows = zip(filter(None, data), row_logliks(layout, given, data, values), strict=True)
+        value = -added(each.total(terms) for each, terms in rows) / objective.size
+    found &= (
+        (jnp.isfinite(value) | (layout.criterion != "likelihood"))
+        & _all_finite(values)
+        & _all_finite(root.reshape(-1, *value.shape))
+    )
     for law in layout.laws(given, layout.split(values, layout.counts(range(len(layout.parameters))))):
         found &= layout.over_parts(law.parameters_in_range(), jnp.all)
     one = stored(nan_unless(jnp.ones_like(value), found))  # so that all those checks are not made again for each result
@@ -178,6 +203,22 @@ def _maximize(
 
 def _expansion(objective: Objective, point: Array) -> Local:
     return expand(objective.value, point)
+
+
+def _sandwich(objective: Objective, point: Array, spread: Array) -> Array:
+    """The covariance's root for a distance, whose curvature is no information. `spread` is the root of its inverse.
+
+    The failures are made of independent steps of variance 1, and the estimate's slope in each gives its share.
+    """
+
+    def slopes(nudges: list[Array | None]) -> Array:
+        terms = tuple(each and each._replace(nudge=x) for each, x in zip(objective.terms, nudges, strict=True))
+        return jacobian(objective._replace(terms=terms).value, point)[1] * objective.size
+
+    pull = jax.vjp(slopes, [each and jnp.zeros_like(each.at_risk) for each in objective.terms])[1]
+    moves = jnp.concatenate(jax.tree.leaves(jax.vmap(pull)(linalg.product(spread, linalg.transpose(spread)))), 1)
+    covariance = (moves[:, None] * moves).sum(2)
+    return linalg.product(covariance, linalg.inverse_root(covariance)[0])
 
 
 def _all_finite(rows: Array) -> Array:
@@ -225,5 +266,5 @@ def held_valid(layout: Layout, index: int, law: Distribution) -> Array:
     free = {dict(layout.parameters[i].owners)[index] for i in layout.owned(index)}
     if not free:
         return law.parameters_in_range()
-    held = [domain.holds(value) for name, value, domain in law.parameter_entries() if name not in free]
+    held = [domain.holds(value) for name, value, domain in law.scalar_entries() if name not in free]
     return jnp.all(jnp.stack(jnp.broadcast_arrays(jnp.array(True), *held)), 0)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -14,12 +14,13 @@ from ssrjax._core.types import ArrayLike, Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.parameters import LIMIT
 from ssrjax._fit.inputs import Levels
 from ssrjax._fit.layout import Layout, Parameter, Side, Slope, generic, leaf
 from ssrjax._reliability.model import Names, as_names, equal_values, same_baseline
 
-Family: TypeAlias = type[Distribution] | Distribution | SciPyLaw
+Family: TypeAlias = type[Distribution] | Distribution | Joint | SciPyLaw
 """A family, or one of its members as a template."""
 Fixed: TypeAlias = Mapping[str, ArrayLike] | str | Collection[str] | None
 Regress: TypeAlias = Mapping[str, Names] | Names
@@ -31,6 +32,8 @@ Place = tuple[int, str]
 
 def template(family: Family) -> tuple[Distribution, bool]:
     """A law of the family, and whether its values came from the user."""
+    if isinstance(family, Joint):
+        return cast(Distribution, family), True  # it has all that a fit asks of a law
     if not isinstance(family, type):
         if isinstance(family, Distribution) or hasattr(family, "dist"):
             return as_distribution(family, "family"), True
@@ -56,8 +59,12 @@ def plan(
 ) -> tuple[Layout, list[Distribution]]:
     """The layout, and the laws with the fixed values in place. Each side's `covariates` have levels if categories."""
     for side, law in zip(sides, laws, strict=True):
-        if side.kind and not law.has_no_atoms:
-            raise ValueError(f"Only continuous families can be fitted, and {type(law).__name__} is not one.")
+        if side.kind and not law.can_be_fitted:
+            raise ValueError(
+                f"Only continuous families, Geometric and Bernoulli can be fitted, and {type(law).__name__} is not one."
+            )
+        if side.kind and side.criterion != "likelihood":
+            _check_ranks(side, law, regress)
     planner = _Planner(sides, laws)
     for name in sorted(as_names(fixed, "fixed"), key=len):  # a longer name is more specific, so it overrides
         planner.fix(name, fixed)
@@ -72,6 +79,14 @@ def plan(
     return planner.layout(), planner.laws
 
 
+def _check_ranks(side: Side, law: Distribution, regress: Regress) -> None:
+    if side.kind not in ("complete", "right", "progressive") or side.is_late or regress or not law.has_no_atoms:
+        raise ValueError(
+            f"criterion={side.criterion!r} needs a continuous family, and complete or right-censored values with no "
+            'covariates or late entry. Use "likelihood".'
+        )
+
+
 def position_of(law: Distribution) -> str:
     """The parameter that says how strong a law is, and not how it is spread."""
     found = law.entries_matching
@@ -84,7 +99,7 @@ def position_of(law: Distribution) -> str:
 class _Planner:
     def __init__(self, sides: list[Side], laws: list[Distribution]) -> None:
         self.sides, self.laws = sides, list(laws)
-        self.domains = {(i, name): domain for i, law in enumerate(laws) for name, _, domain in law.parameter_entries()}
+        self.domains = {(i, name): domain for i, law in enumerate(laws) for name, _, domain in law.scalar_entries()}
         self.held = {place for place, domain in self.domains.items() if not (sides[place[0]].kind and domain.link)}
         self.ties: dict[Place, tuple[Place, ...]] = {}
         """The places that are declared to have one value, whether free or held."""
@@ -210,7 +225,10 @@ class _Planner:
             edge = edges.pop() if len(edges) == 1 else 0
             if link == "square" and edge >= 0:  # an upper edge is above the data, so it is never 0
                 link, edge = "log" if edge else link, 1
-            parameter = Parameter(name, link, group, edge, kink)
+            criterion = self.sides[group[0][0]].criterion
+            if criterion not in ("likelihood", "spacings", "anderson-darling") and not (link == "square" and edge > 0):
+                link, edge = "log" if link == "square" else link, 0  # these allow a value outside the support
+            parameter = Parameter(name, link, group, edge, kink and criterion == "likelihood")
             if any(place in self.regressed for place in group):  # no one bound holds for all the rows
                 if kink or (edge and link != "square" and self.laws[group[0][0]].has_one_maximum):
                     what = "a kink of the density" if kink else "an edge of the support"
@@ -257,14 +275,15 @@ def _with_profiles(
             return None
         kinds = ("right", "progressive", "upper records") if law.hazard_sign > 0 else ("lower records",)
         suits = side.kind in ("complete", *kinds) and set(side.regressed) <= {law.power_parameter}
-        return law.power_parameter if suits else None
+        return law.power_parameter if suits and side.criterion == "likelihood" else None
 
     return tuple(dataclasses.replace(side, profiled=profiled(i, side, laws[i])) for i, side in enumerate(sides))
 
 
 def edge_roles(law: Distribution, free: tuple[str, ...]) -> tuple[tuple[bool, bool], dict[str, int]]:
     """Whether each edge of the support moves with the free parameters, and which of those are an edge."""
-    return _edge_roles(jax.tree.structure(law), free) if free else ((False, False), {})
+    is_plain = free and len(law.scalar_entries()) == len(law.parameter_entries())
+    return _edge_roles(jax.tree.structure(law), free) if is_plain else ((False, False), {})
 
 
 @functools.lru_cache(maxsize=256)

@@ -229,6 +229,7 @@ class Fitted(Result):
             lines.append(f"{side.name or 'law'}: {shown}, {f'from {sample}' if sample else 'known'}")
         if self.origin and self.has_condition:
             lines.append("at " + ", ".join(f"{name} = {show(value)}" for name, value in self.condition().items()))
+        lines += [f"fitted by {self.layout.criterion}"] * (self.layout.criterion != "likelihood")
         rows = self.estimate_rows()
         room = max(9, *map(len, rows))
         lines += ["", f"{'parameter':{room}}  {'estimate':>13}  {'std. error':>10}"]

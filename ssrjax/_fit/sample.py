@@ -20,7 +20,9 @@ from ssrjax._distributions.location import Normal
 from ssrjax._fit import inputs
 from ssrjax._fit.data import Data
 from ssrjax._fit.inputs import Levels, module_for
+from ssrjax._fit.stopping import Stopping
 
+UNIT_LIMIT = 10_000_000
 Covariates: TypeAlias = Mapping[str, Any] | Any
 """Columns by name, or a data frame of them."""
 
@@ -51,6 +53,8 @@ class Sample(Pytree):
     entry: AnyArray | None = None
     covariates: dict[str, AnyArray] | None = None
     categories: tuple[tuple[str, Levels], ...] = static(default=())
+    stopping: Stopping | None = static(default=None)
+    limit: AnyArray | None = None
 
     @usual_promotion()
     def __init__(
@@ -246,7 +250,7 @@ class Sample(Pytree):
     def padded(self) -> "Sample":
         """One concrete data set, padded to a power of 2 so that a new size seldom compiles a new program."""
         size = self.lower.shape[-1]
-        if self.batch_shape or size > 2**14 or not is_concrete(self):
+        if self.batch_shape or size > 2**14 or not is_concrete(self) or self.kind == "systems":
             return self
         spare = (0, max(128, 1 << (size - 1).bit_length()) - size)
         counts = np.pad(np.ones(size, self.lower.dtype) if self.counts is None else self.counts, spare)
@@ -261,8 +265,8 @@ class Sample(Pytree):
             return f"Sample(shape={np.shape(self.lower)})"
         counts = np.ones(self.lower.shape) if self.counts is None else np.asarray(self.counts)
         text = f"{counts.sum():.10g} {self.kind if self.kind.endswith('records') else 'units'}"
-        if self.kind == "summary":
-            text += ", as a summary"
+        if self.kind in ("summary", "systems"):
+            text += ", as a summary" if self.kind == "summary" else ", in systems"
         if self.upper is not None:
             text += f", {counts[np.asarray(self.lower != self.upper)].sum():.10g} censored"
             text += "" if self.entry is None else ", with late entry"
@@ -296,3 +300,26 @@ def as_sample(data: SampleLike, name: str) -> Sample:
         return data
     columns = inputs.unmasked({name: data})
     return Sample.without_checks(lower=columns[name], upper=None, counts=columns.get("counts"), kind="complete")
+
+
+def one_row_a_unit(sample: Sample | None) -> Sample | None:
+    """Spell out concrete counts, since a model gives each unit a value of its own."""
+    if (
+        not sample
+        or sample.counts is None
+        or sample.kind in ("progressive", "summary")
+        or sample.stopping
+        or not is_concrete(sample.counts)
+    ):
+        return sample
+    counts = np.asarray(sample.counts)
+    usable = ((counts >= 0) & (counts < np.inf) & (counts == np.round(counts))).all(-1, keepdims=True)
+    if not sample.batch_shape and not usable:
+        raise ValueError(f"Resampling needs whole counts, but counts has {first_where(counts, counts % 1 != 0)}.")
+    ends = np.cumsum(np.where(usable, counts, 0), -1, np.float64)
+    if (size := max(1, int(ends.max(initial=0)))) > UNIT_LIMIT:
+        raise ValueError(f'A sample has {size:,} units, past the limit of {UNIT_LIMIT:,}. Use kind="nonparametric".')
+    rows = np.apply_along_axis(lambda row: np.searchsorted(row, np.arange(size), side="right"), -1, ends)
+    spelt = jax.tree.map(lambda x: jnp.take_along_axis(x, np.minimum(rows, counts.shape[-1] - 1), -1), sample)
+    present = np.where(usable, rows < counts.shape[-1], 0.5).astype(counts.dtype)
+    return spelt._replace(counts=None if (present == 1).all() else present)

@@ -44,6 +44,7 @@ def stack(layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data |
     groups = list(kinds.values())
     has_lanes = all(rows.lower.ndim == 2 for rows in data if rows)
     is_smooth = layout.regular and not any(p.kink or p.edge for p in layout.parameters)
+    is_smooth &= layout.criterion == "likelihood"
     if len(groups) == len(data) or not has_lanes or not is_smooth:
         return Stacked(layout, given, list(data), tuple(range(len(layout.parameters))))
 
@@ -72,7 +73,17 @@ def _kind(layout: Layout, index: int, law: Distribution, data: Data) -> Hashable
     role = (
         side.role if large_batch.value else None
     )  # copying a pair together would cost a large batch more than it saves
-    return side.kind, side.is_late, side.templated, side.profiled, jax.tree.structure(law), free, size, role
+    return (
+        side.kind,
+        side.is_late,
+        data.stopping,
+        side.templated,
+        side.profiled,
+        jax.tree.structure(law),
+        free,
+        size,
+        role,
+    )
 
 
 def _stack_leaves(*leaves: Array) -> Array:

@@ -13,6 +13,7 @@ from ssrjax._core.types import DType
 from ssrjax._distributions.parameters import Parametric
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.sample import Sample
+from ssrjax._fit.stopping import Stopping
 
 FORMAT = "ssrjax fit"
 FORMAT_VERSION = 1
@@ -37,6 +38,8 @@ def _encoded(item: object) -> object:
         return list(map(_encoded, item))
     if isinstance(item, dict):
         return {"named": {name: _encoded(value) for name, value in item.items()}}
+    if isinstance(item, Stopping):
+        return {"stopping": {"removed": list(item.removed), "rule": item.rule}}
     if item is None or isinstance(item, str | int):
         return item
     if not isinstance(item, Sample | Parametric):
@@ -82,6 +85,8 @@ def decode(document: Mapping[str, Any], dtype: DType) -> dict[str, Any]:
         fields = {name: decoded(value) for name, value in (item.get("fields") or next(iter(item.values()))).items()}
         if "named" in item:
             return fields
+        if "stopping" in item:
+            return Stopping(**fields)
         return (Sample if "sample" in item else _family(item["family"], fields)).without_checks(**fields)
 
     fields = decoded({"named": document["state"]})

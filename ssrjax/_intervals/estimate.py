@@ -107,6 +107,10 @@ def choose_method(method: str, layout: Layout, targets: Sequence[Target]) -> str
         "fiducial": "it is for a support that depends on a fitted parameter" if layout.regular else None,
         "profile": rough,
     }
+    if layout.criterion != "likelihood":
+        reasons = dict.fromkeys(reasons, f"it is for maximum likelihood, and not {layout.criterion}")
+    elif not layout.regular and any(side.kind == "systems" for side in layout.sides):
+        reasons["fiducial"] = "it is for independent values"
     best = next(name for name in LIKELIHOOD[1:] if not reasons.get(name))
     if reasons.get(method):
         raise ValueError(f"method={method!r} does not apply to this fit: {reasons[method]}. Use {best!r}.")

@@ -15,6 +15,8 @@ from ssrjax._math.logspace import Tails
 
 def why_not_exact(layout: Layout, targets: Sequence[Target]) -> str | None:
     fitted = [side for side in layout.sides if side.kind]
+    if layout.criterion != "likelihood":
+        return "it needs a fit by maximum likelihood"
     if not all(isinstance(target, SystemTarget) for target in targets):
         return "it needs a system, whose R is known to be monotone in δ, and not a function"
     if any(side.kind not in ("complete", "progressive", "upper records", "lower records") for side in fitted):

@@ -33,15 +33,12 @@ from ssrjax._fit.results import Fitted, lengths
 from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, is_usable, spread_of
 from ssrjax._intervals.resampling import MOST_FAILED
 from ssrjax._intervals.target import Target
+from ssrjax._intervals.weighted import lattice, lower_bound
 from ssrjax._math import linalg
 from ssrjax._solve.newton import jacobian
 
-_MULTIPLIER = 17797
-"""Of Korobov lattices that are good at every power of 2: Hickernell, Hong, L'Ecuyer and Lemieux (2000)."""
 _MOST_DRAWS = 2**19
 _LEAST_EFFECTIVE = 50
-_WINDOW = 0.4
-"""A bound averages the quantiles within this share of its tail's probability, which smooths it in the data."""
 _EDGE_WIDTH, _REST_WIDTH = 0.9, 0.65
 """Of the proposals, in standard errors. They are Student's t with two degrees of freedom, and logistic."""
 
@@ -70,11 +67,6 @@ def draws_for(fit: Fitted, count: int) -> Draws:
     return _normalised(fit, *map_lanes(_draw, (count,), indices, fit, (count,), width))
 
 
-def _lattice(indices: Array, count: int, dimensions: int, like: Array) -> Array:
-    steps = np.array([pow(_MULTIPLIER, power, count) for power in range(dimensions)], np.uint32)
-    return (indices * steps[:, None] % count).astype(like.dtype).clip(0.5) / count
-
-
 def _edge_distance(
     u: Array, estimate: Array, error: Array, spread: Array, reach: Array | None
 ) -> tuple[Array, Array, Array]:
@@ -97,7 +89,7 @@ def _draw(count: int, indices: Array, fit: Fitted) -> tuple[Array, Array, Array,
     layout, errors = fit.layout, lengths(fit.covariance_root, -1)
     data = jax.tree.map(lambda x: x[:, None], fit.kernel_data())
     points = [rows and rows.points(*widest_support(layout, i, fit.given[i])[:2]) for i, rows in enumerate(data)]
-    uniform = _lattice(indices, count, len(layout.parameters), fit.estimates)
+    uniform = lattice(indices, count, len(layout.parameters), fit.estimates)
     edges, rest = ([i for i, p in enumerate(layout.parameters) if bool(p.edge) == kind] for kind in (True, False))
 
     def axis_at(index: int, value: Array) -> Axis:
@@ -211,23 +203,11 @@ def _target_kernel(values: Array, shared: tuple[tuple[Distribution, ...], Target
     return nan_unless(*target(target.layout.laws(given, values)))
 
 
-def _lower_bound(psi: Array, weights: Array, miss: Array) -> Array:
-    """A draw whose ψ is not known counts as the worst."""
-    psi = jnp.where(jnp.isnan(psi), -jnp.inf, psi)
-    order = jnp.argsort(psi)
-    psi, reached = psi[order], jnp.cumsum(weights[order])
-    rise = jnp.clip(0.5 + (reached - miss) / (2 * _WINDOW * jnp.minimum(miss, 1 - miss)), 0, 1)
-    shares = jnp.diff(rise**2 * (3 - 2 * rise), prepend=0)
-    finite = jnp.isfinite(psi)
-    average = (shares * jnp.where(finite, psi, 0)).sum()
-    return jnp.where(((shares > 0) & ~finite).any(), psi[jnp.argmax(reached >= miss)], average)
-
-
 def fiducial_bounds(draws: Draws, psi: Array, miss: Array, side: str) -> Bounds:
     """`psi` is from `targets_at`. The standard error is left at 0."""
     ends = []
     for sign in (-1 if upper else 1 for upper in IS_UPPER[side]):
-        end = _lower_bound(sign * psi, draws.weights, miss)
+        end = lower_bound(sign * psi, draws.weights, miss)
         # An edge's estimate is the end of its possible range, so an exact interval would leave the estimate out.
         ends.append(sign * jnp.where((miss < 0.5) & (sign * psi[0] < end), sign * psi[0], end))
     tail = jnp.minimum(miss, 1 - miss)
@@ -244,11 +224,11 @@ def fiducial_estimates(
 ) -> list[Estimate]:
     """For one data set, as `over_fits` calls it."""
     (targets, miss), draws = shared, draws_for(fit, count)
-    return [_summarise(side, target.transform, draws, targets_at(draws, fit, target), miss) for target in targets]
+    return [summarised(side, target.transform, draws, targets_at(draws, fit, target), miss) for target in targets]
 
 
 @stage(0, 1)
-def _summarise(side: str, transform: str, draws: Draws, psi: Array, miss: Array) -> Estimate:
+def summarised(side: str, transform: str, draws: Draws, psi: Array, miss: Array) -> Estimate:
     bounds = fiducial_bounds(draws, psi, miss, side)
     se = nan_unless(spread_of(psi, draws.weights, psi[0], transform), bounds.status == 0)
     return assemble(bounds, miss, "fiducial", side, transform, se)

@@ -127,7 +127,7 @@ def _sigmoid(x: Array) -> Array:
     return jnp.where(x > 0, 1, small) * (1 / (1 + small))
 
 
-_INVERSES: dict[str, Callable[..., Array]] = {"logit": _sigmoid, "log": elementary.exp, "identity": lambda x: x}
+INVERSES: dict[str, Callable[..., Array]] = {"logit": _sigmoid, "log": elementary.exp, "identity": lambda x: x}
 
 
 def spread_of(draws: Array, weights: Array, centre: Array, transform: str) -> Array:
@@ -136,7 +136,7 @@ def spread_of(draws: Array, weights: Array, centre: Array, transform: str) -> Ar
     draws, weights = jnp.where(good, draws, 0), jnp.where(good, weights, 0) / jnp.where(good, weights, 0).sum()
     if transform == "logit":  # on the side of the smaller probability, which does not round to 1
         draws = jnp.where(centre > 0, -draws, draws)
-    values = jnp.where(good, _INVERSES[transform](draws), 0)
+    values = jnp.where(good, INVERSES[transform](draws), 0)
     unit = jax.lax.stop_gradient(jnp.abs(values).max()) + np.finfo(draws.dtype).tiny
     return unit * jnp.sqrt((weights * ((values - (weights * values).sum()) / unit) ** 2).sum())
 
@@ -149,7 +149,7 @@ def assemble(
     status = first_fault(
         (bounds.status != 0, bounds.status), (jnp.isnan(ends).any(0) | jnp.isnan(psi), Status.NO_BOUND)
     )
-    inverse = _INVERSES[transform]
+    inverse = INVERSES[transform]
     slope = inverse(psi) * inverse(-psi) if transform == "logit" else inverse(psi) if transform == "log" else 1
 
     def row(sign: int) -> tuple[Array, Array, Array]:

@@ -153,7 +153,7 @@ def _check(fit: Fitted, targets: Sequence[Target]) -> None:
         reason = "at most one free baseline parameter, and no covariates"
     else:
         return
-    raise ValueError(f"posterior needs {reason}. For any other model, give Sample.log_likelihood to a sampler.")
+    raise ValueError(f"posterior needs {reason}. For any other model, use sample_posterior.")
 
 
 def _kernel(fit: Fitted, _: None, shared: tuple[list[SystemTarget], PyTree]) -> PyTree:

@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import first_where, float_type, is_concrete
+from ssrjax._core.arrays import float_type
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import each_lane, stored
-from ssrjax._core.pytree import Pytree
+from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import PyTree, Tree
 from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.chunks import Kernel
 from ssrjax._execute.threefry import fold_in, words
 from ssrjax._fit.data import Data
 from ssrjax._fit.results import Fitted
-from ssrjax._fit.sample import Sample
+from ssrjax._fit.sample import one_row_a_unit
 from ssrjax._math.logspace import Tails
 
-UNIT_LIMIT = 10_000_000
 MOST_FAILED = 0.1
 """The share of resamples that may fail. Beyond it, the rest no longer speak for the whole."""
 
@@ -135,6 +135,31 @@ class _Summary(Scheme):
         return jnp.int32(Status.OK)
 
 
+class _Stopped(Scheme):
+    """The same plan and limit, so the removals and the number of failures vary as they would."""
+
+    def draw(self, key: Array, law: Distribution) -> Data:
+        data = self.data
+        assert data.stopping and data.limit is not None
+        lower, upper, counts = data.stopping.rows(data.stopping.failures(key, law, data.limit[0]), data.limit[0])
+        return data._replace(lower=lower, upper=upper, counts=counts)
+
+    def status(self) -> Array:
+        return jnp.int32(Status.OK)
+
+
+class _Systems(Scheme):
+    """Whole systems, from the model or from the data."""
+
+    size: int = static()
+    parametric: bool = static()
+
+    def draw(self, key: Array, law: Distribution) -> Data:
+        rows = self.data.lower.reshape(-1, self.size)
+        drawn = law.sample(key, len(rows)) if self.parametric else jax.random.choice(key, rows, (len(rows),))
+        return self.data._replace(lower=drawn.ravel())
+
+
 class _Limit(Pytree):
     """The point at which each unit would have been right-censored.
 
@@ -211,34 +236,16 @@ class _Censored(Scheme):
         return first_fault((unknown, Status.NO_RESAMPLING), (True, super().status()))
 
 
-def design(data: Data, parametric: bool) -> Scheme:
+def design(data: Data, law: Distribution, parametric: bool) -> Scheme:
+    if isinstance(law, Joint):
+        return _Systems(data, law.component_count(), parametric)
     if not parametric:
         return _Empirical(data)
+    if data.stopping:
+        return _Stopped(data)
     if data.kind in ("right", "interval"):
         return _Censored.of(data)
     return {"complete": _Complete, "progressive": _Progressive, "summary": _Summary}.get(data.kind, _Records)(data)
-
-
-def one_row_a_unit(sample: Sample | None) -> Sample | None:
-    """Spell out concrete counts, since a model gives each unit a value of its own."""
-    if (
-        not sample
-        or sample.counts is None
-        or sample.kind in ("progressive", "summary")
-        or not is_concrete(sample.counts)
-    ):
-        return sample
-    counts = np.asarray(sample.counts)
-    usable = ((counts >= 0) & (counts < np.inf) & (counts == np.round(counts))).all(-1, keepdims=True)
-    if not sample.batch_shape and not usable:
-        raise ValueError(f"Resampling needs whole counts, but counts has {first_where(counts, counts % 1 != 0)}.")
-    ends = np.cumsum(np.where(usable, counts, 0), -1, np.float64)
-    if (size := max(1, int(ends.max(initial=0)))) > UNIT_LIMIT:
-        raise ValueError(f'A sample has {size:,} units, past the limit of {UNIT_LIMIT:,}. Use kind="nonparametric".')
-    rows = np.apply_along_axis(lambda row: np.searchsorted(row, np.arange(size), side="right"), -1, ends)
-    spelt = jax.tree.map(lambda x: jnp.take_along_axis(x, np.minimum(rows, counts.shape[-1] - 1), -1), sample)
-    present = np.where(usable, rows < counts.shape[-1], 0.5).astype(counts.dtype)
-    return spelt._replace(counts=None if (present == 1).all() else present)
 
 
 def check_key(key: object, name: str = "The first argument") -> Array:
@@ -275,7 +282,7 @@ def over_resamples(
 
 @stage(1)
 def _designs(fit: Fitted, parametric: bool) -> tuple[list[Scheme | None], Array]:
-    designs = [data and design(data, parametric) for data in fit.kernel_data()]
+    designs = [data and design(data, law, parametric) for data, law in zip(fit.kernel_data(), fit.given, strict=True)]
     return designs, jnp.stack([each.status() for each in designs if each]).max()
 
 

@@ -136,7 +136,8 @@ def _moves(surface: Surface, side: int, data: Data) -> Moves:
     ranks. After a late entry, the cdf is the one given that entry.
     Under other censoring the number of failures varies too, so it is the rows' counts that move, along
     their scores (Severini's empirical form of Skovgaard's correction). A share of 1 / (1 + failures) of the
-    first kind keeps that from being singular when there are very few distinct rows.
+    first kind keeps that from being singular when there are very few distinct rows. Discrete or dependent values
+    have no such cdf, so only their counts move.
     """
     zero = jnp.zeros_like(surface.whitening.centre)
     by_rank = data.kind not in ("right", "interval")
@@ -150,14 +151,19 @@ def _moves(surface: Surface, side: int, data: Data) -> Moves:
         along_x = jax.jvp(lambda x: pivot(zero, x), (x,), (jnp.ones_like(x),))[1]
         return jnp.where(along_x > 0, -along_w / jnp.where(along_x > 0, along_x, 1), 0)
 
+    def by_scores() -> Array:
+        scores = jacobian(lambda w: data.pointwise(surface.laws(w)[side]), zero)[1]
+        return scores - (jax.vmap(data.total)(scores) / data.count())[:, None]
+
+    if data.kind == "systems" or not surface.whitening.stacked_given[side].has_no_atoms:
+        return {"counts": by_scores()}
     if by_rank:
         return {name: at_fixed_cdf(x) for name, x in (("lower", data.lower), ("entry", data.entry)) if x is not None}
     share = jnp.where(data.count(jnp.logical_not(data.exact)) > 0, 1 / (1 + data.informative()), 1)
-    scores = jacobian(lambda w: data.pointwise(surface.laws(w)[side]), zero)[1]
     moves = {
         name: share * at_fixed_cdf(getattr(data, name)) for name in ("lower", "upper")[: 1 + (data.kind == "interval")]
     }
-    return moves | {"counts": (1 - share) * (scores - (jax.vmap(data.total)(scores) / data.count())[:, None])}
+    return moves | {"counts": (1 - share) * by_scores()}
 
 
 def _slope(data: Data, law: Distribution, moves: Moves) -> Array:

@@ -17,13 +17,14 @@ from ssrjax._core.traced import Traced
 from ssrjax._core.types import ArrayLike
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import as_closed
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.maxima import Gumbel, InverseWeibull
 from ssrjax._distributions.minima import Exponential, GumbelMin, Rayleigh, Weibull
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fit, Fitted, check_fit, lengths
 from ssrjax._integrate.panels import POINTS
 from ssrjax._math import in_range
-from ssrjax._reliability.model import ByPart, Model, as_systems, effect_order, per_component
+from ssrjax._reliability.model import ByPart, Model, as_systems, check_joint, effect_order, per_component
 from ssrjax._reliability.probability import has_short_rule, outcome, width
 from ssrjax._systems.system import System
 
@@ -177,6 +178,8 @@ def _target(fit: Fitted, item: Estimand, transform: str) -> Target:
         raise ValueError('The fit has a stress for each component, so use system.with_loading("separate").')
     strengths = tuple(per_component(sides[0], system, "The fit's strength"))
     stresses = tuple(per_component(sides[1], system, "The fit's stress"))
+    if isinstance(joint := fit.given[strengths[0]], Joint):
+        check_joint(joint, system)
     system.check_bundle(alike=len(strengths) == 1)
     exponent = None if system.is_ordinal else _exponent(fit)
     order = effect_order([fit.given[i] for i in strengths], fit.given[stresses[0]], system)

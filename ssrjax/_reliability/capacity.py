@@ -16,7 +16,7 @@ from ssrjax._core.pytree import static
 from ssrjax._core.types import Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.expectation import representable
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.parameters import LIMIT, declare, nested
 from ssrjax._distributions.wrapper import Wrapper
 from ssrjax._integrate.integrand import tolerance

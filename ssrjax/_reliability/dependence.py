@@ -1,7 +1,5 @@
 """The chance that a system of dependent strengths holds, or fails, at given levels of stress."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,16 +9,15 @@ from jax.tree_util import Partial
 from ssrjax._core.arrays import no_slope_where
 from ssrjax._core.compiling import stage
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, Exchangeable, Joint, MarshallOlkin
+from ssrjax._distributions.joint import FGM, Exchangeable, MarshallOlkin
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.minima import Exponential
 from ssrjax._integrate.integrand import Values
-from ssrjax._integrate.quadrature import integrate
 from ssrjax._math import logspace as ls
 from ssrjax._math.counting import log_terms
 from ssrjax._math.logspace import Tails
-from ssrjax._math.special import log_gamma_kernel, normal_score, normal_tails
-from ssrjax._math.standard import GUMBEL_MAX, LOGISTIC, NORMAL
 from ssrjax._systems.combinatorics import log_counts
+from ssrjax._systems.diagram import WORKING, diagram
 from ssrjax._systems.function import log_chance
 from ssrjax._systems.structure import Structure
 
@@ -29,8 +26,7 @@ def marginal(law: Joint) -> Distribution:
     """A law with the edges, kinks and width of the components' own."""
     if isinstance(law, MarshallOlkin):
         return Exponential.without_checks(rate=law.rates.mean() + law.shock)
-    assert isinstance(law, Exchangeable)
-    return law.marginal
+    return law.pooled()
 
 
 @stage()
@@ -38,6 +34,8 @@ def joint_chance(law: Joint, structure: Structure, holds: Array, y: Array) -> Va
     """The log chance of holding, or of failing where `holds` is false, at each stress y."""
     if isinstance(law, MarshallOlkin):
         return Values(_marshall_olkin(law, structure, y, holds)[None])
+    if not isinstance(law, Exchangeable):
+        return _by_subsets(law, structure, y, holds)
     part = marginal(law).log_tails_at(y)
     # Outside the support all parts agree, and the formulas below would have no finite derivative.
     certain = jnp.isinf(part.lower) | jnp.isinf(part.upper)
@@ -46,9 +44,13 @@ def joint_chance(law: Joint, structure: Structure, holds: Array, y: Array) -> Va
     if isinstance(law, FGM):
         logs = Tails(*(_fgm(law, counts, safe) for counts in log_counts(structure))).swapped(holds).lower
     else:
-        logs, error = jax.vmap(lambda part: _over_factor(law, structure, part, holds))(safe)
+        logs, error = jax.vmap(lambda part: law.over_factor(Partial(_chance, structure, holds), part))(safe)
         error = jnp.where(certain, 0, error)[None]
     return Values(jnp.where(certain, part.swapped(holds).lower, logs)[None], None, error)
+
+
+def _chance(structure: Structure, holds: Array, parts: Tails) -> Array:
+    return log_chance(structure, parts, holds)
 
 
 def _marshall_olkin(law: MarshallOlkin, structure: Structure, y: Array, holds: Array) -> Array:
@@ -83,34 +85,21 @@ def _fgm(law: FGM, counts: np.ndarray, part: Tails) -> Array:
     return ls.logsumexp(terms + ls.log(jnp.maximum(factor, 0)))
 
 
-def _over_factor(law: Joint, structure: Structure, part: Tails, holds: Array) -> tuple[Array, Array]:
-    """Given a common factor the parts are independent: integrate it out. Returns the log and its error."""
-    if isinstance(law, Equicorrelated):
-        rho = no_slope_where(law.rho, law.rho == 0)
-        standard, logpdf, given = NORMAL, None, Partial(_given_lot, normal_score(part), rho)
-    else:
-        assert isinstance(law, Clayton)
-        generator = ls.log_expm1_exp(jnp.log(law.theta) + ls.cloglog(part.swapped()))
-        spread = jax.lax.stop_gradient(jnp.sqrt(law.theta * (1 + law.theta)))
-        standard, logpdf = LOGISTIC, Partial(_frailty_logpdf, law.theta, spread)
-        given = Partial(_given_frailty, generator - jnp.log(law.theta), spread)
-    integrand, no_breaks = Partial(_given_factor, given, structure, holds), jnp.zeros(0, part.lower.dtype)
-    result = integrate(integrand, standard, no_breaks, monotone=True, tighten=2, logpdf=logpdf)
-    return result.log[0], result.error[0]
-
-
-def _given_factor(given: Callable[[Array], Tails], structure: Structure, holds: Array, t: Array) -> Values:
-    return Values(log_chance(structure, given(t[None]), holds)[None])
-
-
-def _given_lot(z: Array, rho: Array, t: Array) -> Tails:
-    return normal_tails((z + jnp.sqrt(rho) * t) / jnp.sqrt(1 - rho))
-
-
-def _given_frailty(offset: Array, spread: Array, t: Array) -> Tails:
-    """Given V ~ Gamma(1 / theta), the cdf is exp(-V (cdf ** -theta - 1)). Here log(theta V) = spread t."""
-    return GUMBEL_MAX.tails(-spread * t - offset)
-
-
-def _frailty_logpdf(theta: Array, spread: Array, t: Array) -> Array:
-    return log_gamma_kernel(1 / theta, spread * t) + jnp.log(spread)
+def _by_subsets(law: Joint, structure: Structure, y: Array, holds: Array) -> Values:
+    """Inclusion and exclusion over the sets of parts that hold. Its terms cancel, so it reports their rounding."""
+    subsets, (order, down, up, _) = law.subsets(), diagram(structure)
+    state = np.zeros(len(subsets), int)
+    for part, if_not, if_so in zip(order, down, up, strict=True):
+        state = np.where(subsets[:, part], if_so[state], if_not[state])
+    signs = (state == WORKING).astype(int).reshape((2,) * len(order))
+    for axis in range(len(order)):  # Möbius's inversion
+        signs = np.diff(signs, axis=axis, prepend=0)
+    subsets, signs = subsets[signs.ravel() != 0], signs[signs != 0].astype(y.dtype)[:, None]
+    logs = jax.vmap(jax.vmap(law.log_survival))(jnp.where(subsets[:, None], y[:, None], -jnp.inf))
+    top = jax.lax.stop_gradient(jnp.where(holds & (logs.max(0) > -jnp.inf), logs.max(0), 0))
+    terms = signs * jnp.where(holds, jnp.exp(logs - top), -jnp.expm1(logs))
+    noise = jax.lax.stop_gradient(4 * jnp.finfo(y.dtype).eps * jnp.abs(terms).sum(0))
+    total = jnp.maximum(terms.sum(0), noise)
+    return Values(
+        (top + ls.log(total))[None], None, jax.lax.stop_gradient(jnp.where(total > 0, noise / total, 0))[None]
+    )

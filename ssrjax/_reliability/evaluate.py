@@ -19,11 +19,12 @@ from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import AnyArray, Tree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import as_closed
+from ssrjax._distributions.copula import Copula
 from ssrjax._execute.batch import map_lanes, redo_lanes
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import normal_score
 from ssrjax._reliability.closed_form import s_of_k
-from ssrjax._reliability.model import Laws, Model, Names, Systems, as_systems, build_model
+from ssrjax._reliability.model import Laws, Model, Names, Systems, as_systems, build_model, with_copula
 from ssrjax._reliability.probability import Outcome, has_short_rule, outcome, width
 from ssrjax._systems.system import System
 
@@ -58,9 +59,12 @@ def _short_lane(model: Model, system: System) -> tuple[tuple[Outcome, Array], Ar
     return (result, valid), valid & ~result.accurate
 
 
-def _outcomes(strength: Laws, stress: Laws, system: System, shared: Names) -> tuple[Outcome, Array]:
+def _outcomes(
+    strength: Laws, stress: Laws, system: System, shared: Names, copula: Copula | None
+) -> tuple[Outcome, Array]:
     """An eager batch compiles the careful rule only if a lane needs it."""
-    model, system = promote(build_model(strength, stress, system, shared))[0], system.unlabelled()
+    model = promote(with_copula(build_model(strength, stress, system, shared), system, copula))[0]
+    system = system.unlabelled()
     values = width(model, system)
     if not (model.batch_shape and is_eager(model) and has_short_rule(model, system)):
         return _over(_lane, model, system, values)
@@ -119,10 +123,10 @@ def _finish(results: list[tuple[Outcome, Array]], listed: bool, name: str | None
 
 
 @entry("computing the probability")
-def _run(name: str | None, strength: Laws, stress: Laws, system: Systems, shared: Names) -> Any:
+def _run(name: str | None, strength: Laws, stress: Laws, system: Systems, shared: Names, copula: Copula | None) -> Any:
     systems, listed = as_systems(system)
-    curve = _curve(strength, stress, systems, shared)
-    each = [curve] if curve else [_outcomes(strength, stress, item, shared) for item in systems]
+    curve = None if copula is not None else _curve(strength, stress, systems, shared)
+    each = [curve] if curve else [_outcomes(strength, stress, item, shared, copula) for item in systems]
     result = _finish(each, listed and not curve, name)
     if name is None:
         return result
@@ -143,7 +147,9 @@ def refusal(status: AnyArray, error: Array) -> ValueError:
     )
 
 
-def evaluate(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Evaluation:
+def evaluate(
+    strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None, copula: Copula | None = None
+) -> Evaluation:
     """The probability that a system holds, in every form, with its estimated error and a status.
 
     Unlike `reliability`, it reports a missed tolerance in `status` and does not raise.
@@ -154,34 +160,45 @@ def evaluate(strength: Laws, stress: Laws, system: Systems = None, *, shared: Na
         system: None for one component. A list of systems adds a last axis.
         shared: Parameters that the stress takes from the strength. A shared baseline proves the closed
             form also under `jit` and `grad`.
+        copula: How each strength depends on the stress, such as `Copula.clayton(2.0)`. By default it does not.
     """
-    return _run(None, strength, stress, system, shared)
+    return _run(None, strength, stress, system, shared, copula)
 
 
-def reliability(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+def reliability(
+    strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None, copula: Copula | None = None
+) -> Array:
     """R, the probability that the system holds. The arguments are those of `evaluate`.
 
     >>> print(f"{reliability(Exponential(rate=1.0), Exponential(rate=2.0), s_out_of_k(2, 3)):.6f}")
     0.700000
     """
-    return _run("reliability", strength, stress, system, shared)
+    return _run("reliability", strength, stress, system, shared, copula)
 
 
-def failure_probability(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+def failure_probability(
+    strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None, copula: Copula | None = None
+) -> Array:
     """1 - R, at full relative accuracy. The arguments are those of `evaluate`."""
-    return _run("failure_probability", strength, stress, system, shared)
+    return _run("failure_probability", strength, stress, system, shared, copula)
 
 
-def log_reliability(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+def log_reliability(
+    strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None, copula: Copula | None = None
+) -> Array:
     """log R, also where R underflows. The arguments are those of `evaluate`."""
-    return _run("log_reliability", strength, stress, system, shared)
+    return _run("log_reliability", strength, stress, system, shared, copula)
 
 
-def log_failure_probability(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+def log_failure_probability(
+    strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None, copula: Copula | None = None
+) -> Array:
     """log(1 - R), also where 1 - R underflows. The arguments are those of `evaluate`."""
-    return _run("log_failure_probability", strength, stress, system, shared)
+    return _run("log_failure_probability", strength, stress, system, shared, copula)
 
 
-def reliability_index(strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None) -> Array:
+def reliability_index(
+    strength: Laws, stress: Laws, system: Systems = None, *, shared: Names = None, copula: Copula | None = None
+) -> Array:
     """β, with Φ(β) = R. The arguments are those of `evaluate`."""
-    return _run("reliability_index", strength, stress, system, shared)
+    return _run("reliability_index", strength, stress, system, shared, copula)

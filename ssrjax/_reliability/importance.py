@@ -14,7 +14,7 @@ from ssrjax._core.pytree import static
 from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.expectation import average
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._integrate.integrand import Values, tolerance
 from ssrjax._integrate.lattice import lattice_tolerance
 from ssrjax._math.logspace import Tails

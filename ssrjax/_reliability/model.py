@@ -15,8 +15,9 @@ from ssrjax._core.types import AnyArray, Flags, Numeric, ParameterValue, PyTree,
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution
+from ssrjax._distributions.copula import Copula
 from ssrjax._distributions.discrete import Discrete
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare, nested
 from ssrjax._reliability.closure import Closure
 from ssrjax._reliability.effects import AS_LIMIT_STATE, LoadEffects
@@ -48,6 +49,7 @@ class Model(Pytree):
     """If the one stress is `LoadEffects`, and so no law, the place of each component's among its results."""
     service: Service | None = None
     """If the stress comes again and again."""
+    copula: Copula | None = None
 
     @property
     def pairs(self) -> list[tuple[Strength, Distribution]]:
@@ -56,7 +58,7 @@ class Model(Pytree):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        shapes = [law.batch_shape for law in (*self.strengths, *self.stresses)]
+        shapes = [law.batch_shape for law in (*self.strengths, *self.stresses, self.copula) if law]
         try:
             return np.broadcast_shapes(*set(shapes))
         except ValueError:
@@ -67,11 +69,14 @@ class Model(Pytree):
         strengths, stresses = (
             tuple(law.with_batch_shape(shape) for law in side) for side in (self.strengths, self.stresses)
         )
-        return self._replace(strengths=strengths, stresses=stresses)
+        return self._replace(
+            strengths=strengths, stresses=stresses, copula=self.copula and self.copula.with_batch_shape(shape)
+        )
 
     def valid(self) -> Array:
         """Whether one lane's parameters are all in range."""
         served = np.True_ if self.service is None else self.service.valid()
+        served = _all_valid(Groups.of([self.copula]), served) if self.copula else served
         return _all_valid(Groups.of(self.stresses), _all_valid(Groups.of(self.strengths), served))
 
 
@@ -205,15 +210,7 @@ def build_model(strength: Laws, stress: Laws, system: System, shared: Names = No
     stresses = [as_distribution(law, "stress") for law in per_component(stress, system, "stress")]
     strengths: list[Strength]
     if isinstance(strength, Joint):
-        kind, size = type(strength).__name__, len(system.components)
-        if system.redistributes:
-            raise ValueError(f"A redistributed load needs independent strengths, not {kind}. {BUNDLE_AS_LIMIT_STATE}")
-        if system.loading == "separate":
-            raise ValueError(f"{kind} strengths are dependent, so they need a common stress, not separate ones.")
-        if strength.component_count() != size:
-            raise ValueError(
-                f"The {kind} strength has size {strength.component_count()}, but {system} has {size} components."
-            )
+        check_joint(strength, system)
         strengths = [strength]
     else:
         strengths = [as_distribution(law, "strength") for law in per_component(strength, system, "strength")]
@@ -226,6 +223,34 @@ def build_model(strength: Laws, stress: Laws, system: System, shared: Names = No
     tied = [_tie(*pair, names) for pair in pairs]
     closed = tuple(same_baseline(pair[0], law, taken) for pair, (law, taken) in zip(pairs, tied, strict=True))
     return Model(tuple(strengths), tuple(law for law, _ in tied) if names else tuple(stresses), closed)
+
+
+def check_joint(strength: Joint, system: System) -> None:
+    kind, size = type(strength).__name__, len(system.components)
+    if system.redistributes:
+        raise ValueError(f"A redistributed load needs independent strengths, not {kind}. {BUNDLE_AS_LIMIT_STATE}")
+    if system.loading == "separate":
+        raise ValueError(f"{kind} strengths are dependent, so they need a common stress, not separate ones.")
+    if strength.component_count() != size:
+        raise ValueError(
+            f"The {kind} strength has size {strength.component_count()}, but {system} has {size} components."
+        )
+
+
+def with_copula(model: Model, system: System, copula: Copula | None) -> Model:
+    if copula is None:
+        return model
+    if not isinstance(copula, Copula):
+        raise ValueError(f"copula must be one such as Copula.clayton(2.0), but is {copula!r:.60}.")
+    laws = (*model.strengths, *model.stresses)
+    plain = all(isinstance(law, Distribution) and law.has_no_atoms and not isinstance(law, Lifetime) for law in laws)
+    if not (plain and system.is_ordinal and system.stresses == 1):
+        raise ValueError(
+            "A copula ties each continuous strength to one continuous stress. It does not go with a discrete or a "
+            "joint "
+            "law, LoadEffects, repeated or redistributed loads, or a service life."
+        )
+    return model._replace(copula=copula, closed=(False,) * len(model.closed))
 
 
 def effect_order(strengths: Sequence[Strength], stress: object, system: System) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from ssrjax._core.arrays import as_real, float_type
 from ssrjax._core.types import DType, PyTree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution, is_scipy
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._systems.system import System
 
 

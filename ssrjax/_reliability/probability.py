@@ -17,7 +17,8 @@ from ssrjax._core.types import Flags
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed, as_closed
 from ssrjax._distributions.expectation import Features, average, landmarks, rough_points
-from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, Joint, MarshallOlkin
+from ssrjax._distributions.joint import FGM, Clayton, Equicorrelated, Exchangeable, MarshallOlkin
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.location import LogNormal, Normal
 from ssrjax._distributions.proportional import ProportionalReversedHazard
 from ssrjax._distributions.wrapper import common_lattice
@@ -31,6 +32,7 @@ from ssrjax._math.special import normal_tails
 from ssrjax._reliability import exposure
 from ssrjax._reliability.capacity import Capacity, capacity_tails, cost_of
 from ssrjax._reliability.closed_form import RECURSION_LIMIT, closed_form
+from ssrjax._reliability.coupled import coupled_chances, smaller_side
 from ssrjax._reliability.dependence import joint_chance, marginal
 from ssrjax._reliability.exposure import Service
 from ssrjax._reliability.model import Groups, Model, Strength, unfolded
@@ -69,6 +71,8 @@ def outcome(model: Model, system: System, short: bool = False) -> Outcome:
     structure, stresses = system.structure, system.stresses
     if model.order:
         return _under_loads(model, structure)
+    if model.copula:
+        return _coupled(model, system)
     if model.service or system.service:
         return _in_service(model, system, short)
     if system.redistributes:
@@ -77,6 +81,18 @@ def outcome(model: Model, system: System, short: bool = False) -> Outcome:
         return _common(model.strengths, model.stresses[0], model.closed[0], structure, stresses, short)
     parts = separate_parts(model, system, short)
     return _assembled(structure, parts, _all_exact(model, system))
+
+
+def _coupled(model: Model, system: System) -> Outcome:
+    def under(strengths: tuple[Strength, ...], stress: Distribution, structure: Structure, tighten: int) -> Outcome:
+        laws = Groups.of(strengths)
+        chances = Partial(coupled_chances, model.copula, laws, stress, structure)
+        return Outcome(*smaller_side(average(chances, stress, features(laws, None), tighten=tighten)))
+
+    if system.loading != "separate":
+        return under(model.strengths, model.stresses[0], system.structure, 1)
+    parts = Groups.of(model.pairs).map(lambda pair, _: under(pair[:1], pair[1], _ONE_PART, system.structure.size))
+    return _assembled(system.structure, parts, False)
 
 
 def _as_parts(model: Model, system: System) -> tuple[tuple[Strength, ...], Structure]:
@@ -178,7 +194,7 @@ def width(model: Model, system: System) -> int:
     exact = _all_exact(model, system)
     if exact and system.loading != "separate":
         return 4 if structure.need else structure.size
-    alike = len(model.pairs) == 1 and not hasattr(strength, "rates")
+    alike = len(model.pairs) == 1 and (isinstance(strength, Exchangeable) or not isinstance(strength, Joint))
     cost = function.cost(structure, alike)
     if system.loading == "separate":
         return cost + len(model.pairs) * (1 if exact else 2 * POINTS)
@@ -187,7 +203,7 @@ def width(model: Model, system: System) -> int:
 
 def _all_exact(model: Model, system: System) -> bool:
     """Whether no integral is needed."""
-    if model.service or not system.is_ordinal:
+    if model.service or model.copula or not system.is_ordinal:
         return False
     common, pairs = system.loading != "separate", zip(model.pairs, model.closed, strict=True)
     each = system.structure if common else _ONE_PART
@@ -291,7 +307,9 @@ def short_first(run: Callable[[bool], Result], doubted: Callable[[Result], bool]
 def has_short_rule(model: Model, system: System) -> bool:
     """Whether the model needs an integral, and all its laws are smooth."""
     model, system = unfolded(model, system)
-    return not (model.order or _all_exact(model, system)) and all(map(_is_smooth, (*model.strengths, *model.stresses)))
+    return not (model.order or model.copula or _all_exact(model, system)) and all(
+        map(_is_smooth, (*model.strengths, *model.stresses))
+    )
 
 
 def _integral(

@@ -30,7 +30,7 @@ def chances_at(given: Given, model: Model, u: Array) -> Array:
     stresses, weights = _effects(model).at_scores(u)
     stresses = stresses.reshape(len(stresses), -1)[np.array(model.order)]
     if len(model.strengths) == 1:
-        parts = model.strengths[0].log_tails_at(stresses)  # type: ignore[union-attr]
+        parts = model.strengths[0].log_tails_at(stresses)
     else:
         stresses = jnp.broadcast_to(stresses, (len(model.strengths), stresses.shape[1]))
         laws = Groups.of(list(zip(np.arange(len(stresses)), model.strengths, strict=True)))

@@ -101,7 +101,11 @@ def _model(analysis: Analysis) -> Iterator[str]:
     if fit := analysis.fit:
         rows = [[name, f"{value:.7g}", f"{error:.3g}"] for name, (value, error) in fit.estimate_rows().items()]
         yield table(TextTable(["parameter", "estimate", "standard error"], rows))
-        yield tag("p", f"Fitted by maximum likelihood: log-likelihood {fit.loglik:.7g}, AIC {fit.aic:.7g}.")
+        yield tag(
+            "p",
+            f"Fitted by {fit.layout.criterion.replace('likelihood', 'maximum likelihood')}: log-likelihood "
+            f"{fit.loglik:.7g}, AIC {fit.aic:.7g}.",
+        )
     if analysis.choice.candidates:
         yield table(wording.families(analysis))
 

@@ -4,16 +4,17 @@ import collections
 import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import promote
+from ssrjax._core.arrays import cast, float_type, promote
 from ssrjax._core.types import AnyArray, PyTree, Tree
 from ssrjax._distributions.conversion import as_distribution
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.copula import Copula
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.parameters import Parametric
 from ssrjax._execute.threefry import fold_in
 from ssrjax._fit.sample import SampleLike
@@ -108,3 +109,9 @@ def draw(
         return scheme.draw(key, law, size) if scheme and not isinstance(law, Joint) else law.sample(key, size)
 
     return tuple(map(one, (fold_in(key, 0), fold_in(key, 1)), (strength, stress), (n, m), schemes))
+
+
+def draw_pairs(copula: Copula, key: Array, strength: Any, stress: Any, n: int, m: int) -> tuple[Array, Array]:
+    if n != m:
+        raise ValueError(f"With a copula the samples are pairs, so n and m must be equal, but are {n} and {m}.")
+    return cast(copula, float_type(strength)).sample(key, strength, stress, n)

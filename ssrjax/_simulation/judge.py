@@ -14,6 +14,7 @@ from jax import Array, lax
 from ssrjax._core.arrays import as_real, cast, first_where, float_type, is_concrete
 from ssrjax._core.traced import Traced
 from ssrjax._core.types import AnyArray, ArrayLike, DType, Numeric, PyTree
+from ssrjax._distributions.copula import Copula
 from ssrjax._execute.threefry import fold_in
 from ssrjax._fit.sample import SampleLike
 from ssrjax._intervals.interval import Estimate
@@ -110,7 +111,10 @@ def _given(truth: Truth | Mapping[str, Truth] | None, name: str | None) -> Truth
 
 
 def truths(
-    wanted: tuple[Output, ...], truth: Truth | Mapping[str, Truth] | None, grid: Grid, model: tuple[Laws, Laws, Systems]
+    wanted: tuple[Output, ...],
+    truth: Truth | Mapping[str, Truth] | None,
+    grid: Grid,
+    model: tuple[Laws, Laws, Systems, Copula | None],
 ) -> tuple[Array, Array]:
     """The true values, (cells, outputs), and their complements, which are NaN unless they are known exactly."""
     exact, columns = None, []
@@ -131,8 +135,8 @@ def truths(
     return cast(tuple(xp.concatenate(side, 1) for side in zip(*columns, strict=True)), float_type(grid.laws))
 
 
-def _exact(grid: Grid, strength: Laws, stress: Laws, system: Systems) -> list[AnyArray]:
-    found = evaluate(strength, stress, system)
+def _exact(grid: Grid, strength: Laws, stress: Laws, system: Systems, copula: Copula | None) -> list[AnyArray]:
+    found = evaluate(strength, stress, system, copula=copula)
     pair = [found.reliability, found.failure_probability]
     if not is_concrete(found):
         return list(pair)

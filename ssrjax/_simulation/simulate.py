@@ -16,12 +16,13 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import AnyArray, ArrayLike
 from ssrjax._distributions import gamma_ratio
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.copula import Copula
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._execute.threefry import fold_in
 from ssrjax._intervals.interval import IS_UPPER, Bounds, Estimate, assemble, check_level, gather, levels
 from ssrjax._math.logspace import Tails
 from ssrjax._reliability.effects import LoadEffects
-from ssrjax._reliability.model import Groups, Laws, Model, Strength, Systems, as_systems, build_model
+from ssrjax._reliability.model import Groups, Laws, Model, Strength, Systems, as_systems, build_model, with_copula
 from ssrjax._reliability.probability import largest, outcome
 from ssrjax._simulation import processes
 from ssrjax._simulation.grid import digest, flattened
@@ -47,6 +48,7 @@ def simulate(
     level: ArrayLike = 0.95,
     side: str = "two-sided",
     progress: bool | None = None,
+    copula: Copula | None = None,
 ) -> Estimate:
     """The share of randomly drawn systems that hold, with its standard error and a Clopper-Pearson interval.
 
@@ -60,7 +62,7 @@ def simulate(
     """
     words, (systems, listed), estimates = key_data(key), as_systems(system), []
     for item in systems:
-        model, bare = promote(build_model(strength, stress, item))[0], item.unlabelled()
+        model, bare = promote(with_copula(build_model(strength, stress, item), item, copula))[0], item.unlabelled()
         shape, dtype = model.batch_shape, float_type(model)
         miss, total = check_level(level, side, dtype), check_total(trials, "trials", math.prod(shape))
         cells = flattened(model, shape)
@@ -105,6 +107,16 @@ def _draws(key: Array, laws: tuple[Strength, ...], size: int, most_of: int = 1) 
     )
 
 
+def _given_stresses(key: Array, model: Model, y: Array) -> Array:
+    def one(item: tuple[Array, Distribution, Distribution], _: None) -> Array:
+        assert model.copula
+        index, strength, stress = item
+        tails = model.copula.draw_given(fold_in(key, index), stress.log_tails_at(y[index]), ())
+        return nan_unless(strength.value_at_tails(tails), model.valid())
+
+    return Groups.of([(i, *model.pairs[i % len(model.pairs)]) for i in np.arange(len(y))]).map(one)
+
+
 def _works(structure: Structure, holds: Array) -> Array:
     if structure.need is not None:
         return holds.sum() >= structure.need
@@ -137,6 +149,8 @@ def _trial(system: System, key: Array, model: Model) -> tuple[Array, Array]:
         y = effects.stresses(_draws(other, effects.loads, len(effects.loads))[:, None])[np.array(model.order), 0]
     else:
         y = _draws(other, model.stresses, size if system.loading == "separate" else 1, system.stresses)
+    if model.copula:
+        x = _given_stresses(own, model, jnp.broadcast_to(y, size))
     sound = ~(jnp.isnan(x) | jnp.isnan(y)).any()
     return jnp.zeros((1, 0), x.dtype), jnp.stack([sound, ~_works(system.structure, _left(system, x, y))])[None]
 

@@ -14,13 +14,14 @@ from ssrjax._core.arrays import float_type, is_concrete, is_eager
 from ssrjax._core.checks import check_count
 from ssrjax._core.documents import PathLike
 from ssrjax._core.entry import entry, usual_promotion
+from ssrjax._distributions.copula import Copula
 from ssrjax._execute.backends import tracing_for
 from ssrjax._execute.devices import Placement
 from ssrjax._reliability.model import Laws, Systems, as_systems
 from ssrjax._simulation import judge, processes
 from ssrjax._simulation.censoring import Censoring
 from ssrjax._simulation.checkpoint import Checkpoint
-from ssrjax._simulation.grid import Grid, check_censoring, digest, draw
+from ssrjax._simulation.grid import Grid, check_censoring, digest, draw, draw_pairs
 from ssrjax._simulation.progress import progress_bar
 from ssrjax._simulation.record import Outline, Record
 from ssrjax._simulation.results import Study
@@ -46,6 +47,7 @@ def study(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     chunk_size: int | None = None,
+    copula: Copula | None = None,
 ) -> Study:
     """How an estimator does on samples drawn from known laws.
 
@@ -65,6 +67,7 @@ def study(
         checkpoint: A file that the study saves itself to, and resumes from if it exists.
         progress: Whether to show a bar. By default, only on a terminal.
         chunk_size: How many replications one device runs together. Lower it to use less memory.
+        copula: How the strength depends on the stress. The truth allows for it, and the samples are pairs.
 
     >>> def estimator(key, x, y):
     ...     return estimate(fit(x, y, Exponential), method="exact")
@@ -77,7 +80,12 @@ def study(
     total = check_total(replications, "replications", math.prod(grid.shape) * len(sizes))
     if sampler is not None and (censoring is not None or not callable(sampler)):
         raise ValueError("sampler must be a function of (key, strength, stress, n, m), and does its own censoring.")
-    drawing = sampler or functools.partial(draw, check_censoring(censoring, grid))
+    schemes = check_censoring(censoring, grid)
+    drawing = sampler or functools.partial(draw, schemes)
+    if copula is not None:
+        if not isinstance(copula, Copula) or copula.batch_shape or any(schemes):
+            raise ValueError("copula must be one Copula, such as Copula.clayton(2.0), and its pairs are not censored.")
+        drawing = sampler or functools.partial(draw_pairs, copula)
     eager = is_eager((words, grid.laws))
     # These become the kernel of a large batch.
     with (
@@ -88,7 +96,7 @@ def study(
     outputs, *others = (judge.outputs(program, truth) for program in programs)
     if any(other != outputs for other in others):
         raise ValueError("The estimator must return the same names, shapes and methods at every sample size.")
-    values, complements = judge.truths(outputs, truth, grid, (strength, stress, system))
+    values, complements = judge.truths(outputs, truth, grid, (strength, stress, system, copula))
 
     jobs = [
         Job(Partial(judge.judged, program), (grid.laws, values, complements), words, np.array(size, np.uint32))

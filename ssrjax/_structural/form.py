@@ -15,7 +15,7 @@ from ssrjax._core.formatting import table
 from ssrjax._core.pytree import static
 from ssrjax._core.result import Result, one_column_each
 from ssrjax._core.status import Status
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._math.special import normal_score, normal_tails
 from ssrjax._reliability.named import Keys
 from ssrjax._structural.approximation import approximate, check_approximable, lane_width

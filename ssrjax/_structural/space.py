@@ -20,7 +20,7 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import Traced
 from ssrjax._core.types import AnyArray, DType, PyTree, Tree
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._execute.batch import map_lanes
 from ssrjax._math import linalg
 from ssrjax._reliability.model import NO_SYSTEM, Groups, as_systems

@@ -15,7 +15,7 @@ from ssrjax._core.traced import Traced
 from ssrjax._core.types import AnyArray, ArrayLike, DType, Numeric, PyTree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import SciPyLaw
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.parameters import Parametric
 from ssrjax._reliability.model import Groups
 from ssrjax._reliability.named import Keys, as_variable, flat_result, split_keys

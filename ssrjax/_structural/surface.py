@@ -23,7 +23,7 @@ from ssrjax._core.derivatives import moving_leaves, of_leaves
 from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import PyTree
 from ssrjax._distributions.base import Distribution
-from ssrjax._distributions.joint import Joint
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._execute.threefry import fold_in
 from ssrjax._math import linalg
 from ssrjax._math.logspace import select

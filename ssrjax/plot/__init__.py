@@ -4,8 +4,9 @@ from ssrjax._core.extras import require
 
 require("matplotlib", "plot")
 
+from ssrjax.plot._agreement import cdf, histogram, pp, qq  # noqa: E402
 from ssrjax.plot._conditions import basis, residuals, trend  # noqa: E402
-from ssrjax.plot._curves import against_delta, against_k, against_s  # noqa: E402
+from ssrjax.plot._curves import against_delta, against_k, against_parameter, against_s  # noqa: E402
 from ssrjax.plot._laws import overlap, probability  # noqa: E402
 from ssrjax.plot._service import against_time, capacity  # noqa: E402
 from ssrjax.plot._structural import cost, design_point, importance  # noqa: E402
@@ -15,18 +16,23 @@ from ssrjax.plot._uncertainty import bootstrap, posterior, profile  # noqa: E402
 __all__ = [
     "against_delta",
     "against_k",
+    "against_parameter",
     "against_s",
     "against_time",
     "basis",
     "bootstrap",
     "capacity",
+    "cdf",
     "cost",
     "design_point",
+    "histogram",
     "importance",
     "overlap",
     "posterior",
+    "pp",
     "probability",
     "profile",
+    "qq",
     "residuals",
     "study",
     "trend",

@@ -1,6 +1,6 @@
 """R(s, k) against s, δ and k."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib import ticker
@@ -10,9 +10,12 @@ from ssrjax._core.checks import check_count
 from ssrjax._core.types import ArrayLike
 from ssrjax._fit.results import Fit
 from ssrjax._intervals.estimate import estimate
+from ssrjax._reliability.evaluate import reliability
+from ssrjax._reliability.model import Laws
 from ssrjax._reliability.r_sk import r_sk
 from ssrjax._systems.blocks import s_out_of_k
-from ssrjax.plot._axes import BLUE, axes, single
+from ssrjax._systems.system import System
+from ssrjax.plot._axes import BLUE, axes, literal, single
 
 
 def against_s(
@@ -40,14 +43,46 @@ def against_delta(
     return _finish(ax, "δ, the stress's power over the strength's", "R(s, k)", whole=False)
 
 
-def against_k(
-    s: int, deltas: Sequence[float], *, closure: str, k: ArrayLike | None = None, ax: Axes | None = None
+def against_parameter(
+    values: ArrayLike,
+    strength: Laws,
+    stress: Laws,
+    system: System | None = None,
+    *,
+    label: str = "R",
+    ax: Axes | None = None,
 ) -> Axes:
-    """The closed form against k, for each δ. `closure` is as in `r_sk`, and `k` runs from s to s + 20."""
-    k, ax = np.arange(s, s + 21) if k is None else np.asarray(k), axes(ax)
+    """R against the `values` from which a batch of laws was made. Call it again on the same axes for another curve."""
+    found, ax = np.asarray(reliability(strength, stress, system)), axes(ax)
+    if found.ndim != 1 or found.shape != np.shape(values):
+        raise ValueError(
+            f"The laws must be a batch that follows values, of shape {np.shape(values)}, not {found.shape}."
+        )
+    ax.plot(np.asarray(values), found, label=literal(label))
+    return _finish(ax, "parameter", "R", whole=False)
+
+
+def against_k(
+    s: int | Callable[[np.ndarray], ArrayLike],
+    deltas: Sequence[float],
+    *,
+    closure: str,
+    k: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The closed form against k, for each δ. `closure` is as in `r_sk`, and `k` runs from s to s + 20.
+
+    `s` may be a function of k, such as `lambda k: k - 1`.
+    """
+    if k is None:
+        first = 1 + int(np.argmax(np.asarray(s(np.arange(1, 1000))) >= 1)) if callable(s) else s
+        k = np.arange(first, first + 21)
+    k, ax = np.asarray(k), axes(ax)
     for delta in np.atleast_1d(deltas):
-        ax.plot(k, r_sk(delta, s, k, closure=closure), "o-", markersize=3, label=f"δ = {delta:g}")
-    return _finish(ax, "k, the parts in all", f"R({s}, k)", whole=True)
+        ax.plot(
+            k, r_sk(delta, s(k) if callable(s) else s, k, closure=closure), "o-", markersize=3, label=f"δ = {delta:g}"
+        )
+    return _finish(ax, "k, the parts in all", f"R({'s' if callable(s) else s}, k)", whole=True)
 
 
 def _finish(ax: Axes, x: str, y: str, whole: bool) -> Axes:

@@ -3,17 +3,25 @@
 import numpy as np
 
 
-def positions(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values, and the share of units that had failed by each. At an exact value it is the middle of the step."""
+def steps(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at which the empirical cdf rises, and by how much."""
     exact = lower == upper
     if (exact | (upper == np.inf)).all():
         x, index = np.unique(lower, return_inverse=True)
         failed, leaving = np.bincount(index, counts * exact), np.bincount(index, counts)
-        after = 1 - np.cumprod(1 - failed / np.cumsum(leaving[::-1])[::-1])  # Kaplan and Meier
-        return x[failed > 0], ((after + np.append(0, after[:-1])) / 2)[failed > 0]
+        masses = -np.diff(np.cumprod(1 - failed / np.cumsum(leaving[::-1])[::-1]), prepend=1)  # Kaplan and Meier
+        return x[failed > 0], masses[failed > 0]
     x, masses = _turnbull(lower, upper, counts)
-    share = np.cumsum(masses) - masses / 2 * np.isin(x, lower[exact])
-    shown = np.isfinite(x) & (masses > 1e-6 / len(x)) & (share < 1 - 1e-9)
+    shown = np.isfinite(x) & (masses > 1e-6 / len(x))
+    return x[shown], masses[shown]
+
+
+def positions(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values, and the share of units that had failed by each. At an exact value it is the middle of the step."""
+    x, masses = steps(lower, upper, counts)
+    is_exact = np.isin(x, lower[lower == upper])
+    share = np.cumsum(masses) - masses / 2 * is_exact
+    shown = is_exact | (share < 1 - 1e-6)
     return x[shown], share[shown]
 
 

@@ -9,12 +9,13 @@ from matplotlib.axes import Axes
 
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import as_distribution
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._fit.results import Fit, Fitted
 from ssrjax._math.logspace import Tails
 from ssrjax._reliability.model import Laws
 from ssrjax.plot._axes import BLUE, GREY, ORANGE, axes, literal, log_x, single, with_unit
 from ssrjax.plot._empirical import positions
-from ssrjax.plot._rows import choose_side, thinned, units_of
+from ssrjax.plot._rows import choose_side, law_of, thinned, units_of
 
 _POINTS = 400
 _TICKS = np.array([0.5, 0.1, 0.9, 0.01, 0.99, 1e-3, 0.999, 1e-4, 0.9999, 1e-5, 1e-6, 0.25, 0.75, 0.05, 0.95])
@@ -30,7 +31,10 @@ def _named(side: object, role: str) -> dict[str, Distribution]:
         if isinstance(side, list | tuple)
         else [("", side)]
     )
-    laws = {f"{role} {label}".strip(): as_distribution(law, role) for label, law in items}
+    laws = {
+        f"{role} {label}".strip(): law.pooled() if isinstance(law, Joint) else as_distribution(law, role)
+        for label, law in items
+    }
     for name, law in laws.items():
         single(law, name, object)
     return laws
@@ -102,7 +106,7 @@ def probability(fit: Fitted, sample: str | None = None, *, unit: str | None = No
     """
     index, sample = choose_side(fit, sample)
     side, ax = fit.layout.sides[index], axes(ax)
-    law, colour = fit._replace(has_condition=True).laws()[index], ORANGE if side.role == "stress" else BLUE
+    law, colour = law_of(fit, index), ORANGE if side.role == "stress" else BLUE
     lower, upper, counts = units_of(fit, index, True)
     x, share = positions(lower, upper, counts)
     shown = thinned(len(x))

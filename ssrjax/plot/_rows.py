@@ -5,6 +5,8 @@ import numpy as np
 from ssrjax._core.checks import check_choice
 from ssrjax._core.compiling import stage
 from ssrjax._core.types import AnyArray
+from ssrjax._distributions.base import Distribution
+from ssrjax._distributions.joint_base import Joint
 from ssrjax._fit.results import Fitted
 from ssrjax._math.logspace import Tails
 from ssrjax.plot._axes import single
@@ -20,6 +22,12 @@ def choose_side(fit: Fitted, sample: str | None) -> tuple[int, str]:
         raise ValueError("A summary has no values to show.")
     check_choice(sample := next(iter(names)) if sample is None else sample, "sample", names)
     return names[sample], sample
+
+
+def law_of(fit: Fitted, index: int) -> Distribution:
+    """A sample's own law: for dependent parts that of any one, and for a regression that at its origin."""
+    law = fit._replace(has_condition=True).laws()[index]
+    return law.pooled() if isinstance(law, Joint) else law
 
 
 def present(fit: Fitted, index: int) -> np.ndarray:

@@ -77,7 +77,9 @@ def test_the_command_line_knows_every_family():
         item for name in ssr.__all__ if isinstance(item := getattr(ssr, name), type) and issubclass(item, Parametric)
     ]
     assert set(FAMILIES) == set(map(family_name, laws)) - {
+        "copula",
         "distribution",
+        "joint",
         "gamma-prior",
         "load-effects",
         "service-life",

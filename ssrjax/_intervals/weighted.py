@@ -1,0 +1,46 @@
+"""Weighted draws: the lattice that they are made from, and their quantiles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssrjax._intervals.interval import INVERSES
+
+_MULTIPLIER = 17797
+"""Of Korobov lattices that are good at every power of 2: Hickernell, Hong, L'Ecuyer and Lemieux (2000)."""
+_WINDOW = 0.4
+"""A bound averages the quantiles within this share of its tail's probability, which smooths it in the data."""
+
+
+def lattice(indices: Array, count: int, dimensions: int, like: Array) -> Array:
+    steps = np.array([pow(_MULTIPLIER, power, count) for power in range(dimensions)], np.uint32)
+    return (indices * steps[:, None] % count).astype(like.dtype).clip(0.5) / count
+
+
+def lower_bound(psi: Array, weights: Array, miss: Array) -> Array:
+    """A draw whose ψ is not known counts as the worst."""
+    psi = jnp.where(jnp.isnan(psi), -jnp.inf, psi)
+    order = jnp.argsort(psi)
+    psi, reached = psi[order], jnp.cumsum(weights[order])
+    rise = jnp.clip(0.5 + (reached - miss) / (2 * _WINDOW * jnp.minimum(miss, 1 - miss)), 0, 1)
+    shares = jnp.diff(rise**2 * (3 - 2 * rise), prepend=0)
+    finite = jnp.isfinite(psi)
+    average = (shares * jnp.where(finite, psi, 0)).sum()
+    return jnp.where(((shares > 0) & ~finite).any(), psi[jnp.argmax(reached >= miss)], average)
+
+
+def shortest(psi: Array, weights: Array, miss: Array, transform: str) -> Array:
+    """The ends of the interval that leaves out `miss` and is shortest on the quantity's own scale.
+
+    Its length is flat near the least, so the ends are averaged over the splits of `miss` that are nearly as short.
+    """
+    order = jnp.argsort(psi)
+    psi, weights = jnp.clip(psi[order], -1e30, 1e30), weights[order]
+    below = miss * (np.linspace(0, 1, 65, dtype=psi.dtype) + np.array([[0], [-1]], psi.dtype)) + np.array(
+        [[0], [1]], psi.dtype
+    )
+    ends = jnp.interp(below, jnp.cumsum(weights) - weights / 2, psi)
+    sign = jnp.where((ends[0, 32] > 0) & (transform == "logit"), -1, 1)  # near 1, the digits are in the complement
+    lengths = jnp.abs(jnp.diff(INVERSES[transform](sign * ends), axis=0)[0])
+    return (ends * jax.lax.stop_gradient(jax.nn.softmax(-600 * lengths / lengths.min()))).sum(1)
