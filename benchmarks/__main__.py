@@ -14,8 +14,8 @@ from importlib import metadata
 from pathlib import Path
 
 WORKLOADS = ["curves", "draws", "fits", "table", "bootstrap", "integral", "censored", "rstar", "design"]
-WORKLOADS += ["structural", "bundles", "regression", "files", "start", "gpu"]
-PACKAGES = ["ssrjax", "jax", "numpy", "scipy", "numba", "openturns", "surpyval", "reliability", "lifelines"]
+WORKLOADS += ["structural", "bundles", "regression", "posteriors", "files", "start", "gpu"]
+PACKAGES = ["ssrjax", "jax", "numpy", "scipy", "numba", "openturns", "surpyval", "reliability", "lifelines", "numpyro"]
 
 
 def find_backend():

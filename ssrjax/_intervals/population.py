@@ -2,8 +2,8 @@
 
 A small population is reweighted towards the density, by tempering where it is far off, until its mean and covariance
 settle. Those shape a heavy-tailed proposal, which is drawn on a randomly shifted lattice. If the weights of those draws
-are uneven, as along a curved ridge, the draws are resampled and moved by Metropolis steps until they forget their start.
-Each draw is a row.
+are uneven, as along a curved ridge, the draws are resampled and moved by Metropolis steps until they forget their
+start. Each draw is a row.
 """
 
 from typing import NamedTuple
@@ -25,11 +25,11 @@ from ssrjax._solve.driver import loop
 
 _WIDTH = 0.85
 """Of the proposal, which is Student's t with four degrees of freedom along each axis, in standard deviations."""
-_MOST_ROUNDS, _MOST_MOVES = 100, 1000
+_MOST_ROUNDS, _MOST_MOVES = 100, 2048
 _EVEN = 0.4
 """Weights are even enough if their effective size is this share of their number."""
-_FORGOTTEN = 0.06
-"""The correlation with their start at which moved draws have come half of the way."""
+_FORGOTTEN = 0.02
+"""Moved draws are done when they have this little correlation with their start, and their moments stop drifting."""
 
 
 class Frame(NamedTuple):
@@ -108,8 +108,11 @@ class _Walk(NamedTuple):
     log_weights: Array
     memory: Array
     """The greatest correlation of a coordinate with its start."""
+    moments: Array
+    next_look: Array
+    """These three are renewed each time that the steps have doubled."""
     steps: Array
-    last_step: Array
+    is_mixed: Array
     active: Array
 
 
@@ -126,7 +129,18 @@ def _begin_walk(at: Array, logs: tuple[Array, Array], log_proposal: Array, activ
     rows = jnp.where(uneven, resampled_rows(jax.nn.softmax(log_weights)), jnp.arange(len(at)))
     at, logs = jax.tree.map(lambda x: x[rows], (at, logs))
     zero = jnp.zeros((), at.dtype)
-    return _Walk(at, logs, at, jnp.where(uneven, 0, log_weights), zero, jnp.int32(0), jnp.int32(_MOST_MOVES), uneven)
+    return _Walk(
+        at,
+        logs,
+        at,
+        jnp.where(uneven, 0, log_weights),
+        zero,
+        jnp.full_like(at[:2], jnp.inf),
+        jnp.int32(32),
+        jnp.int32(0),
+        ~uneven,
+        uneven,
+    )
 
 
 @stage(busy=True)
@@ -136,30 +150,30 @@ def _trial(key: Array, walk: _Walk, root: Array) -> tuple[Array, Array]:
     first, second = (jnp.roll(walk.at, n, 0) for n in jax.random.randint(pair_key, (2,), 1, count))
     u = jax.random.uniform(key, (count, size + 2), walk.at.dtype)
     jitter = (root * (u[:, None, 2:] - 0.5)).sum(-1) / 50
-    return walk.at + 2.5 / size**0.5 * 15 ** -u[:, :1] * (first - second) + jitter, jnp.log(u[:, 1])
+    return walk.at + 2.5 / size**0.5 * 30 ** -u[:, :1] * (first - second) + jitter, jnp.log(u[:, 1])
 
 
 @stage(busy=True)
 def _moved(walk: _Walk, trial: Array, threshold: Array, logs: tuple[Array, Array]) -> _Walk:
     taken = walk.active & (logs[0] - walk.logs[0] > threshold)
     at, steps = jnp.where(taken[:, None], trial, walk.at), walk.steps + 1
-    now, then = ((x - x.mean(0)) / x.std(0) for x in (at, walk.start))
-    memory = jnp.where(walk.active, jnp.nan_to_num((now * then).mean(0).max()).clip(0), walk.memory)
-    is_forgotten = memory < _FORGOTTEN + len(at) ** -0.5
-    last = jnp.minimum(walk.last_step, jnp.where(is_forgotten, 2 * steps + 20, _MOST_MOVES))
-    logs = ls.select(taken, logs, walk.logs)
-    return walk._replace(
-        at=at, logs=logs, memory=memory, steps=steps, last_step=last, active=walk.active & (steps < last)
-    )
+    moments, then = jnp.stack([at.mean(0), at.std(0)]), walk.start - walk.start.mean(0)
+    memory = ((at - moments[0]) * then).mean(0) / (moments[1] * then.std(0))
+    noise, is_due = len(at) ** -0.5, walk.active & (steps == walk.next_look)
+    memory, drift = jnp.nan_to_num(memory.max()).clip(0), (jnp.abs(moments - walk.moments) / moments[1]).max()
+    is_settled = is_due & (memory < _FORGOTTEN + 2 * noise) & (drift < 4 * noise)
+    looked = ls.select(is_due, (memory, moments, 2 * steps), (walk.memory, walk.moments, walk.next_look))
+    going, is_mixed = walk.active & ~is_settled & (steps < _MOST_MOVES), walk.is_mixed | is_settled
+    return _Walk(at, ls.select(taken, logs, walk.logs), walk.start, walk.log_weights, *looked, steps, is_mixed, going)
 
 
 @stage(busy=True)
 def _pruned(walk: _Walk) -> tuple[Population, Array]:
-    """A draw of no weight is put where the best one is, so that nothing need be computed at it. Also the log densities."""
+    """A draw of no weight is put where the best one is, where all is easy to compute. Also the log densities."""
     kept, best = walk.log_weights > walk.log_weights.max() - 25, jnp.argmax(walk.logs[0])
     size = _effective_size(walk.log_weights) * (1 - walk.memory) / (1 + walk.memory)
     at, log_weights = jnp.where(kept[:, None], walk.at, walk.at[best]), jnp.where(kept, walk.log_weights, -jnp.inf)
-    return Population(at, log_weights, size, walk.logs[1].max(), walk.memory < 0.2), jnp.where(
+    return Population(at, log_weights, size, walk.logs[1].max(), walk.is_mixed), jnp.where(
         kept, walk.logs[0], walk.logs[0][best]
     )
 

@@ -66,7 +66,11 @@ class Density(Pytree):
         return jnp.isfinite(self.low) | jnp.isfinite(self.high)
 
     def values(self, at: Array) -> tuple[Array, Array]:
-        """The parameters, and the logs of their slopes. With two bounds the map is logistic, and with one it is exp."""
+        """The parameters, and the logs of their slopes.
+
+        With two bounds the map is logistic, with one it is exp, and with none it is sinh. So far out, each coordinate
+        is a log. That shortens heavy tails, and straightens a ridge on which one parameter is a power of another.
+        """
         has_low, has_high, bounded = jnp.isfinite(self.low), jnp.isfinite(self.high), self.is_bounded
         low, high = (
             jnp.where(has_low, self.low, self.origin - self.unit),
@@ -82,7 +86,8 @@ class Density(Pytree):
         value = jnp.where(has_low & (step < -1), low + growth * (below * second + 1) / divisor, value)
         value = jnp.where(has_high & (step > 1), high - (above * first + 1) / divisor, value)
         log_slope = step + jnp.log(first + second) - 2 * elementary.log(divisor)
-        return jnp.where(bounded, value, self.origin + self.unit * at), log_slope
+        free = jnp.where(bounded, 0, at)
+        return jnp.where(bounded, value, self.origin + self.unit * jnp.sinh(free)), log_slope + jnp.log(jnp.cosh(free))
 
     def logs(self, at: Array) -> tuple[Array, Array]:
         """The log posterior and the log-likelihood, which are -inf wherever they are not finite."""
@@ -110,7 +115,7 @@ def _logs(at: Array, density: Density) -> tuple[Array, Array]:
 
 @stage()
 def posed(fit: Fitted, priors: Priors) -> tuple[Density, Array, Array]:
-    """The density, the root of a first guess at its covariance, and whether the estimate is outside a prior's support."""
+    """The density, the root of a first guess at its covariance, and whether a prior rules out the estimate."""
     layout, data, errors = fit.layout, fit.kernel_data(), lengths(fit.covariance_root, -1)
     points = all_points(layout, fit.given, data)
     starts = layout.values([law.start_near(own) if own else law for law, own in zip(fit.given, points, strict=True)])
@@ -136,11 +141,19 @@ def posed(fit: Fitted, priors: Priors) -> tuple[Density, Array, Array]:
         )
         for guess in guesses:
             origin = jnp.where((guess > ends[0]) & (guess < ends[1]), guess, origin)
-        rows.append(jnp.stack([lax.stop_gradient(origin), *ends, zero + (1 if axis.unit is None else axis.unit)]))
+        rows.append(
+            jnp.stack(
+                [
+                    lax.stop_gradient(origin),
+                    *ends,
+                    lax.stop_gradient(jnp.fmax(1 if axis.unit is None else axis.unit, 2 * error)),
+                ]
+            )
+        )
     density = Density(fit, priors, *jnp.stack(rows, 1)[..., None])
     root = fit.covariance_root / jnp.exp(density.values(jnp.zeros_like(density.origin))[1])
     sizes = lengths(root, -1)[:, None]
-    root = root * jnp.where(density.is_bounded & (sizes > 2), 2 / sizes, 1)
+    root = root * jnp.where(sizes > 2, 2 / sizes, 1)
     return density, jnp.where(jnp.isfinite(root).all(), root, jnp.eye(len(root), dtype=root.dtype)), excluded
 
 
@@ -167,5 +180,5 @@ def levels_off(density: Density, centre: Array, spreads: Array) -> Array:
     last = loop(step, newton.begin(start, jnp.ones(len(reach), bool), newton.Local(reach, start, eye, reach))).last
     assert last
     is_high = last.value + density.logs(centre[:, None])[0] < _DEPTH
-    has_drifted = density.is_bounded[flat, 0] & (spreads[flat] > 30)
+    has_drifted = spreads[flat] > 30
     return (is_high & (last.extra < 1)).any() | has_drifted.any()

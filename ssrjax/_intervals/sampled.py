@@ -16,7 +16,7 @@ from ssrjax._core.methods import POSTERIOR
 from ssrjax._core.pytree import static
 from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
-from ssrjax._core.types import ArrayLike
+from ssrjax._core.types import ArrayLike, Flags
 from ssrjax._distributions.closed import as_closed
 from ssrjax._fit.results import Fitted, lengths
 from ssrjax._intervals.fiducial import Draws, targets_at
@@ -40,7 +40,7 @@ from ssrjax._math import logspace as ls
 
 MOST_DRAWS = 2**20
 _CONFLICT = 50.0
-"""A prior excludes the data if it rules out their estimate, and all that it allows is this much lower in log-likelihood."""
+"""A prior excludes the data if it rules out their estimate, and if the log-likelihood must fall by this much."""
 _HINTS = {
     Status.IMPROPER: " Give every parameter a prior.",
     Status.PRIOR_EXCLUDES: " Widen it, or check its units.",
@@ -162,10 +162,10 @@ def _one(count: int, listed: bool, key: Array, fit: Fitted, shared: tuple[list[T
     density, root, excluded = posed(fit, priors)
     status, active = _status_before(density)
     frame = settled_frame(key, density, root, active)
-    improper = np.False_
+    improper: Flags = np.False_
     if any(prior is None for prior in priors):
-        improper = levels_off(without_slopes(density), frame.centre, lengths(frame.root, -1))  # type: ignore[assignment]
-    found = population(key, density, frame, count, active & ~improper)
+        improper = levels_off(without_slopes(density), frame.centre, lengths(frame.root, -1))
+    found = population(key, density, frame, count, jnp.logical_and(active, jnp.logical_not(improper)))
     draws = _as_draws(density, found, status, improper, excluded, frame.calm)
     psi = [targets_at(draws, fit, target) for target in targets]
     return _summarised(targets[0].transform, listed, fit._replace(samples=None), draws, psi, found.effective_size)
@@ -186,7 +186,7 @@ def _status_before(density: Density) -> tuple[Array, Array]:
 
 @stage(busy=True)
 def _as_draws(
-    density: Density, found: Population, status: Array, improper: Array, excluded: Array, calm: Array
+    density: Density, found: Population, status: Array, improper: Flags, excluded: Array, calm: Array
 ) -> Draws:
     status = first_fault(
         (status != 0, status),

@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import ssrjax as ssr
-from ssrjax._intervals.resampling import design, one_row_a_unit
+from ssrjax._fit.sample import one_row_a_unit
+from ssrjax._intervals.resampling import design
 from tests.support import close, differences, single
 
 KEY = jax.random.key(0)
@@ -42,7 +43,7 @@ def test_nonparametric_bca_agrees_with_scipy_and_respects_counts():
 
 
 def resampled(sample, law):
-    plan = design(one_row_a_unit(sample._promoted()[0]).kernel_data(), parametric=True)
+    plan = design(one_row_a_unit(sample.promoted()[0]).kernel_data(), law, parametric=True)
     assert plan.status() == 0
     found = jax.jit(jax.vmap(lambda key: plan.draw(key, law)))(jax.random.split(KEY, 4000))
     return np.asarray(found.lower), np.asarray(found.upper)
