@@ -21,6 +21,8 @@ def why_not_exact(layout: Layout, targets: Sequence[Target]) -> str | None:
         return "it needs a system, whose R is known to be monotone in δ, and not a function"
     if any(side.kind not in ("complete", "progressive", "upper records", "lower records") for side in fitted):
         return "it needs complete data, records, or type II censoring given by Sample.progressive"
+    if layout.is_regression:
+        return "it needs a fit with no covariates"
     if len(layout.parameters) > len(fitted) or not all(side.profiled for side in fitted):
         return "it needs a family closed under minima or maxima, with every baseline parameter fixed"
     if len(fitted) > 1 and (len(layout.sides) > 2 or not layout.closed):

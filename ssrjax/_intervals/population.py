@@ -162,9 +162,14 @@ def _moved(walk: _Walk, trial: Array, threshold: Array, logs: tuple[Array, Array
     noise, is_due = len(at) ** -0.5, walk.active & (steps == walk.next_look)
     memory, drift = jnp.nan_to_num(memory.max()).clip(0), (jnp.abs(moments - walk.moments) / moments[1]).max()
     is_settled = is_due & (memory < _FORGOTTEN + 2 * noise) & (drift < 4 * noise)
-    looked = ls.select(is_due, (memory, moments, 2 * steps), (walk.memory, walk.moments, walk.next_look))
-    going, is_mixed = walk.active & ~is_settled & (steps < _MOST_MOVES), walk.is_mixed | is_settled
-    return _Walk(at, ls.select(taken, logs, walk.logs), walk.start, walk.log_weights, *looked, steps, is_mixed, going)
+    walk = ls.select(is_due, walk._replace(memory=memory, moments=moments, next_look=2 * steps), walk)
+    return walk._replace(
+        at=at,
+        logs=ls.select(taken, logs, walk.logs),
+        steps=steps,
+        is_mixed=walk.is_mixed | is_settled,
+        active=walk.active & ~is_settled & (steps < _MOST_MOVES),
+    )
 
 
 @stage(busy=True)

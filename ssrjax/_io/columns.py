@@ -68,7 +68,7 @@ def chosen_names(options: Options) -> dict[str, str]:
     return chosen | dict(options.columns) | ({"by": options.by} if options.by else {})
 
 
-def _locate(name: str, headings: list[Heading]) -> list[int]:
+def locate(name: str, headings: list[Heading]) -> list[int]:
     """By the heading as it stands, then by its name alone, and then by number."""
     exact = [i for i, heading in enumerate(headings) if heading.text == name.strip()]
     like = [i for i, heading in enumerate(headings) if plain(name) and heading.answers_to(name)]
@@ -123,7 +123,7 @@ class _Survey:
         self, headings: list[Heading], below: list[Row], roles: Sequence[str], options: Options, hidden: frozenset[int]
     ) -> None:
         self.headings, self.below, self.roles, self.options = headings, below, roles, options
-        self.hidden, self.ignored = hidden, {i for name in options.ignore for i in _locate(name, headings)}
+        self.hidden, self.ignored = hidden, {i for name in options.ignore for i in locate(name, headings)}
         self.free = [
             i
             for i, heading in enumerate(headings)
@@ -154,12 +154,12 @@ class _Survey:
     def take_named(self) -> bool:
         """Whether the header has those that it cannot do without."""
         for key, name in self.options.covariates.items():
-            if found := _locate(name, self.headings):
+            if found := locate(name, self.headings):
                 self.covariates[key] = self.take(found, repr(name), "covariates")
         for key, name in chosen_names(self.options).items():
             if self.long and key.endswith(".value") and key not in self.options.columns:
                 continue  # it names a role's label
-            if found := _locate(name, self.headings):
+            if found := locate(name, self.headings):
                 self.named[key] = self.take(found, repr(name), key.removesuffix(".value"))
             elif key.partition(".")[0] in self.roles or not key.startswith(ROLES):
                 if key.endswith("value") or key == "role":

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssrjax._io.columns import role_names
+from ssrjax._io.columns import locate, role_names
 from ssrjax._io.grids import Broken, Cell, Cells, Row, SheetRow
 from ssrjax._io.headings import Heading, label, plain, read_heading
 from ssrjax._io.numbers import Locate, as_numbers, decimal_mark, looks_numeric, tidy
 from ssrjax._io.observations import Observations
 from ssrjax._io.options import Options
-from ssrjax._io.units import as_unit
+from ssrjax._io.units import as_unit, is_unit
 from ssrjax._io.words import is_statistic, statistics_named
 
 _NEEDED = ("mean", "deviation", "count")
@@ -36,7 +36,7 @@ def _statistic(heading: Heading) -> str | None:
 
 def find_moments(grids: list[Cells], roles: Sequence[str], options: Options) -> dict[str, Observations] | None:
     """None, unless some way of reading the file has these statistics and no other numbers."""
-    if options.columns or options.covariates or options.ignore:
+    if options.columns or options.covariates:
         return None
     for grid in (grid for grid in grids if not grid.hidden):
         try:
@@ -72,17 +72,31 @@ def _lines(grid: Cells, rows: list[tuple[int, Row]], across: bool) -> list[_Line
 
 def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Options) -> dict[str, Observations] | None:
     headings, body, labels = list(map(read_heading, lines[0].cells)), lines[1:], role_names(options)
-    statistics = list(map(_statistic, headings))
+    ignored = {j for name in options.ignore for j in locate(name, headings)}
+    statistics = [None if j in ignored else _statistic(heading) for j, heading in enumerate(headings)]
     by = next((j for j, heading in enumerate(headings) if options.by and heading.answers_to(options.by)), None)
-    rest = [j for j, name in enumerate(statistics) if name is None and j != by]
+    rest = [j for j, name in enumerate(statistics) if name is None and j not in (by, *ignored)]
     named = any(heading.answers_to(name) for heading in headings for name in (options.strength, options.stress) if name)
-    if not body or named or any(looks_numeric(line.cells[j]) for line in body for j in rest):
+    if named or not {*_NEEDED} <= {*statistics} or any(looks_numeric(line.cells[j]) for line in body for j in rest):
         return None
 
     def role_of(cell: Cell) -> str | None:
         return labels.get(plain(label(cell))) or read_heading(cell).role
 
-    key = next((j for j in rest if all(role_of(line.cells[j]) for line in body)), None)
+    first = (
+        [plain(label(cell)) for cell, name in zip(body[0].cells, statistics, strict=True) if not name] if body else []
+    )
+    has_units = body and {*first} <= {"", "unit", "units"} and not any(map(looks_numeric, body[0].cells))
+    under = body.pop(0).cells if has_units else [""] * len(headings)
+    if not (body := [line for line in body if any(label(line.cells[j]) for j, name in enumerate(statistics) if name)]):
+        return None
+    key = next((j for j in rest if any(role_of(line.cells[j]) for line in body)), None)
+    if key is not None and (stray := next((line for line in body if not role_of(line.cells[key])), None)):
+        raise ValueError(
+            f"{stray.places[key]}: {label(stray.cells[key])!r} labels a summary, but is neither the strength nor the "
+            f"stress. Remove it, or give the labels with {options.flag('strength', 'LABEL')} and "
+            f"{options.flag('stress', 'LABEL')}."
+        )
     sides = {}
     for role in roles:
         own = [line for line in body if key is None or role_of(line.cells[key]) == role]
@@ -97,6 +111,7 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
     for role, (own, columns) in sides.items():
         units = [headings[columns[0]].unit, key is not None and read_heading(own[0].cells[key]).unit]
         units += [label(own[0].cells[j]) for j in rest if headings[j].name in ("unit", "units")]
+        units += [text for text in [label(under[columns[0]]).strip("()[]")] if is_unit(text)]
         groups = {} if by is None else {"by": [label(line.cells[by]) for line in own]}
         if len(set(groups.get("by", [""]))) < len(own):
             raise ValueError(
@@ -115,15 +130,15 @@ def _column(lines: list[_Line], index: int) -> tuple[list[Cell], Locate]:
 
 
 def _checked(columns: list[tuple[list[Cell], Locate]], mark: str) -> list[np.ndarray]:
-    mean, deviation, count = found = [as_numbers(cells, mark, locate, lambda _: "") for cells, locate in columns]
+    mean, deviation, count = found = [as_numbers(cells, mark, place, lambda _: "") for cells, place in columns]
     rules = {
         "the mean is missing": np.isfinite(mean),
         "the standard deviation must be positive": deviation > 0,
         "the count must be a whole number of at least 2": (count >= 2) & (count % 1 == 0),
     }
-    for (rule, holds), (_, locate) in zip(rules.items(), columns, strict=True):
+    for (rule, holds), (_, place) in zip(rules.items(), columns, strict=True):
         if not holds.all():
-            raise ValueError(f"{locate(int(holds.argmin()))}: {rule}.")
+            raise ValueError(f"{place(int(holds.argmin()))}: {rule}.")
     return found
 
 

@@ -102,6 +102,12 @@ def test_geometric_agrees_with_scipy():
     close(ssr.Maximum(law, 3).pdf(x), frozen.cdf(np.floor(x)) ** 3 - frozen.cdf(np.ceil(x) - 1) ** 3, 1e-12, 1e-16)
 
 
+def test_bernoulli_agrees_with_scipy():
+    law, frozen, x = ssr.Bernoulli(p=0.2), stats.bernoulli(0.2), np.array([-1, 0, 0.5, 1, 2])
+    close([law.pdf(x), law.cdf(x), law.sf(x)], [frozen.pmf(x), frozen.cdf(x), frozen.sf(x)], 1e-14)
+    close([law.mean(), law.std(), *law.ppf(np.array([0.79, 0.81]))], [0.2, 0.4, 0, 1], 1e-14)
+
+
 def test_discrete_takes_unsorted_and_repeated_values():
     law = ssr.Discrete([3.0, 1.0, 3.0, 2.0], [0.25, 0.125, 0.125, 0.5])
     close(law.pdf(np.array([1, 2, 2.5, 3])), [0.125, 0.5, 0, 0.375], 1e-15)

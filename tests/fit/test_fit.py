@@ -278,7 +278,7 @@ def test_a_fit_keeps_its_own_copy_of_the_data():
         (lambda: ssr.fit(X, Y, ssr.Exponential, fixed={"rate": 1}), "nothing to fit"),
         (lambda: ssr.fit(X, Y, ssr.Shifted), "template"),
         (lambda: ssr.fit(X, Y, "weibull"), "family must be"),
-        (lambda: ssr.fit(X, Y, ssr.Geometric), "continuous"),
+        (lambda: ssr.fit(X, Y, ssr.Geometric), "Geometric cannot take"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -40,6 +40,7 @@ def test_entries_are_known_by_their_heading_but_row_numbers_are_not(read):
         "role,mean,sd,n\nstrength,53.5,5.25,12\nstress,37.5,2,9\n",
         "Lab 4\n\nQuantity;N;Average;Std. dev.;Min\nStress (MPa);9;37,5;2;30\nStrength (N/mm²);12;53,5;5,25;44\n",
         ",Strength,Stress\nMean,53.5,37.5\nStandard deviation,5.25,2\nCount,12,9\n",
+        "role,mean,sd,n\n,MPa,MPa,-\nstrength,53.5,5.25,12\nstress,37.5,2,9\nStress as measured in May,,,\n",
         "strength mean,strength sd,strength n,stress mean,stress sd,stress n\n53.5,5.25,12,37.5,2,9\n",
     ],
 )
@@ -47,6 +48,11 @@ def test_summaries_in_any_layout(read, text):
     for sample, (mean, std, n) in zip(read(text), [(53.5, 5.25, 12), (37.5, 2, 9)], strict=True):
         wanted = ssr.Sample.from_summary(mean=mean, std=std, n=n)
         close([sample.lower, sample.counts], [wanted.lower, wanted.counts], 1e-14)
+
+
+def test_a_summary_may_have_a_column_that_is_ignored(read):
+    data = read("role,year,mean,sd,n\nstrength,2021,5,1,4\nstress,2024,2,1,4\n", ignore="year")
+    close(ssr.fit(*data, ssr.Normal).stress.loc, 2, 1e-12)
 
 
 def test_groups_of_summaries_and_of_records(read):
@@ -67,6 +73,13 @@ def test_groups_of_summaries_and_of_records(read):
         ("role,mean,sd,n\nstrength,53,-5,12\nstress,37,2,9\n", {}, "row 2, column 3: the standard deviation"),
         ("role,mean,sd,n\nstrength,53,5,12\nstrength,54,5,12\nstress,37,2,9\n", {}, "more than one summary"),
         ("role,unit,mean,sd,n\nstrength,MPa,53,5,12\nstress,ksi,37,2,9\n", {}, "different units"),
+        ("role,mean,sd,n\nstrength,53,5,12\nstress,37,2,9\nTotal,90,7,21\n", {}, "row 4, column 1: 'Total' labels"),
+        (",Strength,Stress\nUnit,MPa,ksi\nMean,53,37\nSD,5,2\nn,12,9\n", {}, "different units"),
+        (
+            "strength mean,strength sd,strength n,stress mean,stress sd,stress n\nMPa,,,ksi,,\n53,5,9,37,2,9",
+            {},
+            "units",
+        ),
     ],
 )
 def test_errors_name_the_cell(read, text, options, message):
