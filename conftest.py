@@ -15,10 +15,19 @@ import ssrjax
 gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that the workers can share a GPU
 jax.config.update("jax_num_cpu_devices", 2)  # on any machine, so that sharding is always tested
+jax.config.update("jax_include_full_tracebacks_in_locations", False)  # which slow the making of each program
 if "SSRJAX_TEST_CACHE" not in os.environ:  # compiling is most of the run's time, so its workers share the results
     _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     os.environ["SSRJAX_TEST_CACHE"] = _cache.name
 ssrjax.configure(cache_dir=os.environ["SSRJAX_TEST_CACHE"])
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A folder's tests use many of the same programs, so one worker takes them all. The longest group goes first."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0].split("/")[:2][-1]))
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +40,7 @@ def _free_compiled_code():
     """Each compiled program holds memory maps, of which Linux allows a process 65,530. Until then, files share them."""
     yield
     maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
 
 
