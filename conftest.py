@@ -40,7 +40,7 @@ def _free_compiled_code():
     """Each compiled program holds memory maps, of which Linux allows a process 65,530. Until then, files share them."""
     yield
     maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
 
 

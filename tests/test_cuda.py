@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import ssrjax as ssr
 from tests.kernels import KERNELS, SHAPE, with_gradient
 
 QUICK = ("grid", "fit")
@@ -20,6 +21,20 @@ def custom_calls(program):
 @pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in KERNELS])
 def test_a_kernel_and_its_gradient(name):
     assert not custom_calls(jax.jit(KERNELS[name])) | custom_calls(with_gradient(KERNELS[name]))
+
+
+OTHERS = {
+    "regression": lambda x, t: ssr.fit_sample(ssr.Sample(x, covariates={"t": t}), ssr.Weibull, regress=["t"]).loglik,
+    "spacings": lambda x, y: ssr.fit(x, y, ssr.Exponential, criterion="spacings").loglik,
+    "basis": lambda x, _: ssr.basis(x, method="weibull").value,
+    "sampled": lambda x, y: ssr.sample_posterior(jax.random.key(0), ssr.fit(x, y, ssr.Exponential)).mean,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OTHERS)
+def test_the_other_methods(name):
+    assert not custom_calls(jax.jit(lambda data: OTHERS[name](*data)))
 
 
 def test_a_large_fit_is_lowered_in_the_gpus_own_form():

@@ -68,9 +68,7 @@ def test_transformations_float32_and_lanes_with_no_maximum():
     found = jax.vmap(lambda x, flags: exponential(ssr.Sample(x, censored=flags), y))(x, flags)
     assert found.mean.dtype == np.float32 and found.status.tolist() == [0, 0, ssr.Status.NOT_FINITE]
     close(found.mean[0], exact(X), 2e-3)
-    close(
-        found.parameters["strength.rate"][1].mean(), 2 / (2 + X.sum()), 0.02
-    )  # nothing failed, so this is the prior's shape
+    close(found.parameters["strength.rate"][1].mean(), 2 / (2 + X.sum()), 0.02)  # nothing failed in this lane
 
 
 def marginal_moments(log_density, first, second):
