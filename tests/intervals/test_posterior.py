@@ -26,6 +26,7 @@ def test_with_a_known_baseline_the_default_prior_gives_the_exact_interval():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*each row is a data set")
 def test_the_highest_density_interval_is_the_shortest():
     """With equal totals, one part's R has a beta posterior."""
     x, y = ssr.Sample(np.ones((2, 1)), counts=[[3], [1]]), ssr.Sample([[3 / 8], [1 / 8]], counts=8)
