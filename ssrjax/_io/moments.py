@@ -83,11 +83,7 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
     def role_of(cell: Cell) -> str | None:
         return labels.get(plain(label(cell))) or read_heading(cell).role
 
-    first = (
-        [plain(label(cell)) for cell, name in zip(body[0].cells, statistics, strict=True) if not name] if body else []
-    )
-    has_units = body and {*first} <= {"", "unit", "units"} and not any(map(looks_numeric, body[0].cells))
-    under = body.pop(0).cells if has_units else [""] * len(headings)
+    under = body.pop(0).cells if body and _has_units(body[0], statistics) else [""] * len(headings)
     if not (body := [line for line in body if any(label(line.cells[j]) for j, name in enumerate(statistics) if name)]):
         return None
     key = next((j for j in rest if any(role_of(line.cells[j]) for line in body)), None)
@@ -123,6 +119,12 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
         source = f"{grid.place}, as a mean, a standard deviation and a count"
         found[role] = Observations(mean, mean, count, rows, groups, unit or None, source, "summary", spread=deviation)
     return found
+
+
+def _has_units(line: _Line, statistics: list[str | None]) -> bool:
+    """Whether it has no number, and no label other than "unit"."""
+    labels = {plain(label(cell)) for cell, name in zip(line.cells, statistics, strict=True) if not name}
+    return labels <= {"", "unit", "units"} and not any(map(looks_numeric, line.cells))
 
 
 def _column(lines: list[_Line], index: int) -> tuple[list[Cell], Locate]:
