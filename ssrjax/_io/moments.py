@@ -86,7 +86,8 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
     under = body.pop(0).cells if body and _has_units(body[0], statistics) else [""] * len(headings)
     if not (body := [line for line in body if any(label(line.cells[j]) for j, name in enumerate(statistics) if name)]):
         return None
-    key = next((j for j in rest if any(role_of(line.cells[j]) for line in body)), None)
+    counts = {j: n for j in rest if (n := sum(bool(role_of(line.cells[j])) for line in body))}
+    key = max(counts, key=lambda j: counts[j], default=None)  # a column of notes may mention a role too
     if key is not None and (stray := next((line for line in body if not role_of(line.cells[key])), None)):
         raise ValueError(
             f"{stray.places[key]}: {label(stray.cells[key])!r} labels a summary, but is neither the strength nor the "

@@ -41,6 +41,7 @@ def test_entries_are_known_by_their_heading_but_row_numbers_are_not(read):
         "Lab 4\n\nQuantity;N;Average;Std. dev.;Min\nStress (MPa);9;37,5;2;30\nStrength (N/mm²);12;53,5;5,25;44\n",
         ",Strength,Stress\nMean,53.5,37.5\nStandard deviation,5.25,2\nCount,12,9\n",
         "role,mean,sd,n\n,MPa,MPa,-\nstrength,53.5,5.25,12\nstress,37.5,2,9\nStress as measured in May,,,\n",
+        "note,role,mean,sd,n\nstrength test,strength,53.5,5.25,12\nfrom gauges,stress,37.5,2,9\n",
         "strength mean,strength sd,strength n,stress mean,stress sd,stress n\n53.5,5.25,12,37.5,2,9\n",
     ],
 )
