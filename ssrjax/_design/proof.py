@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import as_real, cast, float_type, is_concrete, nan_unless, show
+from ssrjax._core.arrays import as_real, cast, float_type, is_concrete, is_eager, nan_unless, show
 from ssrjax._core.checks import check_count
 from ssrjax._core.compiling import stage
 from ssrjax._core.entry import entry
@@ -75,7 +75,7 @@ def plan_demonstration(
     )
     given, link = as_real(load if units is None else units, name), layout.parameters[0].link
     start = layout.values([law])[0]
-    if is_concrete(law) and not law.batch_shape and not np.asarray(_weakening(layout, cast(law, float_type(law)))):
+    if is_eager(law) and not law.batch_shape and not np.asarray(_weakening(layout, cast(law, float_type(law)))):
         raise ValueError(f"No test can be planned: {Status.NOT_ORDERED.message}. {UNORDERED}")
 
     def strength(change: Array) -> Distribution:

@@ -61,6 +61,19 @@ def test_a_plan_just_shows_its_target(failures):
     assert shown(units, 350.0) <= 1e-3 < shown(units - 1, 350.0)
 
 
+@pytest.mark.slow
+def test_a_plan_under_jit_grad_and_vmap():
+    """The load that five units must survive is in proportion to a Weibull stress's scale."""
+
+    def load(scale):
+        stress = ssr.Weibull(shape=9.0, scale=scale)
+        return ssr.plan_demonstration(stress, ssr.Weibull, failure_probability=1e-3, fixed=SHAPE, units=5).load
+
+    scales = np.array([1.0, 300.0])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(load)))(scales)
+    close([values / scales, slopes], np.full((2, 2), load(1.0)), 1e-7)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
