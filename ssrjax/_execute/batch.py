@@ -19,7 +19,7 @@ from ssrjax._execute.chunks import Kernel, Task, even_parts, over_chunks
 from ssrjax._execute.devices import Placement, Program
 from ssrjax._execute.under_trace import batch_split, within_program
 
-_MOST_VALUES_ONCE = 2**17
+_MOST_VALUES_ONCE = 2**19
 _LEAST_REDONE = 64
 
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import added, is_concrete, nan_unless
+from ssrjax._core.arrays import added, is_concrete, is_eager, nan_unless
 from ssrjax._core.compiling import stage
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution
@@ -35,6 +35,7 @@ from ssrjax._intervals.resampling import MOST_FAILED
 from ssrjax._intervals.target import Target
 from ssrjax._intervals.weighted import lattice, lower_bound
 from ssrjax._math import linalg
+from ssrjax._reliability.probability import short_first
 from ssrjax._solve.newton import jacobian
 
 _MOST_DRAWS = 2**19
@@ -195,7 +196,13 @@ def _normalised(fit: Fitted, values: Array, log_weights: Array, unfitted: Array,
 def targets_at(draws: Draws, fit: Fitted, target: Target) -> Array:
     """ψ for each draw, or NaN where it is not accurate."""
     shape, width = draws.values.shape[:1], target.width(fit.given)
-    return map_lanes(_target_kernel, (), draws.values, (fit.given, target), shape, width)
+    shortened = target.shortened(fit.given) if is_eager((draws, fit, target)) else None
+
+    def run(short: bool) -> Array:
+        chosen = shortened if short and shortened else target
+        return map_lanes(_target_kernel, (), draws.values, (fit.given, chosen), shape, width, once=True)
+
+    return short_first(run, lambda psi: bool(np.isnan(psi).any()), shortened is not None)
 
 
 def _target_kernel(values: Array, shared: tuple[tuple[Distribution, ...], Target]) -> Array:

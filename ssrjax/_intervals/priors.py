@@ -89,16 +89,27 @@ class Density(Pytree):
         free = jnp.where(bounded, 0, at)
         return jnp.where(bounded, value, self.origin + self.unit * jnp.sinh(free)), log_slope + jnp.log(jnp.cosh(free))
 
+    def coordinates(self, values: Array) -> Array:
+        """The inverse of `values`."""
+        change = values - self.origin
+        logs = jnp.log1p(change / (self.origin - self.low)) - jnp.log1p(change / (self.origin - self.high))
+        return jnp.where(self.is_bounded, logs, jnp.arcsinh(change / self.unit))
+
+    def log_priors(self, values: Array, log_slopes: Array) -> Array:
+        """Each coordinate's own, from the results of `values`."""
+        logs = [
+            prior.log_density_at(x) if prior else -elementary.log(x) if parameter.link == "log" else jnp.zeros_like(x)
+            for prior, parameter, x in zip(self.priors, self.fit.layout.parameters, values, strict=True)
+        ]
+        return jnp.stack(logs) + log_slopes
+
     def logs(self, at: Array) -> tuple[Array, Array]:
         """The log posterior and the log-likelihood, which are -inf wherever they are not finite."""
         fit, (values, log_slopes) = self.fit, self.values(at)
         data = jax.tree.map(lambda x: x[:, None], fit.kernel_data())
         terms = zip(filter(None, data), row_logliks(fit.layout, fit.given, data, values), strict=True)
         likelihood = added(rows.total(own) for rows, own in terms)
-        total = likelihood + log_slopes.sum(0)
-        for prior, parameter, value in zip(self.priors, fit.layout.parameters, values, strict=True):
-            if prior or parameter.link == "log":
-                total += prior.log_density_at(value) if prior else -elementary.log(value)
+        total = likelihood + self.log_priors(values, log_slopes).sum(0)
         possible = jnp.isfinite(total)
         for law in fit.layout.laws(fit.given, values):
             possible &= law.parameters_in_range()
@@ -106,7 +117,7 @@ class Density(Pytree):
 
     def at_draws(self, at: Array) -> tuple[Array, Array]:
         """`logs`, as a batch. Each draw is a row of `at`."""
-        return map_lanes(_logs, (), at, self, at.shape[:1], data_width(self.fit.samples))
+        return map_lanes(_logs, (), at, self, at.shape[:1], data_width(self.fit.samples), once=True)
 
 
 def _logs(at: Array, density: Density) -> tuple[Array, Array]:

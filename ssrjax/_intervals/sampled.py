@@ -20,6 +20,7 @@ from ssrjax._core.types import ArrayLike, Flags
 from ssrjax._distributions.closed import as_closed
 from ssrjax._fit.results import Fitted, lengths
 from ssrjax._intervals.fiducial import Draws, targets_at
+from ssrjax._intervals.frames import CALM, settled
 from ssrjax._intervals.interval import (
     INVERSES,
     IS_UPPER,
@@ -31,14 +32,15 @@ from ssrjax._intervals.interval import (
     is_usable,
     spread_of,
 )
-from ssrjax._intervals.population import Population, population, resampled_rows, settled_frame
+from ssrjax._intervals.population import Population, population, resampled_rows
 from ssrjax._intervals.priors import Density, Priors, as_priors, levels_off, posed
 from ssrjax._intervals.resampling import check_key, over_fits
 from ssrjax._intervals.target import Estimand, Target, as_targets
-from ssrjax._intervals.weighted import lower_bound, shortest
+from ssrjax._intervals.weighted import effective_size, lower_bound, shortest
 from ssrjax._math import logspace as ls
 
 MOST_DRAWS = 2**20
+_FEWEST_DRAWS = 5
 _CONFLICT = 50.0
 """A prior excludes the data if it rules out their estimate, and if the log-likelihood must fall by this much."""
 _HINTS = {
@@ -85,12 +87,19 @@ class SampledPosterior(Result):
     @usual_promotion()
     def linex(self, a: ArrayLike) -> Array:
         """The estimate under LINEX loss, -log E[exp(-aR)] / a. A positive `a` makes an overestimate cost more."""
-        return _linex(self.transform, self.psi, self._weights(), self._constant(a, "a"))
+        return self._checked(_linex(self.transform, self.psi, self._weights(), self._constant(a, "a")), "a")
 
     @usual_promotion()
     def entropy(self, q: ArrayLike) -> Array:
         """The estimate under general entropy loss, E[R ** -q] ** (-1 / q). At -1 it is the mean."""
-        return _entropy(self.transform, self.psi, self._weights(), self._constant(q, "q"))
+        return self._checked(_entropy(self.transform, self.psi, self._weights(), self._constant(q, "q")), "q")
+
+    def _checked(self, estimate: Array, name: str) -> Array:
+        if not np.ndim(estimate) and is_concrete(estimate) and np.isnan(estimate):
+            raise ValueError(
+                f"This loss rests on a few extreme draws, so its mean may not even be finite. Take {name} nearer 0."
+            )
+        return estimate
 
     def _constant(self, value: ArrayLike, name: str) -> Array:
         number = as_real(value, name)
@@ -161,11 +170,11 @@ def _one(count: int, listed: bool, key: Array, fit: Fitted, shared: tuple[list[T
     (targets, priors), fit = shared, fit._replace(samples=tuple(sample and sample.padded() for sample in fit.samples))
     density, root, excluded = posed(fit, priors)
     status, active = _status_before(density)
-    frame = settled_frame(key, density, root, active)
+    frames, frame = settled(key, density, root, active)
     improper: Flags = np.False_
     if any(prior is None for prior in priors):
         improper = levels_off(without_slopes(density), frame.centre, lengths(frame.root, -1))
-    found = population(key, density, frame, count, jnp.logical_and(active, jnp.logical_not(improper)))
+    found = population(key, density, frames, frame.root, count, jnp.logical_and(active, jnp.logical_not(improper)))
     draws = _as_draws(density, found, status, improper, excluded, frame.calm)
     psi = [targets_at(draws, fit, target) for target in targets]
     return _summarised(targets[0].transform, listed, fit._replace(samples=None), draws, psi, found.effective_size)
@@ -195,7 +204,7 @@ def _as_draws(
             (found.best_loglik == -jnp.inf) | (excluded & (found.best_loglik < density.fit.loglik - _CONFLICT)),
             Status.PRIOR_EXCLUDES,
         ),
-        (~found.is_mixed | ((calm < 3) & (not all(density.priors))), Status.UNMIXED),
+        (~found.is_mixed | ((calm < CALM) & (not all(density.priors))), Status.UNMIXED),
     )
     return Draws(nan_unless(density.values(found.at.T)[0].T, status == 0), jax.nn.softmax(found.log_weights), status)
 
@@ -239,12 +248,13 @@ def _evened(values: Any, weights: Array) -> Any:
 
 
 def _tilted_mean(x: Array, weights: Array, rate: Array) -> Array:
-    """-log E[exp(-rate x)] / rate, which is the mean at a rate of 0."""
+    """-log E[exp(-rate x)] / rate, which is the mean at a rate of 0. It is NaN if it rests on too few draws."""
     mean, safe = (weights * x).sum(-1, keepdims=True), jnp.where(rate == 0, 1, rate)
     logs = jnp.where(weights > 0, -safe * (x - mean), 0)
     near = jnp.log1p((weights * jnp.expm1(jnp.minimum(logs, 30))).sum(-1))  # which keeps a small rate's digits
     log_mean = jnp.where(logs.max(-1) < 30, near, ls.logsumexp(ls.log(weights) + logs, -1))
-    return mean[..., 0] - jnp.where(rate == 0, 0, log_mean / safe)
+    is_known = (rate == 0) | (effective_size(ls.log(weights) + logs) > _FEWEST_DRAWS)
+    return nan_unless(mean[..., 0] - jnp.where(rate == 0, 0, log_mean / safe), is_known)
 
 
 @stage(0, busy=True)

@@ -18,6 +18,12 @@ def lattice(indices: Array, count: int, dimensions: int, like: Array) -> Array:
     return (indices * steps[:, None] % count).astype(like.dtype).clip(0.5) / count
 
 
+def effective_size(log_weights: Array) -> Array:
+    """Kish's, along the last axis."""
+    weights = jnp.exp(log_weights - log_weights.max(-1, keepdims=True))
+    return weights.sum(-1) ** 2 / (weights**2).sum(-1)
+
+
 def lower_bound(psi: Array, weights: Array, miss: Array) -> Array:
     """A draw whose ψ is not known counts as the worst."""
     psi = jnp.where(jnp.isnan(psi), -jnp.inf, psi)

@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 import ssrjax as ssr
 from tests.support import close, reference, single
@@ -99,6 +99,39 @@ def test_a_curved_ridge_is_walked():
     mean, std = marginal_moments(log_density, np.geomspace(0.2, 40, 1200), np.geomspace(0.1, 700, 1200))
     close([post.mean, post.std], [mean, std], 0, std / 20)
     assert np.ptp(post.weights) < 1e-12  # which shows that the draws were moved
+
+
+@pytest.mark.slow
+def test_a_mixed_prior_gives_a_mode_for_each_choice_of_parts():
+    """Narrow uniform parts leave four far modes, whose uneven weights the Metropolis steps must handle too."""
+    rates = np.array([0.3, 0.7])
+    prior = ssr.Mixture([ssr.Uniform(low=rate, high=1.0001 * rate) for rate in rates], [0.3, 0.7])
+    weights = np.outer(*([0.3, 0.7] * rates ** len(x) * np.exp(-rates * x.sum()) for x in (X, Y)))
+    r = rates / (rates[:, None] + rates)
+    mean = np.average(r, weights=weights)
+    std = np.sqrt(np.average((r - mean) ** 2, weights=weights))
+    post = exponential(priors={"rate": prior})
+    close([post.mean, post.std], [mean, std], 0, std / 20)
+    with pytest.raises(ValueError, match="144 choices of parts"):
+        exponential(priors={"rate": ssr.Mixture([PRIORS["stress.rate"]] * 12, np.full(12, 1 / 12))})
+
+
+@pytest.mark.parametrize(("n", "gap"), [(20, 9.3), (100, 26.0)])
+def test_a_prior_that_disagrees_with_the_data_gives_a_second_mode(n, gap):
+    """The data's spread is 1, and with a flat log scale their likelihood of the mean is Student's."""
+    fit = ssr.fit_sample(gap + stats.zscore(np.arange(n)), ssr.Normal)
+    post = ssr.sample_posterior(
+        KEY, fit, lambda law: law.loc, transform="identity", priors={"loc": ssr.Normal(loc=0.0, scale=1.0)}
+    )
+    loc = np.linspace(-5, gap + 5, 10_001)
+    weights = special.softmax(-(loc**2) / 2 - n / 2 * np.log1p((loc - gap) ** 2))
+    std = np.sqrt(weights @ (loc - weights @ loc) ** 2)
+    close([post.mean, post.std], [weights @ loc, std], 0, std / 20)
+
+
+def test_a_loss_whose_mean_is_infinite_is_refused():
+    with pytest.raises(ValueError, match="few extreme draws"):
+        exponential().entropy(20)  # the density of R falls only as its seventh power
 
 
 @pytest.mark.slow
