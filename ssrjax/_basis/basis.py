@@ -159,9 +159,9 @@ def quiet_basis(
     values: SampleLike, content: ArrayLike, level: ArrayLike, method: str, batches: Any, data: Any = None
 ) -> Basis:
     check_choice(method, "method", ("auto", *BASIS))
-    sample = _prepared(
-        as_sample(inputs.column_of(data, values, "values"), "values"), inputs.column_of(data, batches, "batches")
-    )
+    values, batches = inputs.column_of(data, values, "values"), inputs.column_of(data, batches, "batches")
+    inputs.check_order({"values": values, "batches": batches})
+    sample = _prepared(as_sample(values, "values"), batches)
     if sample.kind == "summary":
         check_choice(method := "normal" if method == "auto" else method, "For a summary, method", ["normal"])
     if method == "anova" and not sample.covariates:

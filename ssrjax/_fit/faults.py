@@ -41,7 +41,11 @@ def explain(fit: Fitted, own_optimizer: bool) -> str:
     if any(sample and isinstance(law, Joint) for law, sample in zip(fit.given, fit.samples, strict=True)):
         reason += " The dependence may be at an end of its range. If the data show none, fit Sample.pooled(matrix)."
     if any(sample and not law.has_no_atoms for law, sample in zip(fit.given, fit.samples, strict=True)):
-        reason = "has its maximum where p is 0 or 1, since a sample's values are all alike. Give that law as known."
+        reason = "has its maximum where p is 0 or 1, since " + (
+            "the values are all alike at some level of a covariate, or on one side of it. Regress on fewer."
+            if fit.layout.is_regression
+            else "a sample's values are all alike. Give that law as known."
+        )
     hints = " The optimizer may also have stopped short: try the default." * own_optimizer
     hints += "" if is_wide(fit.loglik) else " float32 may also be too coarse: call ssrjax.configure() first."
     what = "likelihood" if fit.layout.criterion == "likelihood" else f"{fit.layout.criterion} criterion"

@@ -1,5 +1,6 @@
 """What users give as the columns of a sample: lists, arrays, masked arrays and the columns of data frames."""
 
+import itertools
 import numbers
 import warnings
 from collections.abc import Mapping
@@ -47,6 +48,17 @@ def named_columns(frame: Any, given: Any) -> dict[str, Any]:
     return {str(name): given[name] for name in _names(given)}
 
 
+def check_order(columns: Mapping[str, Any]) -> None:
+    """Rows are matched by position. A pandas user may expect them to be matched by index, so the two must agree."""
+    indexed = [(name, column.index) for name, column in columns.items() if hasattr(column, "iloc")]
+    for (first, ours), (name, theirs) in itertools.pairwise(indexed):
+        if not ours.equals(theirs) and len(ours) == len(theirs) and ours.isin(theirs).all():
+            raise ValueError(
+                f"{name} has the same index as {first}, but in another order. Sort them alike, or give arrays to match "
+                "their rows by position."
+            )
+
+
 def as_codes(given: Any, name: str) -> tuple[AnyArray, Levels]:
     """Labels of any type as indices into their texts. The order is a pandas category's own, or else sorted."""
     if not is_concrete(given):
@@ -80,6 +92,8 @@ def is_category(given: Any, name: str) -> bool:
     if hasattr(getattr(given, "dtype", None), "categories"):
         return True
     cells = np.asarray(given, object if isinstance(given, list | tuple) else None)
+    if cells.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations. Give it as a number of days, or of some other unit.")
     if cells.dtype != object:
         return cells.dtype.kind in "US"
     is_text = np.array([isinstance(cell, str) for cell in cells.flat]).reshape(cells.shape)

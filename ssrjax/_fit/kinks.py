@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ssrjax._fit.data import Data
 from ssrjax._fit.likelihood import Objective
+from ssrjax._fit.medians import SHRINK, Expected, Rounded, widths
 from ssrjax._math import linalg
 from ssrjax._solve.driver import loop
 from ssrjax._solve.newton import Local, jacobian, tolerance_for
@@ -22,7 +23,33 @@ _ROUNDS = 200
 
 
 def kinked(objective: Objective) -> list[int]:
-    return [j for j, i in enumerate(objective.layout.searched) if objective.layout.parameters[i].kink]
+    """The coordinates to bisect. A regressed location's kinks are rounded instead."""
+    layout = objective.layout
+    parameters = enumerate(layout.parameters[i] for i in layout.searched)
+    return [j for j, parameter in parameters if parameter.kink and not layout.slopes(*parameter.owners[0])]
+
+
+def narrowing(
+    objective: Objective, search: Callable[[Objective, Array], tuple[Array, Array]], start: Array
+) -> tuple[Array, Array]:
+    """search(objective, start) for each rounding of `medians` in turn. The maximum's path is then extended to none."""
+
+    def narrow(point: Array, width: Array) -> tuple[Array, tuple[Array, Array]]:
+        terms = tuple(term._replace(width=width) if isinstance(term, Rounded) else term for term in objective.terms)
+        point, found = search(objective._replace(terms=terms), point)
+        return point, (point, found)
+
+    path, found = lax.scan(narrow, start, widths(start))[1]
+    return path[-1] + (path[-1] - path[-2]) / (SHRINK - 1), found[-1] & found[-2]
+
+
+def unrounded(objective: Objective, point: Array) -> Objective:
+    """The objective from which to take the value and the information at the maximum."""
+    terms = [
+        Expected(term.data, objective.laws(point)[i].loc) if isinstance(term, Rounded) else term
+        for i, term in enumerate(objective.terms)
+    ]
+    return objective._replace(terms=tuple(terms))
 
 
 def _flat_top(objective: Objective, point: Array, j: int) -> tuple[Array, Array]:

@@ -12,12 +12,14 @@ from ssrjax._core.derivatives import lanewise, series
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed, as_closed
+from ssrjax._distributions.location import Laplace
 from ssrjax._distributions.minima import GUMBEL_STD
 from ssrjax._execute.rows import sum_each_row, sum_rows
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.data import Data
 from ssrjax._fit.distances import Ranked
 from ssrjax._fit.layout import Layout, Side
+from ssrjax._fit.medians import Rounded, widths
 from ssrjax._math import elementary, in_range
 from ssrjax._math import logspace as ls
 
@@ -181,11 +183,13 @@ def _hazards(z: Array, counts: Array | None, slope: Array) -> Array:
 _total_hazard = lanewise(lambda data, slope: sum_rows(_hazards(data[0], data[1], slope))[0])
 
 
-def term(side: Side, law: Distribution, data: Data | None) -> Plain | Profiled | Linear | Tilted | Ranked | None:
+def term(side: Side, law: Distribution, data: Data | None) -> Plain | _Profiled | Ranked | Rounded | None:
     if data is None:
         return None
     if side.criterion != "likelihood":
         return Ranked.of(data, side.criterion)
+    if isinstance(law, Laplace) and "loc" in side.regressed:
+        return Rounded(data, widths(data.lower)[-1])
     if not side.profiled:
         return Plain(data)
     assert isinstance(law, Closed)

@@ -202,7 +202,7 @@ def _maximize(
 
 
 def _expansion(objective: Objective, point: Array) -> Local:
-    return expand(objective.value, point)
+    return expand(kinks.unrounded(objective, point).value, point)
 
 
 def _sandwich(objective: Objective, point: Array, spread: Array) -> Array:

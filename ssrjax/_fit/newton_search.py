@@ -10,6 +10,7 @@ from jax import Array, lax
 from ssrjax._core.types import AnyArray
 from ssrjax._fit import kinks
 from ssrjax._fit.likelihood import Objective
+from ssrjax._fit.medians import Rounded
 from ssrjax._math import linalg
 from ssrjax._solve import newton
 from ssrjax._solve.driver import loop
@@ -32,6 +33,14 @@ def search(
     objective: Objective, start: Array, active: Array, optimizer: Optimizer
 ) -> tuple[Array, Array, Local | None]:
     """The coordinates of the maximum, whether it was found, and the expansion there if the search has it."""
+    if any(isinstance(term, Rounded) for term in objective.terms):
+        return *kinks.narrowing(objective, lambda each, x: _search(each, x, active, optimizer)[:2], start), None
+    return _search(objective, start, active, optimizer)
+
+
+def _search(
+    objective: Objective, start: Array, active: Array, optimizer: Optimizer
+) -> tuple[Array, Array, Local | None]:
     layout, tolerance = objective.layout, tolerance_for(start)
     axes = [objective.axes[i] for i in layout.searched]
     resolution = layout.joined([axis.resolution() for axis in axes])

@@ -15,6 +15,7 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution
 from ssrjax._distributions.joint_base import Joint
+from ssrjax._distributions.location import Laplace
 from ssrjax._distributions.parameters import LIMIT
 from ssrjax._fit.inputs import Levels
 from ssrjax._fit.layout import Layout, Parameter, Side, Slope, generic, leaf
@@ -230,8 +231,9 @@ class _Planner:
                 link, edge = "log" if link == "square" else link, 0  # these allow a value outside the support
             parameter = Parameter(name, link, group, edge, kink and criterion == "likelihood")
             if any(place in self.regressed for place in group):  # no one bound holds for all the rows
-                if kink or (edge and link != "square" and self.laws[group[0][0]].has_one_maximum):
-                    what = "a kink of the density" if kink else "an edge of the support"
+                is_wrapped = kink and not all(isinstance(self.laws[i], Laplace) for i, _ in group)
+                if is_wrapped or (edge and link != "square" and self.laws[group[0][0]].has_one_maximum):
+                    what = "a kink within a wrapped law" if kink else "an edge of the support"
                     raise ValueError(
                         f"{name} cannot be regressed: it is {what}, so the likelihood has a corner at each "
                         "observation. Use a smooth family, such as Logistic or Weibull."

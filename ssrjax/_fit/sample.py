@@ -81,6 +81,7 @@ class Sample(Pytree):
         """The columns as arrays. Those that any kind of sample may have are also kept."""
         columns = {name: inputs.column_of(frame, column, name) for name, column in given.items()}
         named, categories = inputs.named_columns(frame, covariates), {}
+        inputs.check_order(columns | {f"The covariate {name!r}": column for name, column in named.items()})
         for name, column in named.items():
             if inputs.is_category(column, called := f"The covariate {name!r}"):
                 column, categories[name] = inputs.as_codes(column, called)

@@ -186,6 +186,18 @@ class _Limit(Pytree):
         own = jnp.where(censored, times, jnp.nan)
         return _Limit(jnp.append(times[order], jnp.inf), log_survival, own, log_survival[jnp.argsort(order)])
 
+    def by_condition(self, data: Data) -> "_Limit":
+        """The tests at one condition of a regression keep their own limit, if they all stopped at one."""
+        if not data.covariates:
+            return self
+        columns, size = jnp.stack(list(data.covariates.values())), len(self.own)
+        order = jnp.lexsort(columns)
+        groups = jnp.append(0, jnp.cumsum((jnp.diff(columns[:, order]) != 0).any(0)))[jnp.argsort(order)]
+        stops = jnp.where(data.present & ~jnp.isnan(self.own), self.own, jnp.inf)
+        first = jax.ops.segment_min(stops, groups, size)[groups]
+        last = jax.ops.segment_max(jnp.where(data.present, data.lower, -jnp.inf), groups, size)[groups]
+        return self._replace(own=jnp.where(first == last, first, self.own))
+
     def draw(self, key: Array) -> Array:
         level = self.reached - jax.random.exponential(key, self.own.shape, self.own.dtype)
         return jnp.where(
@@ -205,6 +217,7 @@ class _Censored(Scheme):
     def of(data: Data) -> "_Censored":
         (lower, upper), weights = data.ends, lax.stop_gradient(data.weights)
         right = _Limit.of(jnp.where(upper == jnp.inf, lower, upper), upper == jnp.inf, weights, data.entry)
+        right = right.by_condition(data)
         if data.kind != "interval":
             return _Censored(data, right, None, None)
         left = _Limit.of(-jnp.where(lower == -jnp.inf, upper, lower), lower == -jnp.inf, weights)

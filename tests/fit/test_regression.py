@@ -5,10 +5,12 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
 import ssrjax as ssr
+from ssrjax._intervals import resampling
 from tests.support import close, differences, reference, single
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is an extrapolation")
@@ -82,6 +84,38 @@ def test_any_parameter_is_at_scipys_maximum(family, regress, density):
     close(np.linalg.inv(differences(lambda p: differences(loss, p, 1e-3), found, 1e-3)), fit.covariance, 1e-4, 1e-9)
 
 
+def median_regression(values, **covariates):
+    return ssr.fit_sample(ssr.Sample(values, covariates=covariates), ssr.Laplace, regress=list(covariates))
+
+
+@pytest.mark.parametrize("name", ["heat", "lot"])
+def test_a_laplace_regression_solves_the_linear_programme(name):
+    """Each lot has an even number of values, so with lots the maximum is not one point."""
+    design = np.column_stack([np.ones(30), *([HEAT] if name == "heat" else [LOT == "B", LOT == "C"])])
+    size = design.shape[1]
+    dual = optimize.linprog(-LIVES, A_eq=design.T, b_eq=np.zeros(size), bounds=(-1, 1))
+    fit, scale = median_regression(LIVES, **{name: {"heat": HEAT, "lot": LOT}[name]}), -dual.fun / 30
+    coefficients = np.array(list(fit.coefficients.values()))
+    close([fit.parameters["scale"], np.abs(LIVES - design @ coefficients).mean()], [scale, scale], 1e-8)
+    close(fit.loglik, -30 * (1 + np.log(2 * scale)), 1e-9)
+    close(fit.covariance[:size, :size], np.linalg.inv(design.T @ design) * scale**2, 1e-7)
+    if name == "heat":
+        close(coefficients, -dual.eqlin.marginals, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_laplace_regression_under_transformations():
+    def slope(values):
+        return median_regression(values, heat=HEAT).coefficients["loc.heat"]
+
+    value, slopes = jax.jit(jax.value_and_grad(slope))(LIVES)
+    close([slopes.sum(), slopes @ HEAT, slopes @ LIVES], [0, 1, value], 0, 1e-5)
+    assert np.sum(np.abs(slopes) > 1e-6) == 2  # the line runs through two of the values
+    narrow = jax.vmap(slope)(single(LIVES[None]))
+    assert narrow.dtype == np.float32
+    close(narrow, [value], 5e-3)
+
+
 def test_results_do_not_depend_on_a_covariates_units():
     plain = ssr.estimate(weibull().at(heat=150.0), tenth, transform="log")
     for factor, offset in ((1.8, 32), (-1e-12, 0), (86400, 1.7e9)):
@@ -131,6 +165,14 @@ def test_the_bootstrap_and_the_check_see_each_rows_own_law():
     close(test.statistic, stats.kstest(shares, "uniform").statistic, 1e-9)
 
 
+def test_a_resample_stops_each_condition_at_its_own_load():
+    heat, limits = np.repeat([20.0, 100.0, 180.0], 10), np.repeat([400.0, 330.0, 280.0], 10)
+    lives = 400 * np.exp(-0.002 * heat) * np.tile(stats.weibull_min.ppf(np.arange(1, 11) / 11, 9), 3)
+    data = weibull(np.minimum(lives, limits), lives > limits, heat=heat).kernel_data()[0]
+    strong = ssr.Weibull(shape=9.0, scale=1e5)
+    close(resampling.design(data, strong, True).draw(jax.random.key(0), strong).lower, limits, 0)
+
+
 @pytest.mark.slow
 def test_a_design_at_a_condition_meets_that_conditions_bound():
     stress = ssr.Weibull(shape=5.0, scale=150.0)
@@ -168,7 +210,10 @@ def test_extrapolation_is_warned_of():
         (lambda: weibull(heat=HEAT[1:]), "does not match"),
         (lambda: weibull(np.arange(1.0, 99), None, lot=list(map(str, range(98)))), "limit of 50"),
         (lambda: ssr.fit_sample(VALUES, ssr.Weibull, regress=["heat"]), "but the sample has none"),
-        (lambda: ssr.fit_sample(ssr.Sample(VALUES, covariates={"t": HEAT}), ssr.Laplace, regress=["t"]), "kink"),
+        (lambda: ssr.fit_sample(ssr.Sample(VALUES, covariates={"t": HEAT}), ssr.Pareto, regress=["t"]), "an edge"),
+        (lambda: weibull(age=np.arange(30).astype("timedelta64[D]")), "dates or durations"),
+        (lambda: weibull(pd.Series(VALUES), heat=pd.Series(HEAT).sort_values()), "in another order"),
+        (lambda: ssr.basis(pd.Series(VALUES), batches=pd.Series(LOT).sort_values()), "in another order"),
         (lambda: weibull().distribution, r"fit.at\(heat=...\)"),
         (lambda: ssr.estimate(weibull(), tenth), "choose a condition"),
         (lambda: weibull().at(hear=3.0), "Did you mean 'heat'"),
