@@ -9,11 +9,13 @@ from ssrjax._io.grids import Cell
 from ssrjax._io.headings import label
 from ssrjax._io.numbers import MISSING, Locate, looks_numeric
 from ssrjax._io.table import Table, are_counts
+from ssrjax._io.units import is_sure_unit
 
 BATCH = "batch"
 """The covariate that holds a table's batches, whatever their heading."""
 _BATCHES = re.compile(r"(\w+ )?(lot|batch)( (id|no|nr|number|name))?")
 _ENTRY = re.compile(r"(late )?entry( (age|time|load|value))?|(age|time) at entry|left truncation")
+_WITH_UNIT = re.compile(r"([-+−]?\d[\d.,]*)\s*([^\d.,\s].*)")
 MAY_BE_ENTRY = re.compile(r"\b(entry|proof|truncat\w+)\b")
 
 
@@ -43,22 +45,42 @@ def adopt_conditions(table: Table) -> None:
             table.spare.remove(column)
 
 
+def without_unit(table: Table, name: str, cells: list[Cell]) -> list[Cell]:
+    """A covariate's cells, less a unit that each of them has after its number, as in "20 °C"."""
+    matches = [_WITH_UNIT.fullmatch(label(cell)) for cell in cells]
+    units = {match and match[2] for match in matches}
+    if _is_declared(table, name) or len(units) > 1 or not is_sure_unit(units.pop() or ""):
+        return cells
+    return [match[1] for match in matches if match]
+
+
+def _is_declared(table: Table, name: str) -> bool:
+    return name in table.options.categories or (table.options.seeks_batches and name == BATCH)
+
+
 def holds_labels(table: Table, name: str, locate: Locate, cells: Sequence[Cell]) -> bool:
     """Whether a covariate is a category. One that is partly numbers could be either."""
     options, column = table.options, table.layout.covariates[name]
     is_number = [looks_numeric(cell) for cell in cells]
-    if name in options.categories or (options.seeks_batches and name == BATCH) or not any(is_number):
+    declare = options.flag("category" if options.as_flags else "categories", name)
+    if _is_declared(table, name):
         return True
     if _BATCHES.fullmatch(table.layout.headings[column].name):
-        table.note(f"the column {table.name(column)!r} was read as labels, and not as a quantity.")
+        if any(is_number):
+            table.note(f"the column {table.name(column)!r} was read as labels, and not as a quantity.")
         return True
-    if not all(is_number):
-        first, option = is_number.index(False), "category" if options.as_flags else "categories"
+    if not any(is_number) and all(_WITH_UNIT.match(label(cell)) for cell in cells):
+        table.warn(
+            f"the column {table.name(column)!r} was read as labels, such as {label(cells[0])[:40]!r}. For a trend, "
+            f"give plain numbers in one unit. If they are labels, give {declare}."
+        )
+    if any(is_number) and not all(is_number):
+        first = is_number.index(False)
         raise ValueError(
             f"{locate(first)}: {label(cells[first])[:40]!r} is not a number, though others in its column are. Correct "
-            f"it, or if they are all labels, give {options.flag(option, name)}."
+            f"it, or if they are all labels, give {declare}."
         )
-    return False
+    return not any(is_number)
 
 
 def are_missing(cells: Sequence[Cell]) -> np.ndarray:

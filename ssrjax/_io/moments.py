@@ -1,7 +1,8 @@
 """A table that holds no observations, but only each side's mean, standard deviation and count."""
 
 import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,11 @@ from ssrjax._io.words import is_statistic, statistics_named
 
 _NEEDED = ("mean", "deviation", "count")
 _OTHER_NAMES = {"n": "count", "size": "count", "sample size": "count", "specimens": "count", "s": "deviation"}
+_OTHER_SPREAD = re.compile(
+    r"se|sem|s e( m)?|(std|standard) err(or)?( (of (the )?)?mean)?|st?d ?e?v? ?p|.*\bpopulation\b.*"
+)
+_OTHER_STATISTIC = re.compile(r"\d+(\.\d+)? ?%|.*(quartile|percentile)|iqr|skew(ness)?|kurtosis")
+_SPREADS = {"deviation", "variance", "variation", "other spread"}
 _TITLE_ROWS = 12
 
 
@@ -30,8 +36,16 @@ class _Line(NamedTuple):
 
 def _statistic(heading: Heading) -> str | None:
     name = " ".join(word for word in heading.name.split() if word != heading.role)
+    if _OTHER_SPREAD.fullmatch(name) or _OTHER_SPREAD.fullmatch(plain(heading.unit or "")):
+        return "other spread"
+    if _OTHER_STATISTIC.fullmatch(heading.text.casefold()):
+        return "other"
     named = statistics_named(name) if is_statistic(name) else []
     return _OTHER_NAMES.get(name) or (named[0] if named else None)
+
+
+def _is_summary(statistics: Iterable[str | None]) -> bool:
+    return "mean" in (found := set(statistics)) and bool(found & _SPREADS)
 
 
 def find_moments(grids: list[Cells], roles: Sequence[str], options: Options) -> dict[str, Observations] | None:
@@ -41,7 +55,7 @@ def find_moments(grids: list[Cells], roles: Sequence[str], options: Options) -> 
     for grid in (grid for grid in grids if not grid.hidden):
         try:
             head = list(itertools.islice(grid.rows(), 3 * _TITLE_ROWS))
-            if not {*_NEEDED} <= {_statistic(read_heading(c)) for row in head for c in row if not looks_numeric(c)}:
+            if not _is_summary(_statistic(read_heading(c)) for row in head for c in row if not looks_numeric(c)):
                 continue
             rows = [(i, row) for i, row in enumerate(grid.rows(), 1) if any(map(label, row)) and not _is_hidden(row)]
         except Broken:
@@ -77,8 +91,13 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
     by = next((j for j, heading in enumerate(headings) if options.by and heading.answers_to(options.by)), None)
     rest = [j for j, name in enumerate(statistics) if name is None and j not in (by, *ignored)]
     named = any(heading.answers_to(name) for heading in headings for name in (options.strength, options.stress) if name)
-    if named or not {*_NEEDED} <= {*statistics} or any(looks_numeric(line.cells[j]) for line in body for j in rest):
+    if named or not _is_summary(statistics) or any(looks_numeric(line.cells[j]) for line in body for j in rest):
         return None
+    if lacking := [name for name in _NEEDED if name not in statistics]:
+        raise ValueError(
+            f"{grid.place} holds summaries, but no {lacking[0].replace('deviation', 'sample standard deviation')}. "
+            "Each side needs its mean, its sd with the divisor n - 1, and its n, under those headings."
+        )
 
     def role_of(cell: Cell) -> str | None:
         return labels.get(plain(label(cell))) or read_heading(cell).role
@@ -109,6 +128,8 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
         units = [headings[columns[0]].unit, key is not None and read_heading(own[0].cells[key]).unit]
         units += [label(own[0].cells[j]) for j in rest if headings[j].name in ("unit", "units")]
         units += [text for text in [label(under[columns[0]]).strip("()[]")] if is_unit(text)]
+        unit = next(filter(None, units), None) or None
+        _check_spread_unit(headings[columns[1]].unit or label(under[columns[1]]), unit, own[0].places[columns[1]])
         groups = {} if by is None else {"by": [label(line.cells[by]) for line in own]}
         if len(set(groups.get("by", [""]))) < len(own):
             raise ValueError(
@@ -116,10 +137,15 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
                 f"own, give {options.flag('by', 'COLUMN')}."
             )
         mean, deviation, count = _checked(numbers[role], mark)
-        rows, unit = np.array([line.number for line in own]), next(filter(None, units), None)
+        rows = np.array([line.number for line in own])
         source = f"{grid.place}, as a mean, a standard deviation and a count"
-        found[role] = Observations(mean, mean, count, rows, groups, unit or None, source, "summary", spread=deviation)
+        found[role] = Observations(mean, mean, count, rows, groups, unit, source, "summary", spread=deviation)
     return found
+
+
+def _check_spread_unit(own: str, mean: str | None, place: str) -> None:
+    if is_unit(own) and (not as_unit(own).same_as(as_unit(mean)) if mean else as_unit(own).kind == "share"):
+        raise ValueError(f"{place}: the standard deviation is in {own!r}. Give it in the same unit as the mean.")
 
 
 def _has_units(line: _Line, statistics: list[str | None]) -> bool:

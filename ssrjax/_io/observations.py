@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssrjax._io.conditions import are_missing, holds_labels
+from ssrjax._io.conditions import are_missing, holds_labels, without_unit
 from ssrjax._io.flags import StatusColumn
 from ssrjax._io.grids import Bounded, Cell
 from ssrjax._io.headings import label
@@ -182,7 +182,8 @@ class _Side:
                 table.note(f"{rows} left out of the {self.role}, since {table.name(column)!r} is missing.")
                 self._keep(~missing)
         for field, column in self.conditions.items():
-            name, cells = field.removeprefix("covariate "), self._cells(column)
+            name = field.removeprefix("covariate ")
+            cells = without_unit(table, name, self._cells(column))
             if holds_labels(table, name, self.locate(field), cells):
                 self.levels[name] = np.array(list(map(label, cells)), object)
                 self._warn_of_spellings(column, self.levels[name])

@@ -68,7 +68,8 @@ def _heading_unit(heading: Heading) -> Unit | None:
 def _own_claims(table: Table, role: str, unit_columns: list[int]) -> Iterator[Claim]:
     members = set(table.members[role]) if table.remarks or unit_columns else set()
     numeric = table.layout.numeric_of(role)
-    for column in numeric:
+    entry = [column for field, column in table.layout.sides[role].items() if field == "entry"]
+    for column in [*numeric, *entry]:
         place = f"{table.layout.grid.place}, column {table.name(column)}"
         if unit := _heading_unit(table.layout.headings[column]):
             yield Claim(unit, place)

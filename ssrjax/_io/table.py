@@ -121,7 +121,7 @@ class Table:
         texts = {i: text for i in self.layout.numeric if i < len(row) and (text := label(row[i])) not in ("", "-")}
         if self.rows or not texts or not all(is_unit(text) or _BRACKETED.fullmatch(text) for text in texts.values()):
             return False
-        self.unit_cells += texts.items()
+        self.unit_cells += [(i, label(cell)) for i, cell in enumerate(row) if i in texts or is_unit(label(cell))]
         return True
 
     def _members(self) -> dict[str, Sequence[int]]:

@@ -26,6 +26,15 @@ def test_covariates_belong_to_the_sides_that_have_them(read):
     assert strength.categories == (("lot", ("7", "9")),) and stress.covariates is None
 
 
+def test_a_unit_in_each_cell_leaves_a_quantity_and_other_numbered_labels_are_doubted(read):
+    text = "strength;heat;stress\n5;-20,5 °C;1\n6;40°C;2\n"
+    close(read(text, covariates="heat").strength.covariates["heat"], [-20.5, 40], 0)
+    assert read(text, categories="heat").strength.categories == (("heat", ("-20,5 °C", "40°C")),)
+    for cells in (("20 °C", "68 °F"), ("2024-01-31", "2024-02-29")):
+        with pytest.warns(UserWarning, match="read as labels.*For a trend"):
+            read("strength,x,stress\n5,{},1\n6,{},2\n".format(*cells), covariates="x")
+
+
 def test_entries_are_known_by_their_heading_but_row_numbers_are_not(read):
     strength, _ = read("strength,strength entry,stress\n5,1.5,1\n6,,2\n7,0,3\n")
     close(strength.entry, [1.5, -np.inf, 0], 0)
@@ -42,6 +51,8 @@ def test_entries_are_known_by_their_heading_but_row_numbers_are_not(read):
         ",Strength,Stress\nMean,53.5,37.5\nStandard deviation,5.25,2\nCount,12,9\n",
         "role,mean,sd,n\n,MPa,MPa,-\nstrength,53.5,5.25,12\nstress,37.5,2,9\nStress as measured in May,,,\n",
         "note,role,mean,sd,n\nstrength test,strength,53.5,5.25,12\nfrom gauges,stress,37.5,2,9\n",
+        ",strength,stress\ncount,12,9\nmean,53.5,37.5\nstd,5.25,2\nmin,44,20\n25%,47,25\n50%,50,30\nmax,66,44\n",
+        "role,mean (MPa),s.e.,sd (N/mm²),n\nstrength,53.5,1.5,5.25,12\nstress,37.5,0.7,2,9\n",
         "strength mean,strength sd,strength n,stress mean,stress sd,stress n\n53.5,5.25,12,37.5,2,9\n",
     ],
 )
@@ -73,6 +84,15 @@ def test_groups_of_summaries_and_of_records(read):
         ("strength,stress\n5,1\n6,2\n4,3\n", {"records": {"strength": "upper"}}, "row 4.*does not beat"),
         ("role,mean,sd,n\nstrength,53,-5,12\nstress,37,2,9\n", {}, "row 2, column 3: the standard deviation"),
         ("role,mean,sd,n\nstrength,53,5,12\nstrength,54,5,12\nstress,37,2,9\n", {}, "more than one summary"),
+        *[
+            (f"role,mean,{spread},n\nstrength,53,5,12\nstress,37,2,9\n", {}, "no sample standard deviation")
+            for spread in ("SE", "Std. Error", "variance", "CV (%)", "STDEV.P", "sd (population)")
+        ],
+        (",strength,stress\nmean,53,37\nsd,5,2\n", {}, "holds summaries, but no count"),
+        ("role,mean,sd (%),n\nstrength,53,5,12\nstress,37,2,9\n", {}, "same unit as the mean"),
+        ("role,mean,sd,n\n,GPa,MPa,\nstrength,53,5,12\nstress,37,2,9\n", {}, "same unit as the mean"),
+        ("strength (kN),strength entry (N),stress (kN)\n900,800,5\n950,800,6\n", {}, "different units"),
+        ("strength,strength entry,stress\nkN,N,kN\n900,800,5\n950,800,6\n", {}, "different units"),
         ("role,unit,mean,sd,n\nstrength,MPa,53,5,12\nstress,ksi,37,2,9\n", {}, "different units"),
         ("role,mean,sd,n\nstrength,53,5,12\nstress,37,2,9\nTotal,90,7,21\n", {}, "row 4, column 1: 'Total' labels"),
         (",Strength,Stress\nUnit,MPa,ksi\nMean,53,37\nSD,5,2\nn,12,9\n", {}, "different units"),
