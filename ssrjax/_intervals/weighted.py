@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr, ndtri
 
+from ssrjax._core.arrays import without_slopes
 from ssrjax._intervals.interval import INVERSES
 
 _MULTIPLIER = 17797
@@ -39,14 +41,24 @@ def lower_bound(psi: Array, weights: Array, miss: Array) -> Array:
 def shortest(psi: Array, weights: Array, miss: Array, transform: str) -> Array:
     """The ends of the interval that leaves out `miss` and is shortest on the quantity's own scale.
 
-    Its length is flat near the least, so the ends are averaged over the splits of `miss` that are nearly as short.
+    Its length is flat near the least, so a ripple in the draws would move it far. The lengths are therefore those of
+    smoothed quantiles, and the ends are averaged over the splits of `miss` that are nearly as short.
     """
     order = jnp.argsort(psi)
     psi, weights = jnp.clip(psi[order], -1e30, 1e30), weights[order]
-    below = miss * (np.linspace(0, 1, 65, dtype=psi.dtype) + np.array([[0], [-1]], psi.dtype)) + np.array(
-        [[0], [1]], psi.dtype
-    )
-    ends = jnp.interp(below, jnp.cumsum(weights) - weights / 2, psi)
+    reached, splits = jnp.cumsum(weights) - weights / 2, miss * np.linspace(0, 1, 65, dtype=psi.dtype)
+    below = jnp.stack([splits, 1 - splits[::-1]])
+    ends = jnp.interp(below, reached, psi)
+    smooth = _smoothed(*without_slopes((ends, below, reached, psi)))
     sign = jnp.where((ends[0, 32] > 0) & (transform == "logit"), -1, 1)  # near 1, the digits are in the complement
-    lengths = jnp.abs(jnp.diff(INVERSES[transform](sign * ends), axis=0)[0])
-    return (ends * jax.lax.stop_gradient(jax.nn.softmax(-600 * lengths / lengths.min()))).sum(1)
+    lengths = jnp.abs(jnp.diff(INVERSES[transform](sign * smooth), axis=0)[0])
+    return (ends * jax.nn.softmax(-600 * lengths / lengths.min())).sum(1)
+
+
+def _smoothed(ends: Array, below: Array, reached: Array, psi: Array) -> Array:
+    """Each quantile's mean over nearby normal scores. It may move only a little, so that a gap between modes stays."""
+    steps = np.linspace(-2, 2, 17, dtype=psi.dtype)
+    shares = np.exp(-(steps**2) / 2)
+    nearby = jnp.interp(ndtr(ndtri(below)[..., None] + steps / 4), reached, psi)
+    most = (ends[1, 32] - ends[0, 32]) / 100
+    return ends + jnp.clip((nearby * (shares / shares.sum())).sum(-1) - ends, -most, most)

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import ssrjax as ssr
+from ssrjax._intervals.weighted import shortest
 from tests.support import close, reference, single
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*each row is a data set")
@@ -52,6 +53,17 @@ def test_every_summary_of_a_conjugate_posterior():
     close(post.interval(side="lower").lower, ends(0.05)[0], 0, std / 20)
     assert stats.kstest(post.parameters["delta"], DELTA.cdf).statistic < 0.015
     close(post.draws, 1 - 1 / (1 + post.parameters["delta"]), 1e-12)
+
+
+@pytest.mark.parametrize(("stray", "ripple"), [(0.0, 0.02), (0.03, 0.0)], ids=["a ripple", "a far mode"])
+def test_the_shortest_interval_ignores_a_ripple_and_keeps_a_gap(stray, ripple):
+    grid = np.linspace(-12, 6, 20001)
+    cdf = stray * stats.norm.cdf(grid, -8, 0.5) + (1 - stray) * stats.norm.cdf(grid)
+    even = np.interp((np.arange(4096) + 0.5) / 4096, cdf, grid)
+    half = stats.norm.ppf(0.5 + 0.475 / (1 - stray))
+    for phase in range(6):
+        psi = even + ripple * np.sin(20 * even + phase)
+        close(shortest(psi, np.full(4096, 1 / 4096), np.float64(0.05), "identity"), [-half, half], 0, 0.05)
 
 
 @pytest.mark.slow
