@@ -191,7 +191,8 @@ def _fit(
                 raise ValueError(
                     "To fit dependent strengths, give fit_joint their matrix and a joint law as the template."
                 )
-            if criterion != "likelihood" and is_concrete(sample) and np.any(sample.kernel_data().weights > 1):
+            has_counts = sample.counts is not None and is_concrete(sample)
+            if criterion != "likelihood" and has_counts and np.any(np.asarray(sample.counts) > 1):
                 sample = one_row_a_unit(sample)
         is_late = sample is not None and sample.entry is not None
         sides.append(Side(role, label, sample and sample.kind, templated, is_late=is_late, criterion=criterion))

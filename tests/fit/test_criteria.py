@@ -31,6 +31,16 @@ def test_the_textbook_forms(criterion):
     close(fit.loglik, stats.weibull_min.logpdf(X, wanted[0], 0, wanted[1]).sum(), 1e-7)
 
 
+@pytest.mark.parametrize("counts", [None, RANKS % 2 + 1])
+def test_constant_data_under_jit(counts):
+    sample = ssr.Sample(X, counts=counts)
+    found = jax.jit(lambda: ssr.fit_sample(sample, ssr.Weibull, criterion="least-squares").distribution)()
+    x = np.repeat(X, 1 if counts is None else counts)
+    shares = np.arange(1, len(x) + 1) / (len(x) + 1)
+    wanted = least(lambda p: ((stats.weibull_min.cdf(x, p[0], 0, p[1]) - shares) ** 2).sum(), [2.5, 40])
+    close([found.shape, found.scale], wanted, 1e-6)
+
+
 def test_spacings_with_removals_ties_and_edges():
     x, removed = np.array([1.0, 2.0, 2.0, 3.5, 6.0]), np.array([2, 0, 1, 0, 3])
 
