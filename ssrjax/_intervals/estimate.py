@@ -26,7 +26,6 @@ from ssrjax._intervals.resampling import over_fits
 from ssrjax._intervals.signed_root import Found, Likelihood, ends_from
 from ssrjax._intervals.target import Estimand, Linearised, PowerTarget, SystemTarget, Target, as_targets
 from ssrjax._reliability.effects import LoadEffects
-from ssrjax._reliability.probability import short_first
 
 _ADVICE = (
     " The estimate may be at the end of its range, or the data may not bound it at this level: the "
@@ -84,12 +83,12 @@ def estimate(
         data, powers = False, run(_power_kernel, PowerTarget(fit.layout, "identity"), data=True)
 
     def bounds(target: Target) -> Estimate:
-        shortened = target.shortened(fit.given) if not fit.batch_shape and is_eager((fit, miss)) else None
-        return short_first(
-            lambda short: run(_kernel, shortened if short and shortened else target, data=data, extra=powers),
-            lambda found: bool(np.asarray(found.status)),
-            shortened is not None,
-        )
+        def run_on(chosen: Target) -> Estimate:
+            return run(_kernel, chosen, data=data, extra=powers)
+
+        if fit.batch_shape or not is_eager((fit, miss)):
+            return run_on(target)
+        return target.run_short_first(fit.given, run_on, lambda found: bool(np.asarray(found.status)))
 
     bundle = any(isinstance(target, SystemTarget) and target.system.is_large_bundle for target in targets)
     with busy_stages(bundle or any(isinstance(law, LoadEffects) for law in fit.given)):

@@ -35,7 +35,6 @@ from ssrjax._intervals.resampling import MOST_FAILED
 from ssrjax._intervals.target import Target
 from ssrjax._intervals.weighted import lattice, lower_bound
 from ssrjax._math import linalg
-from ssrjax._reliability.probability import short_first
 from ssrjax._solve.newton import jacobian
 
 _MOST_DRAWS = 2**19
@@ -196,13 +195,13 @@ def _normalised(fit: Fitted, values: Array, log_weights: Array, unfitted: Array,
 def targets_at(draws: Draws, fit: Fitted, target: Target) -> Array:
     """ψ for each draw, or NaN where it is not accurate."""
     shape, width = draws.values.shape[:1], target.width(fit.given)
-    shortened = target.shortened(fit.given) if is_eager((draws, fit, target)) else None
 
-    def run(short: bool) -> Array:
-        chosen = shortened if short and shortened else target
+    def run(chosen: Target) -> Array:
         return map_lanes(_target_kernel, (), draws.values, (fit.given, chosen), shape, width, once=True)
 
-    return short_first(run, lambda psi: bool(np.isnan(psi).any()), shortened is not None)
+    if not is_eager((draws, fit, target)):
+        return run(target)
+    return target.run_short_first(fit.given, run, lambda psi: bool(np.isnan(psi).any()))
 
 
 def _target_kernel(values: Array, shared: tuple[tuple[Distribution, ...], Target]) -> Array:

@@ -61,9 +61,9 @@ def _choices(priors: Priors) -> tuple[Priors, Array]:
     return tuple(each), jnp.asarray(logs)
 
 
-def _at_the_priors(density: Density, root: Array) -> tuple[Array, Array, Array]:
+def _at_the_priors(density: Density) -> tuple[Array, Array, Array]:
     """A narrow start in each coordinate whose prior disagrees, which leaves the others room. Also whether any does."""
-    scores, origin = jnp.array([-0.5, 0, 0.5], root.dtype), density.origin
+    scores, origin = jnp.array([-0.5, 0, 0.5], density.origin.dtype), density.origin
     at = density.coordinates(
         jnp.stack(
             [
@@ -83,13 +83,11 @@ def _at_the_priors(density: Density, root: Array) -> tuple[Array, Array, Array]:
 def _starts(density: Density, root: Array, active: Array) -> tuple[Priors, Frame]:
     """Down axis 0: a start at the estimate for each choice of parts, and then one at its priors."""
     priors, logs = _choices(density.priors)
-    centres, roots, needed = jax.vmap(lambda priors, _: _at_the_priors(density._replace(priors=priors), root))(
-        priors, logs
-    )
+    centres, roots, needed = jax.vmap(lambda p: _at_the_priors(density._replace(priors=p)), axis_size=len(logs))(priors)
     zeros = jnp.zeros(len(logs), np.int32)
     second = Frame(centres, roots, logs.astype(root.dtype), zeros, zeros, active & needed)
     first = second._replace(
-        centre=jnp.zeros_like(centres), root=jnp.broadcast_to(root, roots.shape), active=active | (zeros > 0)
+        centre=jnp.zeros_like(centres), root=jnp.broadcast_to(root, roots.shape), active=jnp.full(len(logs), active)
     )
     return jax.tree.map(lambda *x: jnp.concatenate(x), (priors, first), (priors, second))
 

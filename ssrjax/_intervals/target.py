@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,14 @@ from ssrjax._fit.results import Fit, Fitted, check_fit, lengths
 from ssrjax._integrate.panels import POINTS
 from ssrjax._math import in_range
 from ssrjax._reliability.model import ByPart, Model, as_systems, check_joint, effect_order, per_component
-from ssrjax._reliability.probability import has_short_rule, outcome, width
+from ssrjax._reliability.probability import has_short_rule, outcome, short_first, width
 from ssrjax._systems.system import System
 
 Quantity: TypeAlias = System | Callable[..., ArrayLike] | None
 Estimand: TypeAlias = Quantity | Sequence[Quantity]
 """What is estimated: a system's reliability, or a function of the fitted laws; or a list of those."""
 TRANSFORMS = ("logit", "log", "identity")
+Found = TypeVar("Found")
 
 
 class Linearised(NamedTuple):
@@ -63,6 +64,13 @@ class Target(Pytree):
     def shortened(self, laws: Sequence[Distribution]) -> "Target | None":
         """This target with only the integral's short rule, if that would compile to less."""
         return None
+
+    def run_short_first(
+        self, laws: Sequence[Distribution], run: Callable[["Target"], Found], doubted: Callable[[Found], bool]
+    ) -> Found:
+        """run(target), for one concrete problem: `shortened`, and again in full if its answer is doubted."""
+        shortened = self.shortened(laws)
+        return short_first(lambda short: run(shortened if short and shortened else self), doubted, bool(shortened))
 
     def __call__(self, laws: Sequence[Distribution]) -> tuple[Array, Array]:
         shape = np.broadcast_shapes(*(law.batch_shape for law in laws))

@@ -125,10 +125,10 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
     mark = decimal_mark([column for columns in numbers.values() for column in columns], grid.delimiter, options)
     found = {}
     for role, (own, columns) in sides.items():
-        units = [headings[columns[0]].unit, key is not None and read_heading(own[0].cells[key]).unit]
+        units = [headings[columns[0]].unit, None if key is None else read_heading(own[0].cells[key]).unit]
         units += [label(own[0].cells[j]) for j in rest if headings[j].name in ("unit", "units")]
         units += [text for text in [label(under[columns[0]]).strip("()[]")] if is_unit(text)]
-        unit = next(filter(None, units), None) or None
+        unit = next(filter(None, units), None)
         _check_spread_unit(headings[columns[1]].unit or label(under[columns[1]]), unit, own[0].places[columns[1]])
         groups = {} if by is None else {"by": [label(line.cells[by]) for line in own]}
         if len(set(groups.get("by", [""]))) < len(own):
