@@ -56,7 +56,7 @@ class SavedTraces:
             described = outline([fn.__module__, fn.__qualname__, static, structure, types])
         except (Indescribable, RecursionError):
             return None
-        path = self._folder / f"trace-{_digest(json.dumps([self._source, jax.default_backend(), described]).encode())}"
+        path = self._folder / f"trace-{_digest(json.dumps([self._source, described]).encode())}"
         program, results = _read(path) or _save(path, *_export(fn, static, structure, leaves))
         exported = jax.export.deserialize(program)  # even if it is new, so that its text is what a later run will see
 
@@ -71,7 +71,7 @@ class SavedTraces:
 def _export(
     fn: Callable[..., PyTree], static: dict[int, Hashable], structure: jax.tree_util.PyTreeDef, leaves: list[Numeric]
 ) -> Saved:
-    """The program from the arguments' leaves to the result's, and the result's structure."""
+    """The program from the arguments' leaves to the result's, and the result's structure. A stage runs on the CPU."""
     seen = []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
@@ -83,7 +83,7 @@ def _export(
         return results
 
     flat.__name__ = fn.__name__
-    return jax.export.export(jax.jit(flat))(*leaves).serialize(), seen[0]
+    return jax.export.export(jax.jit(flat), platforms=["cpu"])(*leaves).serialize(), seen[0]
 
 
 def _digest(content: bytes) -> str:

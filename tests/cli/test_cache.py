@@ -1,5 +1,6 @@
 """Where the commands keep compiled code, and JAX's other settings for them."""
 
+import functools
 import json
 import os
 import subprocess
@@ -87,6 +88,14 @@ def test_a_saved_trace_is_used_only_for_its_own_arguments(tmp_path, monkeypatch)
     with jax.default_prng_impl("rbg"):
         run(ssr.Exponential, x)
     assert len(set(contents(tmp_path)) - before) == len(saved)
+
+
+def test_a_saved_trace_is_for_the_cpu_on_a_machine_with_a_gpu(tmp_path, monkeypatch):
+    """There, JAX exports for CUDA unless it is told otherwise."""
+    monkeypatch.setattr(jax.export, "export", functools.partial(jax.export.export, platforms=["cuda"]))
+    monkeypatch.setattr(compiling, "runner", SavedTraces(tmp_path))
+    close(ssr.fit_sample([1.0, 2.5, 4.0], ssr.Exponential).distribution.rate, 0.4, 1e-13)
+    assert contents(tmp_path)
 
 
 def test_an_outline_rebuilds_only_the_packages_own_records():
