@@ -6,11 +6,16 @@ import traceback
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import ssrjax as ssr
+from ssrjax._core.backends import ACCELERATOR, traced_for, tracing_for
+from ssrjax._core.entry import custom_jvp
+from ssrjax._core.lanes import spare_room
 from ssrjax._execute import batch
-from ssrjax._execute.backends import ACCELERATOR, tracing_for
+from ssrjax._structural.proposal import Moments, Parts
 from tests.call_sites import call_sites
 from tests.kernels import KERNELS, draw, with_gradient
 from tests.support import close
@@ -111,6 +116,34 @@ def test_a_gpus_lanes_are_data_sets_times_draws(name):
 @pytest.mark.slow
 def test_a_gpu_takes_the_data_sets_of_a_sampled_bound_side_by_side():
     assert re.search(r"f32\[2,(\d+,)*2,2048\]", str(program("reweighted").trace(DATA).jaxpr))
+
+
+def test_a_derivative_rule_is_traced_for_the_backend_of_its_function():
+    seen, double = [], custom_jvp(lambda x: 2 * x)
+    double.defjvps(lambda dx, *_: seen.append(traced_for.value) or 2 * dx)
+    assert jax.grad(jax.jit(tracing_for(ACCELERATOR)(lambda x: double(x))))(1.0) == 2 and seen == [ACCELERATOR]
+
+
+@pytest.mark.parametrize("used", [1, 8, 9, 32])
+def test_the_samplers_moments_reach_the_last_part_in_use(used):
+    rng = np.random.default_rng(used)
+    u, weights, labels = rng.normal(size=(3, 500)), rng.random(500), np.append(rng.integers(0, used, 499), 32)
+    sums = jax.jit(tracing_for(ACCELERATOR)(Moments.of))(Parts.about(np.ones((3, 32))), labels, u, weights)
+    close(sums.weight, np.bincount(labels, weights)[:32], 1e-13)
+
+
+@pytest.mark.slow
+def test_a_full_chunk_of_lives_takes_the_careful_rule_in_bounded_memory():
+    def failure(scale):
+        laws = ssr.Weibull(shape=8.0, scale=scale), ssr.LogNormal(mu=0.0, sigma=0.2)
+        return ssr.service_life(*laws, rate=12.0, degradation=lambda t: 1 - jnp.abs(t - 20) / 300).cdf(50.0)
+
+    with spare_room(1):
+        traced = in_gpu_form(failure).trace(scale := np.array([3.0, 4.0]))
+    assert re.search(r"f64\[2,4,3,\d{3}\]", str(traced.jaxpr)) and not re.search(
+        r"f64\[2,48,3,\d{3}\]", str(traced.jaxpr)
+    )
+    close(traced.lower().compile()(scale), [failure(each) for each in scale], 1e-8)
 
 
 def test_each_hazard_would_be_noticed():

@@ -8,7 +8,7 @@ from jax import Array
 
 from ssrjax._basis import methods
 from ssrjax._basis.verdicts import Verdict
-from ssrjax._core.arrays import as_real, cast, first_where, float_type, is_concrete, show, snapshot
+from ssrjax._core.arrays import as_real, cast, first_where, float_type, is_concrete, show
 from ssrjax._core.checks import check_choice
 from ssrjax._core.entry import entry
 from ssrjax._core.formatting import TextTable, number, table
@@ -20,6 +20,7 @@ from ssrjax._core.status import Status
 from ssrjax._core.tables import check_order
 from ssrjax._core.types import AnyArray, ArrayLike
 from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.copies import snapshot
 from ssrjax._samples import inputs
 from ssrjax._samples.complete import Complete
 from ssrjax._samples.sample import Sample, SampleLike, as_sample, one_row_a_unit

@@ -6,7 +6,6 @@ import math
 import numbers
 import operator
 from collections.abc import Callable, Collection, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
 from types import ModuleType
 from typing import Any
@@ -119,24 +118,6 @@ def aligned(shape: tuple[int, ...], dtype: DType) -> np.ndarray:
     raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + len(raw) - 64].view(dtype).reshape(shape)
-
-
-def snapshot(tree: PyTree, dtype: DType) -> PyTree:
-    """`cast`, with NumPy arrays copied."""
-
-    def copy(leaf: np.ndarray) -> np.ndarray:
-        own = aligned(leaf.shape, dtype)
-        with np.errstate(over="ignore"):
-            own[...] = leaf
-        return own
-
-    def start(leaf: Numeric) -> AnyArray | Future[np.ndarray]:
-        if not isinstance(leaf, np.ndarray):
-            return cast(leaf, dtype)
-        return pool.submit(copy, leaf) if leaf.size > 2**20 else copy(leaf)
-
-    with ThreadPoolExecutor() as pool:
-        return jax.tree.map(lambda x: x.result() if isinstance(x, Future) else x, jax.tree.map(start, tree))
 
 
 def promote(*trees: PyTree) -> PyTree:

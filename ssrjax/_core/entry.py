@@ -1,12 +1,14 @@
 """What every public call sets up, and every derivative rule, which JAX may run long after that call."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.extend import source_info_util
 
+from ssrjax._core.backends import traced_for, tracing_for
 from ssrjax._core.waiting import doing
 
 Result = TypeVar("Result")
@@ -41,9 +43,16 @@ def entry(task: str, shown: bool = True) -> Iterator[None]:
 
 
 class custom_jvp(jax.custom_jvp[Result]):
-    """JAX's, with its rule run under `usual_promotion`."""
+    """JAX's, with its rule run under `usual_promotion`, and for the same backend as the function."""
 
     def defjvp(
         self, jvp: Callable[..., tuple[Result, Result]], symbolic_zeros: bool = False
     ) -> Callable[..., tuple[Result, Result]]:
         return super().defjvp(usual_promotion()(jvp), symbolic_zeros)
+
+    def __call__(self, *args: Any, **named: Any) -> Result:
+        bound = self
+        if traced_for.value and self.jvp:
+            bound = copy.copy(self)
+            bound.jvp = tracing_for(traced_for.value)(self.jvp)
+        return super(custom_jvp, bound).__call__(*args, **named)

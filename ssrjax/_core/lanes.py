@@ -8,13 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssrjax._core.backends import large_batch, large_on_gpu
 from ssrjax._core.entry import custom_jvp
 from ssrjax._core.types import AnyArray, PyTree, Tree
 
-large_batch = jax.make_user_context(False)
-"""Whether the code being traced is for a large batch. `_execute` sets it, and `jit` knows of it."""
-large_on_cpu = jax.make_user_context(False)
-"""Whether, besides, that batch runs on a CPU."""
 spare_room = jax.make_user_context(0)
 """How many times over the chunk that is being traced would fit on its GPU. It is 1 on a CPU, and 0 outside a batch."""
 
@@ -54,12 +51,12 @@ computed_once.defjvps(lambda dx, *_: dx)
 
 def materialised(x: Array) -> Array:
     """x, `computed_once` unless it is in a large batch on a GPU, where repeating the steps costs less than memory."""
-    return x if large_batch.value and not large_on_cpu.value else computed_once(x)
+    return x if large_on_gpu() else computed_once(x)
 
 
 def compiled_once(x: Array) -> Array:
     """x, `computed_once` in a small program alone. In a large batch, the division would cost more than the copies."""
-    return x if large_batch.value else computed_once(x)
+    return x if large_batch() else computed_once(x)
 
 
 @jax.custom_batching.custom_vmap

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_eager
-from ssrjax._core.lanes import large_batch, spare_room
+from ssrjax._core.backends import large_batch
+from ssrjax._core.lanes import spare_room
 from ssrjax._core.types import Flags
 
 Result = TypeVar("Result")
@@ -27,7 +28,7 @@ def only_where(needed: Flags, fn: Callable[..., Result], arguments: tuple[object
     """
     if is_eager((needed, arguments)):
         return fn(needed, *arguments) if np.asarray(needed) else otherwise
-    if not large_batch.value or spare_room.value >= _GROUPS:  # a GPU with room for all would only wait for each group
+    if not large_batch() or spare_room.value >= _GROUPS:  # a GPU with room for all would only wait for each group
         return jax.tree.map(functools.partial(jnp.where, needed), fn(needed, *arguments), otherwise)
     leaves, structure = jax.tree.flatten(arguments)
 

@@ -19,9 +19,10 @@ from ssrjax._core.arrays import (
     passing_nan,
     promote,
 )
+from ssrjax._core.backends import large_on_cpu
 from ssrjax._core.derivatives import with_vmap_rule
 from ssrjax._core.entry import entry
-from ssrjax._core.lanes import large_on_cpu, materialised
+from ssrjax._core.lanes import materialised
 from ssrjax._core.rounding import WAY_OUT
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import ArrayLike, DType, Numeric, PyTree
@@ -184,6 +185,6 @@ def _sample(key: Array, law: Distribution, shape: tuple[int, ...]) -> Array:
         return jax.vmap(plain, (None, jax.tree.map(lambda has: 0 if has else None, batched[1])))(key, law)
 
     plain = functools.partial(draw, shape + law.batch_shape)
-    if large_on_cpu.value and is_threefry(key) and not law.batch_shape:
+    if large_on_cpu() and is_threefry(key) and not law.batch_shape:
         return with_vmap_rule(plain, lanes_last)(key, law)
     return plain(key, law)

@@ -1,5 +1,6 @@
 """The one way to run a kernel over a batch: in chunks that suit the device, on the devices that the caller chose."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -12,16 +13,18 @@ import numpy as np
 from jax import lax
 
 from ssrjax._core.arrays import aligned, is_eager
+from ssrjax._core.backends import Backend
 from ssrjax._core.compiling import at_home, stage
 from ssrjax._core.entry import usual_promotion
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.types import AnyArray, PyTree, Tree
-from ssrjax._execute.backends import Backend
 from ssrjax._execute.chunks import Kernel, Task, even_parts, over_chunks
-from ssrjax._execute.devices import Placement, Program
+from ssrjax._execute.devices import Placement, Program, is_on_accelerator
 from ssrjax._execute.under_trace import batch_split, within_program
 
 _MOST_VALUES_ONCE = 2**19
+_WORTH_OVERLAPPING = 2**26
+"""Bytes, which take a few milliseconds to send."""
 
 
 def map_problems(
@@ -91,9 +94,12 @@ def map_lanes(
         with jax.set_mesh(cast(jax.sharding.Mesh, split.mesh)):
             placed = jax.device_put(lanes, split), jax.device_put(shared, everywhere)
             return _sharded(task, shape, backend, split, *placed)
-    if backend and _is_worth_streaming(task, shape, placement, lanes):
+    if not backend:
+        with contextlib.nullcontext() if is_on_accelerator(lanes) else at_home((lanes, shared)):
+            return over_chunks(task, shape, False, None, lanes, shared)
+    if _is_worth_streaming(task, shape, placement, lanes):
         return _streamed(task, shape, placement, lanes, shared)
-    return over_chunks(task, shape, False, backend, jax.tree.map(_sent, lanes) if backend else lanes, shared)
+    return placement.run(over_chunks, (task, shape, False, backend), jax.tree.map(_sent, lanes), shared)
 
 
 _one_problem = {optimise: stage(0, 1, 2, 3, optimise=optimise)(over_chunks) for optimise in (False, True)}
@@ -131,7 +137,9 @@ def _is_worth_streaming(task: Task, shape: tuple[int, ...], placement: Placement
     if placement.backend.is_cpu:
         return True
     balance = sum(-x.nbytes if isinstance(x, jax.Array) else _distinct(x).nbytes for x in jax.tree.leaves(lanes))
-    return balance > 0 and math.prod(shape) > placement.backend.part(task.chunk(placement.backend))
+    # Several accelerators share the work. For one, parts gain only the time of sending, and cost a wait each.
+    least = 0 if len(placement.workers) > 1 else _WORTH_OVERLAPPING
+    return balance > least and math.prod(shape) > placement.backend.part(task.chunk(placement.backend))
 
 
 def _streamed(task: Task, shape: tuple[int, ...], placement: Placement, lanes: PyTree, shared: PyTree) -> PyTree:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssrjax._core.backends import CPU_IN_CALLERS_PROGRAM, Backend, tracing_for
 from ssrjax._core.lanes import lanes_first, materialised, spare_room
 from ssrjax._core.types import PyTree, Tree
-from ssrjax._execute.backends import CPU_IN_CALLERS_PROGRAM, Backend, tracing_for
 from ssrjax._solve.driver import SEARCH_RESULT
 
 Kernel = Callable[..., PyTree]
@@ -65,11 +65,11 @@ def _one_chunk(task: Task, backend: Backend | None, looped: bool, lanes: PyTree,
     def lanes_last(x: Array) -> Array:
         """Transposed while in cache, and stored, or XLA would fuse a strided read into every use."""
         moved = jnp.moveaxis(x, 0, -1)
-        if x.ndim == 1 or not jnp.issubdtype(x.dtype, jnp.floating):
+        if not jnp.issubdtype(x.dtype, jnp.floating):
             return moved
-        if backend and not backend.is_cpu:
+        if backend and not backend.is_cpu:  # this also hides a constant, on whose copies XLA would spend minutes
             return lax.optimization_barrier(moved)
-        return materialised(moved) if looped else moved
+        return materialised(moved) if looped and x.ndim > 1 else moved
 
     room = task.chunk(backend) // len(jax.tree.leaves(lanes)[0]) if backend and not backend.is_cpu else 1
     with tracing_for(backend), spare_room(min(max(room, 1), spare_room.value or math.inf)):

@@ -10,9 +10,10 @@ from typing import TypeVar
 
 import jax
 
+from ssrjax._core.backends import Backend, backend_of, tracing_for
+from ssrjax._core.compiling import Options, known_options
 from ssrjax._core.settings import usable_cores
 from ssrjax._core.types import PyTree
-from ssrjax._execute.backends import Backend, backend_of, batch_options, tracing_for
 
 Collected = TypeVar("Collected")
 
@@ -49,9 +50,23 @@ class Placement:
         """Whether the caller's arrays are already on several devices."""
         return self.committed and len(self.workers) > 1
 
+    def free_bytes(self) -> int:
+        """On the one accelerator that does the work, or 0 if there is no such thing."""
+        found = None if self.backend.is_cpu or len(self.workers) > 1 else self.workers[0].memory_stats()
+        return found.get("bytes_limit", 0) - found["bytes_in_use"] if found else 0
+
+    def run(self, fn: Callable[..., PyTree], static: tuple[Hashable, ...], whole: PyTree, shared: PyTree) -> PyTree:
+        """fn(*static, whole, shared), as one program."""
+        return _jitted(self.backend, False)(fn, static, self.backend, whole, shared)
+
     def hand_back(self, results: PyTree) -> PyTree:
         """NumPy results as JAX arrays."""
         return jax.device_put(results, self.workers[0] if self.committed else None)
+
+
+def is_on_accelerator(tree: PyTree) -> bool:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return any(not backend_of(device).is_cpu for leaf in arrays for device in leaf.devices())
 
 
 class Program:
@@ -117,6 +132,19 @@ def _threads(count: int) -> ThreadPoolExecutor:
 @functools.cache
 def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(usable_cores(), "ssrjax-compile")
+
+
+def batch_options(backend: Backend, threaded: bool) -> Options:
+    """The compiler's options for a program of our own that runs a large batch."""
+    if not backend.is_cpu:  # a resumed study must give the same bytes, whatever sums a user's estimator takes
+        return known_options({"xla_gpu_deterministic_ops": True})
+    options: Options = {
+        "xla_cpu_prefer_vector_width": 512,  # a hint, which CPUs without such vectors ignore
+        "xla_cpu_experimental_ynn_fusion_type": "",  # in JAX 0.12, memory grows with these fusions in nested loops
+    }
+    if threaded:  # each core has a part of its own, so splitting one operation over threads only makes them wait
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return known_options(options)
 
 
 @functools.cache

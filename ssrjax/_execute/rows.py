@@ -3,22 +3,21 @@
 import functools
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ssrjax._core.arrays import is_wide
+from ssrjax._core.backends import CPU_IN_CALLERS_PROGRAM, traced_for
 from ssrjax._core.entry import custom_jvp
-from ssrjax._core.types import Tree
-from ssrjax._execute.backends import CPU_IN_CALLERS_PROGRAM, traced_for
 
 _UNROLLED, _GROUP = 64, 8
 """XLA's CPU compiler fills the vector units with lanes only if it can unroll the loop over rows.
 
 So more rows than the first of these, counting each term's, are taken in groups of the second.
 """
+_IN_ONE_THREAD = 31
+"""With more rows, XLA shares a lane's sum among threads, and stores the terms first."""
 
 
 @custom_jvp
@@ -32,23 +31,6 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     """Plain sums, whose transposes are plain broadcasts."""
     sums = sum_rows(*primals)
     return sums, jnp.stack([jnp.zeros_like(sums[0]) if isinstance(t, SymbolicZero) else t.sum(0) for t in tangents])
-
-
-def sum_each_row(fn: Callable[[Tree], Sequence[Array]], rows: Tree) -> Array:
-    """sum_rows(*fn(rows)), for terms that share a costly step, such as an exponential. fn treats each row alike.
-
-    On a GPU, XLA would store that step's float64 results. Written out row by row, they stay in a lane's registers.
-    """
-    backend, first = traced_for.value, jax.tree.leaves(rows)[0]
-    if backend is None or backend.is_cpu or not is_wide(first) or len(first) > _UNROLLED:
-        return sum_rows(*fn(rows))
-
-    def add(totals: list[Array], row: Tree) -> tuple[list[Array], None]:
-        return [total + term for total, term in zip(totals, fn(row), strict=True)], None
-
-    zeros = [jnp.zeros(term.shape[1:], term.dtype) for term in jax.eval_shape(fn, rows)]
-    # Without the barrier, each use of the sums would read the rows again.
-    return jnp.stack(lax.optimization_barrier(lax.scan(add, zeros, rows, unroll=True)[0]))
 
 
 def max_rows(*terms: Array) -> Array:
@@ -70,7 +52,7 @@ def _reduce(join: Callable[[Array, Array], Array], empty: float, terms: Sequence
         return total if whole == len(rows) else join(total, plain(rows[whole:]))
 
     if backend and not backend.is_cpu:
-        return jnp.stack(list(map(plain, terms)))
+        return jnp.stack(_by_lane(join, empty, terms))
     if backend == CPU_IN_CALLERS_PROGRAM or len(terms) == 1:
         return jnp.stack(list(map(grouped, terms)))
     # One loop for all the terms compiles and runs more quickly. Unlike `stack`, a choice by index is fused into it.
@@ -79,3 +61,21 @@ def _reduce(join: Callable[[Array, Array], Array], empty: float, terms: Sequence
     for i, term in enumerate(terms[1:], 1):
         chosen = jnp.where(index == i, term[:, None], chosen)
     return grouped(chosen)
+
+
+def _by_lane(join: Callable[[Array, Array], Array], empty: float, terms: Sequence[Array]) -> list[Array]:
+    """A GPU's form, in which one thread runs down a lane's rows for all the terms at once.
+
+    It is one reduction with several results, so a lone term gets a spare one. With one result, XLA would give each
+    thread four lanes, which is up to four times slower, or lay the rows along memory and transpose them at each use.
+    """
+    (rows, *lanes), start = terms[0].shape, np.array(empty, terms[0].dtype)
+    if rows > _IN_ONE_THREAD:
+        groups = -(-rows // _IN_ONE_THREAD)
+        spare = [(0, -rows % groups, 0)] + [(0, 0, 0)] * len(lanes)
+        terms = _by_lane(
+            join, empty, [lax.pad(x, start, spare).reshape(-(-rows // groups), groups, *lanes) for x in terms]
+        )
+    several = [*terms, jnp.zeros_like(terms[0])][: max(len(terms), 2)]
+    found = lax.reduce(several, [start] * len(several), lambda a, b: list(map(join, a, b)), (0,))
+    return lax.optimization_barrier(found)[: len(terms)]  # or XLA would read the rows again for each use

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import aligned, is_eager
+from ssrjax._core.backends import CPU
 from ssrjax._core.types import AnyArray
-from ssrjax._execute.backends import CPU, batch_options
-from ssrjax._execute.devices import Placement
+from ssrjax._execute.devices import Placement, batch_options
 
 _STRIP = 2**18
 """Values in a strip."""

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.lanes import computed_once, large_on_cpu, materialised
+from ssrjax._core.backends import large_on_cpu, on_each_backend
+from ssrjax._core.lanes import computed_once, materialised
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import DType
-from ssrjax._execute.backends import on_each_backend
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _FEW = 2**12
@@ -80,7 +80,7 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: DType) -> Array:
 
 def _joined(high: Array, low: Array) -> Array:
     """Two words as one of 64 bits. Fused with that step, the hash would fill only half of each CPU vector."""
-    if large_on_cpu.value:  # unlike `stack`, a choice by index hashes once for both words
+    if large_on_cpu():  # unlike `stack`, a choice by index hashes once for both words
         pairs = jnp.where(np.array([True, False]), high[..., None], low[..., None])
         high, low = jnp.unstack(lax.optimization_barrier(pairs), axis=-1)
     return high.astype(np.uint64) << np.uint64(32) | low.astype(np.uint64)

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ssrjax._core.backends import ACCELERATOR, CPU_IN_CALLERS_PROGRAM, Backend, on_each_backend, traced_for
 from ssrjax._core.derivatives import moving_leaves, with_vmap_rule
 from ssrjax._core.lanes import each_lane, spare_room
 from ssrjax._core.masking import masking_jvp
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import PyTree
-from ssrjax._execute.backends import ACCELERATOR, CPU_IN_CALLERS_PROGRAM, Backend, on_each_backend, traced_for
 from ssrjax._execute.chunks import Task, over_chunks
 
 _FEW_COPIED, _MOST_COPIED = 16, 2**24

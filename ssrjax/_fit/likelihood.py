@@ -14,7 +14,7 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.closed import Closed, as_closed
 from ssrjax._distributions.location import Laplace
 from ssrjax._distributions.minima import GUMBEL_STD
-from ssrjax._execute.rows import sum_each_row, sum_rows
+from ssrjax._execute.rows import max_rows, sum_rows
 from ssrjax._fit.axis import Axis
 from ssrjax._fit.distances import Ranked
 from ssrjax._fit.layout import Layout, Side
@@ -42,38 +42,75 @@ class Sums(NamedTuple):
         return self.rates + self.failures * (self.log_factor - 1)
 
 
-class Plain(Pytree):
-    """Any family, under any censoring."""
+Summands = tuple[list[Array], list[Array]]
+"""Arrays to be summed over their rows, and some with one value for each lane."""
+
+
+class ByRow(Pytree):
+    """A term that reads all its rows for each law."""
 
     data: Data
 
+    def summands(self, law: Any) -> Summands:
+        raise NotImplementedError
+
+    def from_sums(self, *values: Array) -> Array:
+        """The term, from the sums and then the other arrays."""
+        raise NotImplementedError
+
+    def summed(self, law: Distribution) -> list[Array]:
+        rows, others = self.summands(law)
+        return [sum_rows(each)[0] for each in rows] + others
+
     def __call__(self, law: Distribution) -> Array:
-        return self.data.total(self.data.pointwise(law))
+        return self.from_sums(*self.summed(law))
+
+
+class Plain(ByRow):
+    """Any family, under any censoring."""
+
+    def summands(self, law: Distribution) -> Summands:
+        return [self.data.weighted(self.data.pointwise(law))], []
+
+    def from_sums(self, *values: Array) -> Array:
+        return values[0]
 
 
 class _Profiled(Pytree):
     def sums(self, law: Closed) -> Sums:
         raise NotImplementedError
 
-    def __call__(self, law: Distribution) -> Array:
-        return self.sums(as_closed(law)).best
 
-
-class Profiled(_Profiled):
-    """A closed family, at the best power for its baseline."""
-
-    data: Data
+class _ProfiledByRow(ByRow, _Profiled):
+    def as_sums(self, *values: Array) -> Sums:
+        raise NotImplementedError
 
     def sums(self, law: Closed) -> Sums:
-        data, x = self.data, self.data.lower
+        return self.as_sums(*self.summed(law))
+
+    def from_sums(self, *values: Array) -> Array:
+        return self.as_sums(*values).best
+
+
+class Profiled(_ProfiledByRow):
+    """A closed family, at the best power for its baseline."""
+
+    def summands(self, law: Distribution) -> Summands:
+        data, x, law = self.data, self.data.lower, as_closed(law)
         logs = law.hazard_sign * law.score_at(x)
         if data.entry is not None:
             logs = ls.logsubexp(logs, law.hazard_sign * law.score_at(data.entry))
         logs += 0 if data.counts is None else ls.log(data.counts)
-        rates = data.total(law.log_hazard_rate(jnp.where(data.exact, x, law.interior_point(x))), data.exact)
+        rates = data.weighted(law.log_hazard_rate(jnp.where(data.exact, x, law.interior_point(x))), data.exact)
         low, high = law.support()
-        rates = jnp.where((data.least(data.ends[1]) < low) | (data.greatest(x) > high), -jnp.inf, rates)
-        return Sums(data.count(data.exact), rates, ls.logsumexp(logs))
+        outside = (data.least(data.ends[1]) < low) | (data.greatest(x) > high)
+        top = max_rows(lax.stop_gradient(logs))[0]
+        top = jnp.where(jnp.isfinite(top), top, 0)
+        return [rates, elementary.exp(logs - top)], [top, outside.astype(x.dtype)]
+
+    def as_sums(self, *values: Array) -> Sums:
+        rates, hazard, top, outside = values
+        return Sums(self.data.count(self.data.exact), jnp.where(outside > 0, -jnp.inf, rates), top + ls.log(hazard))
 
 
 class Linear(_Profiled):
@@ -139,9 +176,13 @@ class Linear(_Profiled):
 
     def hazard_series(self, slope: Array, order: int) -> Array:
         """What `known` would be at this slope, for a term without units."""
-        return sum_each_row(
-            lambda rows: series(functools.partial(_hazards, *rows), slope, order), (self.z, self.counts)
-        )
+        return sum_rows(*series(functools.partial(_hazards, self.z, self.counts), slope, order))
+
+    def expanded_at(self, slope: Array, order: int) -> "Linear":
+        """This term, knowing its total hazard's derivatives at the slope from one pass over the rows."""
+        still = lax.stop_gradient(self)
+        series = still.hazard_series(lax.stop_gradient(slope if self.reach is None else slope * self.reach), order)
+        return self._replace(known=tuple(series))
 
     def at_slope(self, slope: Array) -> Sums:
         rates = self.failures * in_range.log(jnp.abs(slope)) + slope * self.z_total - self.log_jacobian
@@ -150,24 +191,31 @@ class Linear(_Profiled):
     def sums(self, law: Closed) -> Sums:
         return self.at_slope(_slope(law))
 
+    def __call__(self, law: Distribution) -> Array:
+        return self.sums(as_closed(law)).best
 
-class LinearByRow(_Profiled):
+
+class LinearByRow(_ProfiledByRow):
     """`Linear`, for a carrier that differs by row. That moves each row's z, as in an accelerated life test."""
 
-    data: Data
     level: Linear
 
-    def sums(self, law: Closed) -> Sums:
+    def summands(self, law: Distribution) -> Summands:
+        law = as_closed(law)
         level, carrier, slope = self.level, getattr(law, law.power_parameter), _slope(law)
         if level.reach is None:
             z = level.z - elementary.log(carrier / level.centre)
         else:
             z = level.z * level.reach - (carrier - level.centre)
         logs = slope * z if level.counts is None else jnp.where(level.counts > 0, slope * z, -jnp.inf)
-        top = lax.stop_gradient(logs).max(0)
+        top = max_rows(lax.stop_gradient(logs))[0]
         hazards = elementary.exp(logs - top) * (1 if level.counts is None else level.counts)
-        rates = level.failures * in_range.log(jnp.abs(slope)) + slope * self.data.total(z, self.data.exact)
-        return Sums(level.failures, rates - level.log_jacobian, top + elementary.log(sum_rows(hazards)[0]))
+        return [self.data.weighted(z, self.data.exact), hazards], [top, slope]
+
+    def as_sums(self, *values: Array) -> Sums:
+        (z_total, hazard, top, slope), level = values, self.level
+        rates = level.failures * in_range.log(jnp.abs(slope)) + slope * z_total
+        return Sums(level.failures, rates - level.log_jacobian, top + elementary.log(hazard))
 
 
 def _slope(law: Closed) -> Array:
@@ -183,7 +231,7 @@ def _hazards(z: Array, counts: Array | None, slope: Array) -> Array:
 _total_hazard = lanewise(lambda data, slope: sum_rows(_hazards(data[0], data[1], slope))[0])
 
 
-def term(side: Side, law: Distribution, data: Data | None) -> Plain | _Profiled | Ranked | Rounded | None:
+def term(side: Side, law: Distribution, data: Data | None) -> ByRow | Linear | Ranked | Rounded | None:
     if data is None:
         return None
     if side.criterion != "likelihood":

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._core.backends import large_batch
 from ssrjax._core.derivatives import series
-from ssrjax._execute.backends import traced_for
 from ssrjax._fit.likelihood import Linear, Objective
 from ssrjax._math.elementary import polynomial
 from ssrjax._solve.convex import Descent, descend
@@ -57,7 +57,7 @@ def _find_factor(
 ) -> tuple[Descent, Array]:
     """By how much the slopes must be multiplied, and whether that was found."""
     start = jnp.ones(active.shape, slopes[0].dtype)
-    if is_wide(start) and traced_for.value:  # for a small batch, compiling a second loop takes longer than it saves
+    if is_wide(start) and large_batch():  # for a small batch, compiling a second loop takes longer than it saves
         narrow = functools.partial(jax.tree.map, lambda leaf: leaf.astype(jnp.float32))
         rough = _descend(summed, narrow(terms), narrow(slopes), narrow(start), active, _ROUGH, order=3)
         guess = (rough.x + rough.step).astype(start.dtype)

@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import added, cast, is_wide, nan_unless
+from ssrjax._core.backends import large_batch
 from ssrjax._core.derivatives import batched_like, with_lazy_slopes
-from ssrjax._core.lanes import large_batch, materialised
+from ssrjax._core.lanes import materialised
 from ssrjax._core.rounding import is_narrow
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import Flags, Numeric
@@ -234,7 +235,7 @@ def _sandwich(objective: Objective, point: Array, spread: Array) -> Array:
 
 
 def _all_finite(rows: Array) -> Array:
-    if large_batch.value and len(rows) <= _FEW**2:  # `all` would keep the lanes out of the vector units
+    if large_batch() and len(rows) <= _FEW**2:  # `all` would keep the lanes out of the vector units
         return functools.reduce(operator.and_, map(jnp.isfinite, rows))
     return jnp.isfinite(rows).all(0)
 
@@ -267,7 +268,7 @@ def _natural(objective: Objective, data: Sequence[Data | None], point: Array, sp
             reach = 2 * objective.axes[index].edge_unit() * jnp.sqrt((spread[j] ** 2).sum(0))
             slopes = slopes.at[j, index].add(jnp.where(point[j] == 0, reach, 0), unique_indices=True)
     errors = lax.rsqrt(layout.joined(failures)) if failures else origin[:0]
-    if large_batch.value and len(slopes) <= _FEW:
+    if large_batch() and len(slopes) <= _FEW:
         columns = [added(slopes[j] * spread[j, k] for j in range(count)) for k in range(count)]
         return values, jnp.stack(columns + [a * b for a, b in zip(slopes[count:], errors, strict=True)], 1)
     slopes = linalg.transpose(slopes)

@@ -11,10 +11,11 @@ from ssrjax._core.types import AnyArray
 from ssrjax._fit import kinks
 from ssrjax._fit.likelihood import Objective
 from ssrjax._fit.medians import Rounded
+from ssrjax._fit.row_expansion import expansion
 from ssrjax._math import linalg
 from ssrjax._solve import newton
 from ssrjax._solve.driver import loop
-from ssrjax._solve.newton import Local, Optimizer, expand, tolerance_for
+from ssrjax._solve.newton import Local, Optimizer, tolerance_for
 
 _TRIALS = (0.0, -0.7, 0.7, -1.5, 1.5, -3.0, 3.0, -6.0, 6.0, -14.0, 14.0)
 _MAX_STEPS = 300
@@ -48,7 +49,7 @@ def _search(
 
     def descend(start: Array, active: Array, adjust: Callable[[Local], Local]) -> tuple[Array, Array, Local]:
         def step(state: _State) -> _State:
-            here = adjust(expand(objective.value, state.search.x, objective.rows))
+            here = adjust(expansion(objective, state.search.x))
             moved = newton.advance(state.search, here, precision, optimizer, objective.value)
             return _State(moved, here, state.search.active)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ssrjax._core.arrays import broadcast, cast, float_type, for_checking, is_concrete, snapshot
+from ssrjax._core.arrays import broadcast, cast, float_type, for_checking, is_concrete
 from ssrjax._core.entry import entry
 from ssrjax._core.lanes import each_lane, lanes_first
 from ssrjax._distributions.base import Distribution
@@ -17,6 +17,7 @@ from ssrjax._distributions.copula import Copula
 from ssrjax._distributions.dependent import Dependent, family_name
 from ssrjax._distributions.joint_base import Joint
 from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.copies import snapshot
 from ssrjax._fit import regression
 from ssrjax._fit.given import Varying, joined_given, split_given
 from ssrjax._fit.layout import Layout, Side

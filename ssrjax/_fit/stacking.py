@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssrjax._core.lanes import large_batch
+from ssrjax._core.backends import large_batch
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit.layout import Layout
 from ssrjax._samples.data import Data
@@ -70,9 +70,7 @@ def _kind(layout: Layout, index: int, law: Distribution, data: Data) -> Hashable
     side, own = layout.sides[index], [(i, layout.parameters[i]) for i in layout.owned(index)]
     free = frozenset((dict(p.owners)[index], i if len(p.owners) > 1 else None) for i, p in own)
     size = (max(len(data.lower), 256) - 1).bit_length() // 2  # so that padding wastes at most three quarters
-    role = (
-        side.role if large_batch.value else None
-    )  # copying a pair together would cost a large batch more than it saves
+    role = side.role if large_batch() else None  # copying a pair together would cost a large batch more than it saves
     return (
         side.kind,
         side.is_late,

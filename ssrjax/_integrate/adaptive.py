@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssrjax._core.backends import large_on_gpu
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import materialised
 from ssrjax._core.types import Flags
@@ -131,16 +132,26 @@ def _measure(mesh: Array, values: Values, density: Array) -> Array:
     return jnp.stack([level + elementary.log(mass), jnp.where(peak == -jnp.inf, peak, error), *means])
 
 
+def _stored(old: Array, places: Array, new: Array) -> Array:
+    """With two places along the last axis replaced. A place past the end is dropped."""
+    slots = np.arange(old.shape[-1], dtype=np.int32)
+    if not large_on_gpu():  # a CPU has the panels in its cache, and its scatter is slow
+        return jnp.where(slots == places[0], new[..., :1], jnp.where(slots == places[1], new[..., 1:], old))
+    # Flat, or XLA would transpose the panels for the scatter.
+    starts = np.arange(0, old.size, len(slots), dtype=np.int32)[:, None]
+    flat = jnp.where(
+        places < len(slots), starts + places, old.size + np.arange(new.size, dtype=np.int32).reshape(-1, 2)
+    )
+    return old.ravel().at[flat.ravel()].set(new.ravel(), mode="drop", unique_indices=True).reshape(old.shape)
+
+
 @stage()
 def _record(panels: _Panels, halves: Array, values: Values, density: Array, tighten: Array | float) -> _Panels:
     """Store the measured halves, and decide whether to go on and what to split."""
     slots = np.arange(panels.mesh.shape[1], dtype=np.int32)
     measured = materialised(_measure(halves, values, density))
-    first, second = (panels.active & (slots == slot) for slot in (panels.worst, panels.used))
-    mesh, sums = (
-        jnp.where(first, new[..., :1], jnp.where(second, new[..., 1:], old))
-        for old, new in ((panels.mesh, halves), (panels.sums, measured))
-    )
+    places = jnp.where(panels.active, jnp.stack([panels.worst, panels.used]), len(slots))
+    mesh, sums = _stored(panels.mesh, places, halves), _stored(panels.sums, places, measured)
     # No panel may have more than its part of the error that the greatest one alone could bear.
     _, (greatest, error) = reduce_together((), (sums[0], sums[1]))
     used, aim = panels.used + panels.active, aimed_error(greatest, tighten)

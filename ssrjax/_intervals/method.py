@@ -104,10 +104,10 @@ def _from_ends(method: Method, side: str, chunk: Chunk, target: Target) -> Bound
 
 @stage()
 def _from_powers(fit: Fitted, powers: Array, target: SystemTarget, z: Array) -> Bounds:
-    """`powers` are the bounds on the `PowerTarget`."""
+    """`powers` are the one or two bounds on the `PowerTarget`. XLA would take seconds over `all` of a constant."""
     estimate = target.linearised(fit.given, fit.estimates, fit.covariance_root)
     ends, accurate = target.at_power(as_closed(fit.given[0]).hazard_sign, powers)
-    return checked_bounds(fit, estimate, ends, accurate.all(0) | jnp.isnan(powers).any(0), z)
+    return checked_bounds(fit, estimate, ends, (accurate[0] & accurate[-1]) | jnp.isnan(powers).any(0), z)
 
 
 def _bounds(method: Method, side: str, fit: Fitted, target: Target, miss: Array, z: Array) -> Bounds:

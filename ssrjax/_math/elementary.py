@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._core.backends import large_on_cpu
 from ssrjax._core.entry import custom_jvp
-from ssrjax._core.lanes import large_on_cpu
 
 _LOG_2 = math.log(2)
 _LOG_2_HIGH, _LOG_2_LOW = 2977044471 / 2**32, 1.9082149292705877e-10
@@ -119,7 +119,7 @@ arithmetic_log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 
 
 def _quickest(arithmetic: Callable[[Array], Array], plain: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    return lambda x: arithmetic(x) if large_on_cpu.value and is_wide(x) else plain(x)
+    return lambda x: arithmetic(x) if large_on_cpu() and is_wide(x) else plain(x)
 
 
 exp, expm1 = _quickest(arithmetic_exp, jnp.exp), _quickest(arithmetic_expm1, jnp.expm1)

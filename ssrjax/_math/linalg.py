@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import added
+from ssrjax._core.backends import large_batch
 from ssrjax._core.compiling import stage
-from ssrjax._core.lanes import large_batch
 from ssrjax._core.types import AnyArray
 
 FEW = 8
@@ -21,7 +21,7 @@ FEW = 8
 
 def _is_written_out(matrix: Array) -> bool:
     """In a large batch, a tiny matrix's steps fuse into one kernel. Otherwise a loop keeps the program small."""
-    return len(matrix) <= (4 if large_batch.value else 2)
+    return len(matrix) <= (4 if large_batch() else 2)
 
 
 def identity(size: int, like: Array) -> Array:

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import is_wide
+from ssrjax._core.backends import large_batch, large_on_cpu
 from ssrjax._core.derivatives import with_slopes
 from ssrjax._core.entry import custom_jvp
-from ssrjax._core.lanes import compiled_once, large_batch, large_on_cpu
+from ssrjax._core.lanes import compiled_once
 from ssrjax._core.types import Flags, Numeric, PyTree
 from ssrjax._math import elementary
 from ssrjax._math.in_range import reciprocal
@@ -136,7 +137,7 @@ def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y) at full relative accuracy: without the cancellation of log x - log y, or the overflow of x / y."""
     x, y = (value.astype(jnp.result_type(x, y)) for value in (x, y))
     info = jnp.finfo(x.dtype)
-    if large_batch.value:  # this runs sooner, and the form below compiles sooner
+    if large_batch():  # this runs sooner, and the form below compiles sooner
         ordinary = (x >= info.tiny) & (x <= info.max) & (y >= info.tiny) & (y <= info.max)
         return jnp.where(ordinary, positive_log_ratio(x, y), jnp.where((x < 0) | (y < 0), jnp.nan, (x - y) * jnp.inf))
     low, high, most = jnp.minimum(x, y), jnp.maximum(x, y), 2.0 ** (info.maxexp - 1)
@@ -163,7 +164,7 @@ one_minus_exp.defjvps(lambda tangent, _, x: -elementary.exp(x) * tangent)
 @with_slopes(lambda value, x: -elementary.exp(jnp.where(value == -jnp.inf, value, x - value)))
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
-    if large_on_cpu.value and is_wide(x):
+    if large_on_cpu() and is_wide(x):
         return elementary.arithmetic_log1mexp(x)
     near, small = x > LOG_HALF, elementary.exp(x)
     rest = jnp.where(near, -elementary.expm1(x), 1 - small)

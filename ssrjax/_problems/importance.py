@@ -12,6 +12,7 @@ from ssrjax._core.entry import entry
 from ssrjax._core.pytree import static
 from ssrjax._core.result import Result
 from ssrjax._distributions.copula import Copula
+from ssrjax._integrate.panels import AT_ONCE
 from ssrjax._problems.evaluate import refusal
 from ssrjax._problems.kinds import Against, Subject, as_problem, stress_and_system
 from ssrjax._reliability.arguments import Names, as_systems
@@ -84,7 +85,8 @@ def importance(
     if listed:
         raise ValueError("importance takes one system, since its last axis runs over that system's components.")
     problem = as_problem(Statement(strength, stress, one, shared, copula, Approach.of(key, None)))
-    birnbaum, criticality, status, error = over_problems(_lane, problem.for_computing(), 4 * problem.width())
+    width = 4 * max(problem.width(), AT_ONCE)  # it takes an integral even where the probability has a closed form
+    birnbaum, criticality, status, error = over_problems(_lane, problem.for_computing(), width)
     if is_concrete(status) and not status.ndim and np.asarray(status):
         raise refusal(np.asarray(status), error)
     return Importance(birnbaum, criticality, status, problem.system.components)

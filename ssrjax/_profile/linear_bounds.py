@@ -71,6 +71,8 @@ class _Pair(Pytree):
         """For each side, the log of its total hazard, and that log's first two derivatives in t."""
 
         def series(term: Linear) -> tuple[Array, ...]:
+            term = term.expanded_at(self.slope * t, 2)
+
             def first(t: Array) -> tuple[Array, Array]:
                 return jax.jvp(lambda t: jnp.log(term.total_hazard(self.slope * t)), (t,), (jnp.ones_like(t),))
 

@@ -16,8 +16,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, is_concrete, margin, nan_unless, no_slope, no_slope_where, without_slopes
+from ssrjax._core.backends import large_on_gpu
 from ssrjax._core.compiling import stage
-from ssrjax._core.lanes import any_lane, materialised
+from ssrjax._core.lanes import any_lane, materialised, steps_at_once
 from ssrjax._core.types import AnyArray, DType, Flags, Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._integrate.integrand import Values, tolerance
@@ -33,7 +34,7 @@ TIMES = 33
 """The nodes of the short rule over time."""
 _SURVEY = (np.arange(1024) + 0.5) / 1024
 """The degradation alone is looked at this closely, so that a brief dip does not slip between the nodes."""
-_STRETCHES = 8
+_STRETCHES, _CAPACITIES_AT_ONCE = 8, 4
 _FINE_SURVEY, _DIPS = 8192, 4
 """The careful rule counts the degradation's dips at this many times, and takes a span of time for each few."""
 
@@ -163,9 +164,15 @@ def _careful_mean(stress: Distribution, service: Service, capacities: Array) -> 
     extremes = jnp.stack([survey.min(), survey.max()])[:, None]
     peaks = lax.stop_gradient(_log_breaking(stress, capacities, extremes).max(0))
     peaks, span = jnp.where(peaks == -jnp.inf, 0, peaks), service._replace(time=end / spans.astype(dtype))
-    sums, errors = jax.vmap(lambda *own: long_sum(_over_span, (stress, span, *own), spans), out_axes=1)(
-        capacities, peaks
-    )
+
+    def over_spans(own: tuple[Array, Array]) -> Array:
+        return long_sum(_over_span, (stress, span, *own), spans)
+
+    # The panels of all the capacities at once take half a megabyte for each lane, which a GPU's chunk cannot afford.
+    if large_on_gpu() and len(capacities) > 2 * _CAPACITIES_AT_ONCE * steps_at_once(len(capacities)):
+        sums, errors = lax.map(over_spans, (capacities, peaks), batch_size=_CAPACITIES_AT_ONCE).T
+    else:
+        sums, errors = jax.vmap(over_spans, out_axes=1)((capacities, peaks))
     logs = nan_unless(peaks + ls.log(sums / spans.astype(dtype)), ~jnp.isnan(survey).any())
     errors = lax.stop_gradient(errors / (sums + (sums == 0)))
     gauss = (0.5 + np.array([[-1], [1]]) / math.sqrt(12)).astype(capacities.dtype)

@@ -21,6 +21,7 @@ from ssrjax._core.arrays import (
     show,
     without_slopes,
 )
+from ssrjax._core.backends import large_on_gpu
 from ssrjax._core.compiling import stage
 from ssrjax._core.entry import entry
 from ssrjax._core.lanes import any_lane
@@ -148,7 +149,8 @@ def _moment_terms(life: ServiceLife, powers: Array, t: Array) -> Values:
         )
         return jnp.where(spent, -jnp.inf, tails.upper), accurate | spent
 
-    lasts, accurate = lax.map(lasting, jnp.exp(jnp.clip(t, -reach / 8, reach)) / jnp.asarray(life.rate))
+    times = jnp.exp(jnp.clip(t, -reach / 8, reach)) / jnp.asarray(life.rate)
+    lasts, accurate = jax.vmap(lasting)(times) if large_on_gpu() else lax.map(lasting, times)
     lasts = jnp.where(jnp.isnan(lasts) & (t > reach / 16), -jnp.inf, lasts)  # so far on, a degradation may overflow
     logs = lasts + powers * t + jnp.log(powers) - LOGISTIC.logpdf(t)
     logs = jnp.concatenate([logs, logs + jnp.log1p(jax.nn.sigmoid(t - reach / 2))])

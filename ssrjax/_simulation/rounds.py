@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import check_key, is_concrete
+from ssrjax._core.backends import Backend, on_each_backend, tracing_for
 from ssrjax._core.checks import check_count
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.types import AnyArray, PyTree
-from ssrjax._execute.backends import Backend, on_each_backend, tracing_for
 from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.chunks import even_parts
 from ssrjax._execute.devices import Placement, Program
 from ssrjax._execute.threefry import fold_in, is_threefry
 from ssrjax._simulation import processes
@@ -117,7 +118,7 @@ class Runner:
         chunk, devices = chunk or placement.backend.chunk(width), self._local * jax.process_count()
         chunks = job.size * total // (_LEAST_ROUNDS * devices * chunk)
         lanes = chunk * min(max(chunks, 1), placement.backend.block_chunks)
-        self._length = _even(-(-total // devices), lanes)
+        self._length = even_parts(-(-total // devices), lanes)[1]
         self._together = _even(job.size, lanes // self._length)
         processes.agree((chunk, devices), "The processes have different kinds or numbers of devices.")
         example = np.zeros((4, self._together), np.uint32)
@@ -166,7 +167,7 @@ def run_traced(job: Job, total: int, width: int, chunk: int | None = None) -> Ta
 
 def _all_rounds(total: int, width: int, chunk: int | None, backend: Backend, job: Job) -> Tally:
     chunk = chunk or backend.chunk(width)
-    length = _even(total, max(1, chunk * backend.block_chunks // job.size))
+    length = even_parts(total, max(1, chunk * backend.block_chunks // job.size))[1]
 
     @jax.checkpoint  # so that reverse mode keeps no round's draws
     def block(start: Array) -> Tally:

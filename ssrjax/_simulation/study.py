@@ -12,11 +12,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import float_type, is_concrete, is_eager
+from ssrjax._core.backends import tracing_for
 from ssrjax._core.checks import check_count
 from ssrjax._core.entry import entry, usual_promotion
 from ssrjax._core.files import PathLike
 from ssrjax._distributions.copula import Copula
-from ssrjax._execute.backends import tracing_for
 from ssrjax._execute.devices import Placement
 from ssrjax._problems.evaluate import evaluate
 from ssrjax._problems.kinds import Stated

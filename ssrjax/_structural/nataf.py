@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssrjax._core.arrays import broadcast, is_on_device, is_wide, nan_unless
+from ssrjax._core.backends import large_on_gpu
 from ssrjax._core.compiling import stage
 from ssrjax._core.types import AnyArray, Tree
 from ssrjax._distributions.base import Distribution
@@ -83,7 +84,7 @@ def _pearson(coefficients: Array, r: Array) -> Array:
     def horner(total: Array, a: Array) -> tuple[Array, None]:
         return (total + (a[:, None] * a).ravel()) * r, None
 
-    return lax.scan(horner, jnp.zeros_like(r), coefficients.T, reverse=True)[0]
+    return lax.scan(horner, jnp.zeros_like(r), coefficients.T, reverse=True, unroll=large_on_gpu())[0]
 
 
 @stage()

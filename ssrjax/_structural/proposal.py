@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssrjax._core.backends import large_on_gpu
 from ssrjax._core.lanes import materialised
 from ssrjax._execute.threefry import fold_in, uniform
 from ssrjax._math.logspace import select
@@ -99,11 +100,29 @@ class Moments(NamedTuple):
         along = ((u - own.centre) * own.direction).sum(0)
         across = u - own.centre - along * own.direction
         rows = jnp.concatenate([jnp.stack([jnp.ones_like(along), weights, along, along**2]), across, across**2])
-        sums = sum_by_label((rows * weights).T, labels, len(parts.along)).T
+        sums = (_sum_in_blocks if large_on_gpu() else sum_by_label)((rows * weights).T, labels, len(parts.along)).T
         return Moments(sums[0], sums[1], sums[4 : 4 + size], sums[4 + size :], sums[2], sums[3])
 
     def scaled(self, factor: Array) -> "Moments":
         return Moments(*(x * factor for x in self))._replace(square_weight=self.square_weight * factor**2)
+
+
+class _Blocks(NamedTuple):
+    sums: Array
+    first: Array
+    active: Array
+
+
+def _sum_in_blocks(values: Array, labels: Array, count: int) -> Array:
+    """`sum_by_label`, which on a GPU reads all the values for each label. This stops at the last part in use."""
+    size, last = math.gcd(count, 2 * _BLOCK), jnp.where(labels < count, labels, 0).max()
+
+    def add(state: _Blocks) -> _Blocks:
+        block = sum_by_label(values, labels - state.first, size)
+        sums = lax.dynamic_update_slice_in_dim(state.sums, block, state.first, 0)
+        return _Blocks(sums, state.first + size, state.first + size <= last)
+
+    return loop(add, _Blocks(jnp.zeros((count, *values.shape[1:]), values.dtype), jnp.int32(0), last >= 0)).sums
 
 
 def _significant(change: Array, noise: Array) -> Array:
@@ -151,7 +170,9 @@ class Proposal(NamedTuple):
         pick, twin = uniform(fold_in(key, 0), (2, size), _FLOAT)
         z = normals(fold_in(key, 1), (len(self.parts.centre), size))
         edges = jnp.cumsum(self.shares) * (1 - _WIDE)
-        labels = jnp.minimum(jnp.searchsorted(edges, pick, method="scan_unrolled"), self.in_use - 1)
+        # Unrolled, the first step's places are a constant, which a GPU's compiler takes seconds to work out.
+        method = "scan" if large_on_gpu() else "scan_unrolled"
+        labels = jnp.minimum(jnp.searchsorted(edges, pick, method=method), self.in_use - 1)
         own = self.parts.taken(labels)
         own = select(twin < _TWIN, own.widened(), own)
         y = materialised(z * jnp.sqrt(own.variance))

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from ssrjax._core.backends import CPU, tracing_for
 from ssrjax._core.sparse import only_where
-from ssrjax._execute.backends import CPU, tracing_for
 
 
 def doubled(needed, x, factor):

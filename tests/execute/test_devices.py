@@ -9,9 +9,10 @@ import pytest
 
 import ssrjax as ssr
 from ssrjax._core import compiling
+from ssrjax._core.backends import ACCELERATOR, CPU, Backend
 from ssrjax._execute import devices
-from ssrjax._execute.backends import ACCELERATOR, CPU, Backend
 from ssrjax._execute.batch import map_lanes
+from ssrjax._execute.copies import snapshot
 from tests.support import close
 
 FIRST, SECOND = jax.devices("cpu")
@@ -70,6 +71,22 @@ def test_numpy_data_are_streamed_to_several_accelerators(monkeypatch):
     assert 250 < sizes.min() == sizes.max() <= 304
 
 
+def test_a_fit_keeps_a_large_batch_on_an_accelerator_that_has_room(monkeypatch):
+    x = np.tile(X, (30, 1))
+    for free, kind in ((100 * x.nbytes, jax.Array), (2 * x.nbytes, np.ndarray)):
+        monkeypatch.setattr(devices.Placement, "free_bytes", lambda _, free=free: free)
+        kept = snapshot(x, np.float32)
+        assert isinstance(kept, kind) and kept.dtype == np.float32
+        close(kept, x, 1e-7)
+
+
+def test_a_fits_own_copy_does_not_change_with_the_callers_array():
+    x = np.tile(X, (30, 1))
+    kept = snapshot(x, np.float64)
+    x[:] = 0
+    close(kept[: len(X)], X, 0)
+
+
 def test_a_callers_program_has_the_chunks_of_the_platform_that_it_is_lowered_for():
     traced = jax.jit(run).trace(jax.ShapeDtypeStruct((2**23, 8), np.float64))
     for platform, backend in (("cuda", ACCELERATOR), ("cpu", devices.backend_of(FIRST))):
@@ -124,10 +141,11 @@ def test_a_batch_on_devices_is_never_fetched(monkeypatch, operation):
     assert sizes[-1] == len(X)
 
 
-def test_one_small_problem_runs_on_the_cpu_unless_it_was_placed(monkeypatch):
+@pytest.mark.parametrize("x", [X[0], X[:5]], ids=["one problem", "a small batch"])
+def test_little_work_runs_on_the_cpu_unless_it_was_placed(monkeypatch, x):
     """The second device stands for the CPU of a machine whose first is a GPU."""
     monkeypatch.setattr(compiling, "host", lambda: SECOND)
-    assert rates(X[0]).devices() == {SECOND}
-    assert rates(jax.device_put(X[0], FIRST)).devices() == {FIRST}
+    assert rates(x).devices() == {SECOND}
+    assert rates(jax.device_put(x, FIRST)).devices() == {FIRST}
     with jax.default_device(FIRST):
-        assert rates(X[0]).devices() == {FIRST}
+        assert rates(x).devices() == {FIRST}

@@ -10,9 +10,9 @@ from jax import lax
 from scipy import special, stats
 
 import ssrjax as ssr
+from ssrjax._core.backends import ACCELERATOR, CPU, CPU_IN_CALLERS_PROGRAM, tracing_for
 from ssrjax._core.lanes import computed_once
-from ssrjax._execute.backends import ACCELERATOR, CPU, CPU_IN_CALLERS_PROGRAM, tracing_for
-from ssrjax._execute.rows import max_rows, sum_each_row, sum_rows
+from ssrjax._execute.rows import max_rows, sum_rows
 from tests.distributions.test_conformance import LAWS, logs
 from tests.support import close
 
@@ -29,12 +29,12 @@ def test_computed_once_changes_no_value():
 @pytest.mark.parametrize("backend", [None, CPU, CPU_IN_CALLERS_PROGRAM, ACCELERATOR])
 def test_sums_and_maxima_of_any_number_of_rows(backend):
     def each(x):
-        return sum_rows(x), sum_rows(x, -x, x * x), max_rows(x, -x), sum_each_row(lambda row: [row, row * row], x)
+        return sum_rows(x), sum_rows(x, -x, x * x), max_rows(x, -x)
 
-    tables = [np.random.default_rng(rows).integers(-99, 99, (rows, 3)).astype(float) for rows in (1, 30, 37, 300)]
+    tables = [np.random.default_rng(rows).integers(-99, 99, (rows, 3)).astype(float) for rows in (1, 30, 37, 300, 2003)]
     for x, found in zip(tables, jax.jit(tracing_for(backend)(lambda xs: list(map(each, xs))))(tables), strict=True):
         total, squares = x.sum(0), (x * x).sum(0)
-        close(np.concatenate(found), [total, total, -total, squares, x.max(0), -x.min(0), total, squares], 0)
+        close(np.concatenate(found), [total, total, -total, squares, x.max(0), -x.min(0)], 0)
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from ssrjax._execute.backends import ACCELERATOR, CPU, tracing_for
+from ssrjax._core.backends import ACCELERATOR, CPU, tracing_for
 from ssrjax._execute.threefry import fold_in, uniform, words
 from tests.support import close
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ssrjax as ssr
-from ssrjax._execute.backends import ACCELERATOR, tracing_for
+from ssrjax._core.backends import ACCELERATOR, tracing_for
 from ssrjax._fit import linear_search
 from tests.support import close
 

@@ -3,7 +3,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from ssrjax._execute.backends import ACCELERATOR, CPU, tracing_for
+from ssrjax._core.backends import ACCELERATOR, CPU, tracing_for
 from ssrjax._math import elementary, logspace
 from tests.support import close
 

@@ -9,9 +9,6 @@ from typing import TypeVar
 import jax
 from jax import lax
 
-from ssrjax._core.compiling import Options, known_options
-from ssrjax._core.lanes import large_batch, large_on_cpu
-
 Result = TypeVar("Result")
 
 
@@ -39,7 +36,7 @@ CPU = Backend(is_cpu=True, chunk_values=2**13, block_chunks=128)
 """A chunk's temporaries stay in the core's own cache."""
 CPU_IN_CALLERS_PROGRAM = Backend(is_cpu=True, chunk_values=2**12, block_chunks=128)
 """A caller's `jit` does not have `batch_options`, so XLA would hand the sums of a larger chunk to a slower library."""
-ACCELERATOR = Backend(is_cpu=False, chunk_values=2**24, block_chunks=1)
+ACCELERATOR = Backend(is_cpu=False, chunk_values=2**25, block_chunks=1)
 """A chunk is enough to fill a GPU, and bounds its memory."""
 
 traced_for = jax.make_user_context(None)
@@ -49,8 +46,20 @@ traced_for = jax.make_user_context(None)
 @contextlib.contextmanager
 def tracing_for(backend: Backend | None) -> Iterator[None]:
     """Tell the kernels that are traced within this whether their batch is a large one, and where it will run."""
-    with traced_for(backend), large_batch(backend is not None), large_on_cpu(backend is not None and backend.is_cpu):
+    with traced_for(backend):
         yield
+
+
+def large_batch() -> bool:
+    return traced_for.value is not None
+
+
+def large_on_cpu() -> bool:
+    return large_batch() and traced_for.value.is_cpu
+
+
+def large_on_gpu() -> bool:
+    return large_batch() and not traced_for.value.is_cpu
 
 
 def backend_of(device: jax.Device) -> Backend:
@@ -66,16 +75,3 @@ def on_each_backend(fn: Callable[..., Result], *args: object) -> Result:
         return fn(traced_for.value, *args)
     cpu, other = (functools.partial(fn, backend) for backend in (CPU_IN_CALLERS_PROGRAM, ACCELERATOR))
     return lax.platform_dependent(*args, cpu=cpu, default=other)
-
-
-def batch_options(backend: Backend, threaded: bool) -> Options:
-    """The compiler's options for a program of our own that runs a large batch."""
-    if not backend.is_cpu:  # a resumed study must give the same bytes, whatever sums a user's estimator takes
-        return known_options({"xla_gpu_deterministic_ops": True})
-    options: Options = {
-        "xla_cpu_prefer_vector_width": 512,  # a hint, which CPUs without such vectors ignore
-        "xla_cpu_experimental_ynn_fusion_type": "",  # in JAX 0.12, memory grows with these fusions in nested loops
-    }
-    if threaded:  # each core has a part of its own, so splitting one operation over threads only makes them wait
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return known_options(options)
