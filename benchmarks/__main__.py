@@ -30,7 +30,8 @@ def describe(backend):
     model, vectors = re.search(r"model name\s*: (.*)", info), re.findall(r"\b(avx2|avx512f|asimd)\b", info)
     processor = model[1] if model else platform.processor()
     print(f"{processor} {' '.join(sorted({*vectors}))}, {os.cpu_count()} cores; backend: {backend}")
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    installed = {each.name.lower(): each.version for each in metadata.distributions()}
+    versions = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
     print(f"Python {platform.python_version()}, {versions}", flush=True)
 
 

@@ -10,7 +10,7 @@ import jax
 from jax import lax
 
 from benchmarks.gpu import offline
-from ssrjax._execute.backends import ACCELERATOR, tracing_for
+from ssrjax._core.backends import ACCELERATOR, tracing_for
 from tests.kernels import KERNELS, draw, with_gradient
 
 SETS = 256

@@ -35,3 +35,9 @@ class Peers:
         numbers = map(self.real, (strength_power, stress_power, truth))
         self._launch("study", _STUDY_THREADS, *numbers, np.int64(replications), sums)
         return sums.sum(1).get() / replications
+
+    def integrals(self, *parameters):
+        """The failure probability for each shape, scale and sigma, left on the GPU."""
+        out = cupy.empty(len(parameters[0]), self.real)
+        self._launch("integrals", len(out), *parameters, np.int64(len(out)), out)
+        return out

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.race import Race, Runner
+from ssrjax._core.backends import backend_of, tracing_for
 from ssrjax._execute import threefry
-from ssrjax._execute.backends import backend_of, tracing_for
 
 SIZE, CHUNK = 60, 256
 

@@ -1,7 +1,6 @@
 """Failure probabilities of a Weibull strength under a lognormal stress, from about 1e-2 to 1e-12."""
 
 import numpy as np
-import openturns as ot
 from scipy import integrate
 
 import ssrjax as ssr
@@ -25,6 +24,8 @@ def with_tanhsinh(*parameters):
 
 
 def with_openturns(*parameters):
+    import openturns as ot  # not above, since the GPU's race uses this file without it
+
     formula = ot.SymbolicFunction(
         ["z", "k", "c", "s"], ["exp(-z * z / 2) / sqrt(2 * pi_) * -expm1(-exp(k * (s * z - log(c))))"]
     )
