@@ -1,9 +1,10 @@
 """`ssrjax check`."""
 
+import functools
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ import ssrjax
 from ssrjax._cli import output
 from ssrjax._cli.settings import configure
 from ssrjax._cli.trials import TRIALS, Trial
-from ssrjax._core.compiling import host
+from ssrjax._core.compiling import host, overlapped
 
 _COPIES = 8
 """Of each batch, to fill an accelerator."""
@@ -40,34 +41,56 @@ def accelerators() -> list[jax.Device]:
     return [device for device in jax.local_devices() if device.platform != "cpu"]
 
 
+class _Started(NamedTuple):
+    trial: Trial
+    found: np.ndarray
+    seconds: float
+
+
 def _rows(others: list[jax.Device]) -> Iterator[dict[str, Any]]:
-    for index, (name, prepare) in enumerate(TRIALS.items()):
-        on_cpu = None
-        places = ["cpu"] * (host().platform == "cpu") + others[: None if index < _ON_FURTHER_DEVICES else 1]
-        for place in places:
-            row = {"work": name, "device": str(place)}
-            try:
-                with jax.default_device(place):
-                    found, measured = _measure(prepare(1 if place == "cpu" else _COPIES), on_cpu)
-            except (ValueError, jax.errors.JaxRuntimeError) as error:
-                yield row | {"passed": False, "problem": str(error)}
-                continue
-            on_cpu = found if place == "cpu" else on_cpu
-            yield row | measured
+    """The first calls overlap, since they mostly compile. The later ones are timed one at a time."""
+    jobs = [
+        (name, place)
+        for index, name in enumerate(TRIALS)
+        for place in ["cpu"] * (host().platform == "cpu") + others[: None if index < _ON_FURTHER_DEVICES else 1]
+    ]
+    on_cpu: dict[str, np.ndarray] = {}
+    for (name, place), started in zip(jobs, overlapped([functools.partial(_start, *job) for job in jobs]), strict=True):
+        row = {"work": name, "device": str(place)}
+        if isinstance(started, str):
+            yield row | {"passed": False, "problem": started}
+            continue
+        with jax.default_device(place):
+            measured = _measure(started, on_cpu.get(name))
+        yield row | measured
+        if place == "cpu":
+            on_cpu[name] = started.found
 
 
-def _measure(trial: Trial, on_cpu: np.ndarray | None) -> tuple[np.ndarray, dict[str, Any]]:
-    seconds = []
-    for _ in range(3):
-        begin = time.perf_counter()
-        result = jax.block_until_ready(trial.call())
-        seconds.append(time.perf_counter() - begin)
-    found = np.ravel(result)
+def _start(name: str, place: jax.Device | str) -> _Started | str:
+    """A trial after its first call, or what went wrong."""
+    try:
+        with jax.default_device(place):
+            trial = TRIALS[name](1 if place == "cpu" else _COPIES)
+            return _Started(trial, *_timed(trial))
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        return str(error)
+
+
+def _timed(trial: Trial) -> tuple[np.ndarray, float]:
+    begin = time.perf_counter()
+    result = jax.block_until_ready(trial.call())
+    seconds = time.perf_counter() - begin
+    return np.ravel(result), seconds
+
+
+def _measure(started: _Started, on_cpu: np.ndarray | None) -> dict[str, Any]:
+    trial, found, first = started
     error = _worst(found, trial.known)
     gap = None if on_cpu is None else _worst(found[: len(on_cpu)], on_cpu)
-    times = {"first_call_seconds": seconds[0], "per_second": trial.problems / min(seconds[1:])}
+    times = {"first_call_seconds": first, "per_second": trial.problems / min(_timed(trial)[1] for _ in range(2))}
     passed = error <= trial.tolerance and (gap is None or gap <= trial.rounding)
-    return found, {"error": error, "tolerance": trial.tolerance, "beside_cpu": gap, **times, "passed": passed}
+    return {"error": error, "tolerance": trial.tolerance, "beside_cpu": gap, **times, "passed": passed}
 
 
 def _worst(found: np.ndarray, expected: np.ndarray | float) -> float:

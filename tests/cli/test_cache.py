@@ -41,7 +41,7 @@ def evaluate(folder):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
 def test_a_damaged_entry_is_replaced_in_silence(tmp_path):
