@@ -9,6 +9,9 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from ssrjax._core.backends import ACCELERATOR
+from ssrjax._execute.devices import batch_options
+
 INSTALL = 'Compiling for a GPU needs its compiler: pip install ".[benchmark-no-gpu]", on Linux.'
 H100 = {
     "core_count": 132,
@@ -44,9 +47,10 @@ def _device():
 
 
 def compile_for_gpu(function, *shapes):
-    """The program that `jit` would run on the GPU, for arrays of these shapes in the default float type."""
+    """The program that an eager batch would run on the GPU, for arrays of these shapes in the default float type."""
     place, real = jax.sharding.make_single_device_sharding(_device()), jax.dtypes.canonicalize_dtype(np.float64)
-    return jax.jit(function).lower(*(jax.ShapeDtypeStruct(shape, real, sharding=place) for shape in shapes)).compile()
+    jitted = jax.jit(function, compiler_options=batch_options(ACCELERATOR, threaded=False))
+    return jitted.lower(*(jax.ShapeDtypeStruct(shape, real, sharding=place) for shape in shapes)).compile()
 
 
 def stretches(compiled):

@@ -136,8 +136,10 @@ def _compilers() -> ThreadPoolExecutor:
 
 def batch_options(backend: Backend, threaded: bool) -> Options:
     """The compiler's options for a program of our own that runs a large batch."""
-    if not backend.is_cpu:  # a resumed study must give the same bytes, whatever sums a user's estimator takes
-        return known_options({"xla_gpu_deterministic_ops": True})
+    if not backend.is_cpu:
+        # A resumed study must give the same bytes, whatever sums a user's estimator takes. With that option XLA does
+        # not try kernels out, and then finds none for a float64 matrix product unless it leaves those to cuBLAS.
+        return known_options({"xla_gpu_deterministic_ops": True, "xla_gpu_enable_triton_gemm": False})
     options: Options = {
         "xla_cpu_prefer_vector_width": 512,  # a hint, which CPUs without such vectors ignore
         "xla_cpu_experimental_ynn_fusion_type": "",  # in JAX 0.12, memory grows with these fusions in nested loops
