@@ -54,6 +54,7 @@ nav:
       - papers.md
   - Tools:
       - batches.md
+      - fleets.md
       - plots.md
       - command-line.md
   - Reference:

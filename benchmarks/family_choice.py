@@ -28,7 +28,7 @@ def bounds(x, y, truth=None):
         rows = np.minimum(np.arange(start, start + BLOCK), len(x) - 1)
         fit = ssr.fit(padded(x[rows]), padded(y[rows]) if isinstance(y, np.ndarray) else y, ssr.OneOf())
         index = truth and fit.names.index(truth)
-        own = fit.groups[0].one(np.full(BLOCK, index)) if truth else fit
+        own = fit.variants[0].one(np.full(BLOCK, index)) if truth else fit
         found.append((ssr.estimate(own, side="lower").failure.upper, fit.plausible()[:, index or 0]))
     return [np.concatenate(each)[: len(x)] for each in zip(*found, strict=True)]
 

@@ -46,6 +46,7 @@ from ssrjax._distributions.proportional import ProportionalHazard, ProportionalR
 from ssrjax._distributions.shocks import MarshallOlkin
 from ssrjax._distributions.transformed import Scaled, Shifted, Truncated
 from ssrjax._fit.fit import fit, fit_joint, fit_sample
+from ssrjax._fit.grouped import GroupedFit
 from ssrjax._fit.one_of import ChosenFit, OneOf
 from ssrjax._fit.results import Fit, SampleFit
 from ssrjax._intervals.bootstrap import bootstrap
@@ -119,6 +120,7 @@ __all__ = [
     "Geometric",
     "Gompertz",
     "GoodnessOfFit",
+    "GroupedFit",
     "Gumbel",
     "GumbelMin",
     "Importance",

@@ -8,8 +8,8 @@ import numpy as np
 
 import ssrjax as ssr
 from ssrjax._diagnostics.screening import screen
+from ssrjax._fit.one_choice import side_aics
 from ssrjax._intervals.bootstrap import resampled
-from ssrjax._report.choice import role_aics
 from ssrjax._targets.question import Question
 
 SYSTEM, KEY = ssr.s_out_of_k(3, 5), functools.partial(jax.random.key, 0)
@@ -105,7 +105,7 @@ KERNELS = {
     "censored-fit": lambda data: ssr.fit_sample(ssr.Sample(data[0], censored=data[1] > 1), ssr.LogNormal).loglik,
     "regression": _regression,
     "threshold": lambda data: ssr.fit_sample(data[0], ssr.Shifted(ssr.Weibull(shape=2.0, scale=1.0), 0.0)).loglik,
-    "role-aics": lambda data: role_aics(_exponential(data)),
+    "side-aics": lambda data: side_aics(_exponential(data)),
     "spacings": lambda data: ssr.fit(*data, ssr.Exponential, criterion="spacings").loglik,
     "screen": lambda data: screen(_exponential(data), [SYSTEM]).distances,
     "goodness": lambda data: ssr.goodness_of_fit(KEY(), _exponential(data), resamples=199).ad["stress"].p_value,

@@ -23,7 +23,8 @@ from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.copies import snapshot
 from ssrjax._samples import inputs
 from ssrjax._samples.complete import Complete
-from ssrjax._samples.sample import Sample, SampleLike, as_sample, one_row_a_unit
+from ssrjax._samples.sample import Sample, SampleLike, as_sample
+from ssrjax._samples.units import one_row_a_unit
 from ssrjax._targets.interval import check_level
 
 _ENOUGH_BATCHES = 5

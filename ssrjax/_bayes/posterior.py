@@ -6,7 +6,7 @@ parameter is summed out over an even grid, which converges geometrically for a s
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike, ParameterValue, PyTree
 from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare
 from ssrjax._execute.batch import map_lanes
+from ssrjax._fit.by_group import by_group
 from ssrjax._fit.posing import data_width
 from ssrjax._fit.results import Fit, Fitted
 from ssrjax._integrate.integrand import Scores, Values, tolerance
@@ -73,6 +74,7 @@ class Posterior(Result):
     priors: GammaPrior | None = None
     names: tuple[str, ...] = static(default=())
     """These three are for a report."""
+    without_lanes: ClassVar[tuple[str, ...]] = "targets", "fit", "priors"
 
     @property
     def mean(self) -> Array:
@@ -99,7 +101,7 @@ class Posterior(Result):
             estimates.append(
                 map_lanes(_interval, (kind, side), (self.powers, summary), (target, miss), summary[0].shape, width)
             )
-        return gather(estimates, self.listed, "")
+        return gather(estimates, self.listed, "")._replace(labels=self.labels)
 
     @entry("drawing from the posterior")
     def sample(self, key: Array, n: int) -> Array:
@@ -118,6 +120,7 @@ class Posterior(Result):
 
 
 @entry("integrating the posterior")
+@by_group("fit")
 def posterior(fit: Fit, system: Systems = None, *, prior: GammaPrior | None = None) -> Posterior:
     """The posterior of a system's reliability, for a family closed under minima or maxima.
 

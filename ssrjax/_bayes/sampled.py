@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,9 @@ from ssrjax._core.types import ArrayLike, Flags, Tree
 from ssrjax._distributions.closed import as_closed
 from ssrjax._distributions.copula import Copula
 from ssrjax._execute.batch import map_problems
-from ssrjax._fit.results import Fitted, check_fit
+from ssrjax._fit.by_group import by_group
+from ssrjax._fit.checking import check_fit
+from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import Fittings, as_one
 from ssrjax._intervals.quantiles import Draws, targets_at
 from ssrjax._intervals.resampling import draw_width, over_fits
@@ -85,6 +87,7 @@ class SampledPosterior(Result):
     """These three are for a design and a report."""
     shares: Any = None
     """For several fits, each one's share of the quantity's variance, in the container that they came in."""
+    without_lanes: ClassVar[tuple[str, ...]] = "fit", "priors"
 
     @property
     def mean(self) -> Array:
@@ -150,7 +153,7 @@ class SampledPosterior(Result):
         miss = check_level(level, side, self.std.dtype)
         if kind == "hpd" and side != "two-sided":
             raise ValueError('An hpd interval has two sides. For a one-sided bound, use kind="equal-tailed".')
-        found = self._summary(summaries.interval, (kind, side), miss)._replace(shares=self.shares)
+        found = self._summary(summaries.interval, (kind, side), miss)._replace(shares=self.shares, labels=self.labels)
         return checked(found, self.listed, " The level is too high for so few draws.")
 
     def density_curve(self) -> tuple[np.ndarray, np.ndarray]:
@@ -175,6 +178,7 @@ class SampledPosterior(Result):
 
 
 @entry("sampling the posterior")
+@by_group("fit")
 def sample_posterior(
     key: Array,
     fit: Fittings,

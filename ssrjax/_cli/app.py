@@ -90,6 +90,10 @@ def fit(
         typer.Option(help="For a posterior: SHAPE,RATE of a gamma prior on both powers, or one such pair for each."),
     ] = None,
     by: a.By = None,
+    worst: Annotated[int | None, a.whole_option("With --by: show only so many groups, the likeliest to fail.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="OUT.parquet", help="Write all the results, or as OUT.csv.")
+    ] = None,
     report: a.Report = None,
     save: Annotated[Path | None, typer.Option(metavar="OUT.json", help="Also save the fit, for ssrjax.load.")] = None,
     json: a.Json = False,
@@ -119,6 +123,8 @@ def fit(
             "--method nonparametric assumes no model, so leave out --family, --shared, --fixed, --regress and "
             "--known-stress."
         )
+    if worst is not None and (not by or worst < 1):
+        raise ValueError("--worst takes a number of groups, of at least 1, and goes with --by.")
     if prior and method not in POSTERIOR:
         raise ValueError("--prior is for --method equal-tailed or hpd.")
     options = {
@@ -136,7 +142,7 @@ def fit(
     from ssrjax._cli import fitting
 
     request = fitting.build_request(data, model, systems, numbers, **options)
-    fitting.run(data, request, form, report, save, context.obj)
+    fitting.run(data, request, fitting.Outputs(form, worst, out, report, save), context.obj)
 
 
 @app.command()

@@ -13,6 +13,7 @@ import typer
 
 from ssrjax._cells.options import ROLES, Options
 from ssrjax._cli.syntax import check_regression, pairs
+from ssrjax._cli.table_files import kind_of
 from ssrjax._core.checks import check_choice
 from ssrjax._core.extras import require
 from ssrjax._core.files import Kind, check_writable
@@ -217,7 +218,7 @@ def prior(text: str | None) -> list[float] | None:
 def _check_output(path: Path, option: str, kind: Kind, example: str) -> None:
     if not path.expanduser().parent.is_dir():
         raise ValueError(f"Cannot write {path}: its folder does not exist.")
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet"):
+    if option != "--out" and path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet"):
         raise ValueError(f"{option} writes {kind.what}, and {path} may be data. Give a name such as {example}.")
     check_writable(path, kind)
 
@@ -229,6 +230,12 @@ def output_form(given: Given) -> str:
     report, save = given["report"], given.get("save")
     if report and save and report.expanduser().resolve() == save.expanduser().resolve():
         raise ValueError(f"--save and --report both name {save}. Give each a file of its own.")
+    if (out := given.get("out")) and out.expanduser().resolve() in [
+        x.expanduser().resolve() for x in (report, save) if x
+    ]:
+        raise ValueError(f"--out and another option both name {out}. Give each a file of its own.")
+    if out:
+        _check_output(out, "--out", kind_of(out), "bounds.parquet")
     if save:
         _check_output(save, "--save", Kind.FIT, "fit.json")
     if report:

@@ -1,7 +1,7 @@
 """`ssrjax fit`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import ssrjax
 from ssrjax._cells.options import ROLES
@@ -9,11 +9,16 @@ from ssrjax._cli import output
 from ssrjax._cli.laws import build, describe, family_name, find_family
 from ssrjax._cli.settings import configure
 from ssrjax._cli.syntax import ModelOptions
+from ssrjax._cli.table_files import write_table
 from ssrjax._core.files import Kind, write
 from ssrjax._io.observations import Observations
 from ssrjax._report import wording
 from ssrjax._report.analysis import Analysis, analyse
 from ssrjax._report.request import Request
+from ssrjax._report.worst import which_shown, worst_of
+
+_BESIDE_A_FILE = 20
+"""How many groups are printed if a file gets them all."""
 
 
 def build_request(
@@ -56,10 +61,21 @@ def _condition(at: dict[str, str], sides: dict[str, Observations]) -> dict[str, 
     return found
 
 
-def run(
-    data: ssrjax.Dataset, request: Request, form: str, report: Path | None, save: Path | None, command: str
-) -> None:
-    analysis = analyse(data, request, thorough=report is not None)
+class Outputs(NamedTuple):
+    form: str
+    worst: int | None
+    table: Path | None
+    report: Path | None
+    save: Path | None
+
+
+def run(data: ssrjax.Dataset, request: Request, outputs: Outputs, command: str) -> None:
+    form, worst, table, report, save = outputs
+    whole, groups = analyse(data, request, thorough=report is not None), len(data.groups or ())
+    if table is not None:
+        write_table(table, [_flat(row, whole) for row in whole.rows])
+        worst = worst or (_BESIDE_A_FILE if form == "text" and groups > _BESIDE_A_FILE else None)
+    analysis = worst_of(whole, worst) if worst else whole
     if form == "json":
         output.print_json(_document(analysis))
     elif form == "csv":
@@ -71,6 +87,7 @@ def run(
         output.print_blocks(
             data.account(),
             *model,
+            worst and which_shown(worst, groups),
             wording.results(analysis),
             *wording.deciding(analysis),
             assumed,
@@ -81,7 +98,7 @@ def run(
     if report is not None:
         from ssrjax._report.page import page
 
-        write(report, page(analysis, command), Kind.REPORT)
+        write(report, page(whole, command, outputs.worst), Kind.REPORT)
 
 
 def _flat(row: dict[str, Any], analysis: Analysis) -> dict[str, Any]:

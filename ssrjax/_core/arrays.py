@@ -132,6 +132,11 @@ def broadcast(leaf: Numeric, shape: tuple[int, ...]) -> Any:
     return (jnp if is_on_device(leaf) else np).broadcast_to(leaf, shape)
 
 
+def distinct(leaf: np.ndarray) -> np.ndarray:
+    """A NumPy array, less the repeats that broadcasting made."""
+    return leaf[(*(slice(None if stride else 1) for stride in leaf.strides), ...)]
+
+
 def is_on_device(tree: PyTree) -> bool:
     """Whether any leaf is traced, or is a JAX array of so many values that NumPy should not fetch it."""
     return not is_concrete(tree) or any(isinstance(x, jax.Array) and x.size > _FEW for x in jax.tree.leaves(tree))

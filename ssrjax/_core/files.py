@@ -19,10 +19,13 @@ class Kind(enum.Enum):
     STUDY = "a study's results", r'\{\s*"format": "ssrjax study",\s*"format_version": \d+,\s*"rows"'
     STUDY_CSV = "a study's table", r"estimator,(.*,)?n,m,quantity,replications,truth,failed,.*_mcse\r?\n"
     STUDY_LATEX = "a study's table", r"\\begin\{tabular\}\{l+r+\}\s+\\hline\s+.*quantity & .*n & m & truth & .* failed "
+    TABLE_CSV = "a table of bounds", r"(group,n,(m,)?)?system,loading,stresses,"
+    TABLE_PARQUET = "a table of bounds", "PAR1", rb"ssrjax table.{1,3}format_version"
     REPORT = "a report", r"(?s)<!DOCTYPE html>.*Content-Security-Policy.*<title>(Stress-strength reliability|Basis)"
 
-    def __init__(self, what: str, start: str) -> None:
-        self.what, self.start = what, start
+    def __init__(self, what: str, start: str, end: bytes = b"") -> None:
+        """`end` is what a file must also have near its end, where Parquet keeps its notes."""
+        self.what, self.start, self.end = what, start, end
 
 
 def check_writable(path: PathLike, kind: Kind) -> None:
@@ -39,22 +42,24 @@ def check_writable(path: PathLike, kind: Kind) -> None:
         return
     if not (target.stat().st_mode & stat.S_IWUSR and os.access(target, os.W_OK)):
         raise ValueError(f"Cannot write {path}: it is read-only. Choose another name.")
-    with target.open(encoding="utf-8", errors="replace") as file:
-        head = file.read(2**16)
-    if head and not re.match(kind.start, head):
+    with target.open("rb") as file:
+        head = file.read(2**16).decode(errors="replace")
+        file.seek(max(0, target.stat().st_size - 2**16))
+        tail = file.read()
+    if head and not (re.match(kind.start, head) and re.search(kind.end, tail, re.S)):
         raise ValueError(
             f"{path} exists, and is not {kind.what} from ssrjax, so it was left as it is. Choose another place, or "
             "delete that file."
         )
 
 
-def write(path: PathLike, text: str, kind: Kind) -> None:
+def write(path: PathLike, content: str | bytes, kind: Kind) -> None:
     check_writable(path, kind)
-    target = Path(path).expanduser()
+    target, content = Path(path).expanduser(), content.encode() if isinstance(content, str) else content
     if target.exists() and not target.is_file():  # a device or a pipe must not be replaced
-        target.write_text(text, "utf-8", newline="")
+        target.write_bytes(content)
     else:
-        replace(Path(os.path.realpath(target)), text.encode())
+        replace(Path(os.path.realpath(target)), content)
 
 
 def replace(target: Path, content: bytes) -> None:

@@ -1,18 +1,28 @@
 """What all results share: a status for each lane, and a form as a data frame."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 
 from ssrjax._core.extras import frame_of
-from ssrjax._core.pytree import Pytree
+from ssrjax._core.labels import Labels
+from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.status import Status
 
 
 class Result(Pytree):
     """A subclass has a field `status`, in whichever place its constructor takes it."""
+
+    labels: Labels | None = static(default=None, kw_only=True)
+    without_lanes: ClassVar[tuple[str, ...]] = ()
+    """The fields whose arrays do not lead with the batch's axes."""
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        """For data that were grouped with `by=`, each lane's label. They are sorted."""
+        return self.labels.values if self.labels else None
 
     @property
     def converged(self) -> Array:
@@ -26,9 +36,15 @@ class Result(Pytree):
     def to_frame(self) -> Any:
         """This result as a pandas data frame, with a row for each member of a batch. It needs the `frames` extra."""
         columns, codes = self.frame_columns(), np.asarray(vars(self)["status"])
-        codes = codes.reshape(codes.shape + (1,) * (max(map(np.ndim, columns.values())) - codes.ndim))
+        rank = max(map(np.ndim, columns.values()))
+
+        def by_lane(x: np.ndarray) -> np.ndarray:
+            return x.reshape(x.shape + (1,) * (rank - x.ndim))
+
         messages = np.array([status.message for status in Status], object)
-        return frame_of({**columns, "converged": codes == 0, "status": messages[codes]})
+        columns = {**columns, "converged": by_lane(codes) == 0, "status": messages[by_lane(codes)]}
+        labels = zip(self.labels.names, self.labels.columns, strict=True) if self.labels else ()
+        return frame_of({f"group.{name}" if name in columns else name: by_lane(x) for name, x in labels} | columns)
 
 
 def one_column_each(columns: Mapping[str, Any], batch_axes: int) -> dict[str, Any]:

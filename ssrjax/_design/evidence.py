@@ -15,8 +15,9 @@ from ssrjax._core.lanes import pick
 from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.types import AnyArray, ArrayLike, PyTree
 from ssrjax._distributions.base import Distribution
+from ssrjax._fit.checking import check_fit
 from ssrjax._fit.one_of import ChosenFit
-from ssrjax._fit.results import Fitted, check_fit
+from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import Fittings, as_one
 from ssrjax._fit.variants import Forms, Maxima, Variants, with_forms
 from ssrjax._intervals.method import Chunk, Method
@@ -87,8 +88,8 @@ def _of_posterior(posterior: Posterior | SampledPosterior, level: ArrayLike, met
         raise ValueError("The result of posterior holds no laws to design with, so give that of sample_posterior.")
     if method != "auto" or posterior.fit is None:
         raise ValueError("A design on a posterior meets the target with its credible bound, so it takes no method.")
-    draws = posterior.as_draws()
-    fit = posterior.fit._replace(estimates=(draws.values * draws.weights[..., None]).sum(-2))
+    fit, draws = check_fit(posterior.fit), posterior.as_draws()
+    fit = fit._replace(estimates=(draws.values * draws.weights[..., None]).sum(-2))
     return _with_method(fit, level, Credible())._replace(prepared=draws)
 
 

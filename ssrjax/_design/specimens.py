@@ -59,7 +59,7 @@ class Plan(Result):
     status: Array
 
     def frame_columns(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "status"}
+        return {name: value for name, value in vars(self).items() if name not in ("status", "labels")}
 
     def __repr__(self) -> str:
         names = ("n", "power", "se", "failure_probability", "status")

@@ -15,11 +15,13 @@ from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution
+from ssrjax._fit.by_group import by_group
+from ssrjax._fit.checking import check_fit
 from ssrjax._fit.maximum import maximize
 from ssrjax._fit.one_of import best_of
 from ssrjax._fit.planning import unshared
 from ssrjax._fit.posing import data_width, run_fit
-from ssrjax._fit.results import Fitted, check_fit
+from ssrjax._fit.results import Fitted
 from ssrjax._intervals.resampling import MOST_FAILED, draw_width, over_fits, over_resamples
 from ssrjax._math import logspace as ls
 from ssrjax._math.special import gamma_tails
@@ -68,6 +70,7 @@ class GoodnessOfFit(Result):
 
 
 @entry("testing the fit by resampling")
+@by_group("fit")
 def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> GoodnessOfFit:
     """Test each sample against its fitted law, and test the shared parameters.
 

@@ -36,13 +36,3 @@ def over_best(aic: Array | np.ndarray) -> Array | np.ndarray:
 
 def is_plausible(aic: Array | np.ndarray) -> Array | np.ndarray:
     return over_best(aic) <= PLAUSIBLE
-
-
-def pooled(aic: np.ndarray) -> np.ndarray:
-    """One AIC for each family, from an array with a row for each data set.
-
-    Only the families that could fit the most data sets are in the running, and only the sets that they all fit count.
-    """
-    fitted = np.isfinite(aic)
-    running = fitted.sum(0) == fitted.sum(0).max()
-    return np.where(running, aic[fitted[:, running].all(1)].sum(0), np.nan)

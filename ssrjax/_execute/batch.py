@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ssrjax._core.arrays import aligned, is_eager
+from ssrjax._core.arrays import aligned, distinct, is_eager
 from ssrjax._core.backends import Backend
 from ssrjax._core.compiling import at_home, stage
 from ssrjax._core.entry import usual_promotion
@@ -119,15 +119,10 @@ def _sharded(
     return jax.shard_map(run, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)(lanes, shared)
 
 
-def _distinct(leaf: np.ndarray) -> np.ndarray:
-    """A NumPy array, less the repeats that broadcasting made."""
-    return leaf[tuple(slice(None if stride else 1) for stride in leaf.strides)]
-
-
 def _sent(leaf: AnyArray) -> AnyArray:
     """A repeated value crosses the bus once."""
-    is_repeated = isinstance(leaf, np.ndarray) and _distinct(leaf).size < leaf.size
-    return jnp.broadcast_to(_distinct(np.asarray(leaf)), leaf.shape) if is_repeated else leaf
+    is_repeated = isinstance(leaf, np.ndarray) and distinct(leaf).size < leaf.size
+    return jnp.broadcast_to(distinct(np.asarray(leaf)), leaf.shape) if is_repeated else leaf
 
 
 def _is_worth_streaming(task: Task, shape: tuple[int, ...], placement: Placement, lanes: PyTree) -> bool:
@@ -136,7 +131,7 @@ def _is_worth_streaming(task: Task, shape: tuple[int, ...], placement: Placement
         return False
     if placement.backend.is_cpu:
         return True
-    balance = sum(-x.nbytes if isinstance(x, jax.Array) else _distinct(x).nbytes for x in jax.tree.leaves(lanes))
+    balance = sum(-x.nbytes if isinstance(x, jax.Array) else distinct(x).nbytes for x in jax.tree.leaves(lanes))
     # Several accelerators share the work. For one, parts gain only the time of sending, and cost a wait each.
     least = 0 if len(placement.workers) > 1 else _WORTH_OVERLAPPING
     return balance > least and math.prod(shape) > placement.backend.part(task.chunk(placement.backend))

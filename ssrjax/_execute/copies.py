@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import jax
 import numpy as np
 
-from ssrjax._core.arrays import aligned, cast, is_eager
+from ssrjax._core.arrays import aligned, broadcast, cast, distinct, is_eager
 from ssrjax._core.types import AnyArray, DType, Numeric, PyTree
 from ssrjax._execute.devices import Placement
 
@@ -27,10 +27,10 @@ def snapshot(tree: PyTree, dtype: DType) -> PyTree:
         return jax.block_until_ready(jax.device_put(cast(tree, dtype)))
 
     def copy(leaf: np.ndarray) -> np.ndarray:
-        own = aligned(leaf.shape, dtype)
+        own = aligned(distinct(leaf).shape, dtype)
         with np.errstate(over="ignore"):
-            own[...] = leaf
-        return own
+            own[...] = distinct(leaf)
+        return broadcast(own, leaf.shape)
 
     def start(leaf: Numeric) -> AnyArray | Future[np.ndarray]:
         if not isinstance(leaf, np.ndarray):

@@ -19,15 +19,19 @@ from ssrjax._distributions.joint import Exchangeable
 from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.minima import Exponential
 from ssrjax._distributions.shocks import MarshallOlkin
+from ssrjax._fit.by_group import for_groups, is_grouped, split_of
 from ssrjax._fit.choosing import chooses, fit_choice
 from ssrjax._fit.faults import explain
+from ssrjax._fit.grouped import GroupedFit, for_lanes
+from ssrjax._fit.layout import Side
+from ssrjax._fit.one_choice import pooled_aics, ranked_by
 from ssrjax._fit.one_of import ChosenFit, OneOf
 from ssrjax._fit.planning import Family, Fixed, Regress
 from ssrjax._fit.posing import Given, Settings, is_law, pose
 from ssrjax._fit.results import Fit, Fitted, SampleFit
 from ssrjax._reliability.arguments import Names
 from ssrjax._reliability.effects import LoadEffects
-from ssrjax._samples.sample import Sample, SampleLike
+from ssrjax._samples.sample import Sample, SampleLike, as_sample
 from ssrjax._samples.systems import WholeSystems
 from ssrjax._solve.newton import Optimizer
 
@@ -98,7 +102,8 @@ def fit(
         copula: The data are pairs, row by row, and the parameter of this copula is fitted too, from its value here.
 
     Returns:
-        A `Fit`, whose arrays lead with the batch's axes. Data of shape (..., n) have the batch shape (...).
+        A `Fit`, whose arrays lead with the batch's axes. Data of shape (..., n) have the batch shape (...). If a
+        sample has groups, it is a `GroupedFit`.
 
     Examples:
         >>> x, y = datasets.carbon_fibre()
@@ -148,7 +153,8 @@ def fit_sample(
         sample: An array of shape (..., n), or a `Sample`.
 
     Returns:
-        A `SampleFit`, whose arrays lead with the batch's axes; or with `OneOf`, a `ChosenFit`.
+        A `SampleFit`, whose arrays lead with the batch's axes; with `OneOf`, a `ChosenFit`; or for a sample
+        with groups, a `GroupedFit`.
 
     Examples:
         >>> print(f"{fit_sample([1.0, 2.0, 3.0], Exponential).distribution.rate:.4f}")
@@ -206,7 +212,7 @@ def _by_system(matrix: SampleLike, censored: ArrayLike | None, size: int) -> Sam
         if censored is not None and np.shape(censored) != np.shape(matrix):
             raise ValueError(f"censored has shape {np.shape(censored)}, but matrix has {np.shape(matrix)}.")
         matrix = Sample(matrix, censored=censored)
-    shape = np.shape(matrix.lower)
+    shape = np.shape(as_sample(matrix, "matrix").lower)
     if any(x is not None for x in (matrix.counts, matrix.entry, matrix.covariates)) or matrix.kind.has_intervals:
         raise ValueError("fit_joint needs every part's strength, or a value that it outlasted, and none masked.")
     if len(shape) < 2 or shape[-1] != size:
@@ -240,6 +246,33 @@ def _fit(result: type[Fitted], entries: list[Any], settings: Settings) -> Any:
     check_optimizer(settings.optimizer)
     check_choice(settings.criterion, "criterion", CRITERIA)
     entries = [Given.of(*entry) for entry in entries]
+    return (_fit_groups if any(is_grouped(entry.data) for entry in entries) else _fit_batch)(result, entries, settings)
+
+
+def _fit_groups(result: type[Fitted], entries: list[Given], settings: Settings) -> GroupedFit:
+    names = [Side(entry.role, entry.label, None).name or "sample" for entry in entries]
+    split, batches = split_of({name: entry.data for name, entry in zip(names, entries, strict=True)}), []
+    for lanes in split.lanes:
+        own = [
+            entry._replace(
+                data=for_groups(entry.data, name, split, lanes), family=for_groups(entry.family, "family", split, lanes)
+            )
+            for name, entry in zip(names, entries, strict=True)
+        ]
+        fixed = settings.fixed
+        if isinstance(fixed, Mapping):
+            fixed = {name: for_lanes(value, name, split.labels.count, lanes) for name, value in fixed.items()}
+        batches.append(_fit_batch(result, own, settings._replace(fixed=fixed)))
+    if chooses(entries):
+        repeated = [
+            i for i, (_, _, x, _) in enumerate(entries) if isinstance(x, Sample) and not (x.grouping or x.batch_shape)
+        ]
+        aics = pooled_aics(batches, list(map(len, split.members)), repeated)[0]
+        batches = [ranked_by(batch, aics) for batch in batches]
+    return GroupedFit.of(split, batches)
+
+
+def _fit_batch(result: type[Fitted], entries: list[Given], settings: Settings) -> Any:
     if chooses(entries):
         return fit_choice(result, entries, settings)
     fitted = pose(entries, settings).solved(result, settings.optimizer)

@@ -68,7 +68,7 @@ class ChosenFit(Result):
     `estimate`, `bootstrap`, `report` and the designs take it as they do any fit, and allow for the choice.
     """
 
-    groups: tuple[Variants, ...]
+    variants: tuple[Variants, ...]
     aics: AnyArray
     """With a last axis over the `candidates`. It is NaN for one that could not be fitted."""
     over_best: AnyArray
@@ -96,7 +96,7 @@ class ChosenFit(Result):
 
     @property
     def base(self) -> Fitted:
-        return self.groups[0].base
+        return self.variants[0].base
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -118,7 +118,12 @@ class ChosenFit(Result):
 
     @property
     def loglik(self) -> AnyArray:
-        return self._of_best(self._xp.concatenate([self._xp.asarray(g.maxima.loglik) for g in self.groups], -1))
+        return self._of_best(self._xp.concatenate([self._xp.asarray(g.maxima.loglik) for g in self.variants], -1))
+
+    @property
+    def best_status(self) -> AnyArray:
+        """That of the best candidate, which may have failed in a lane if the ranking is that of several."""
+        return self._of_best(self._xp.concatenate([self._xp.asarray(g.maxima.status) for g in self.variants], -1))
 
     @usual_promotion()
     def _of_best(self, values: AnyArray) -> AnyArray:
@@ -134,8 +139,8 @@ class ChosenFit(Result):
 
     def spans(self) -> list[tuple[Variants, slice]]:
         """Each group, with its place among the candidates."""
-        ends = itertools.accumulate(len(group.forms) for group in self.groups)
-        return [(group, slice(end - len(group.forms), end)) for group, end in zip(self.groups, ends, strict=True)]
+        ends = itertools.accumulate(len(group.forms) for group in self.variants)
+        return [(group, slice(end - len(group.forms), end)) for group, end in zip(self.variants, ends, strict=True)]
 
     def _located(self, index: int) -> tuple[Variants, int]:
         return next((group, index - span.start) for group, span in self.spans() if index < span.stop)
@@ -208,11 +213,11 @@ class ChosenFit(Result):
         )
 
     def changed(self, change: Callable[[Fitted], Fitted], inputs: object) -> Self:
-        groups = [group.changed(change, inputs) for group in self.groups]
+        groups = [group.changed(change, inputs) for group in self.variants]
         shape, xp = groups[0].base.batch_shape, self._xp
         aics, over_best = (xp.broadcast_to(x, (*shape, x.shape[-1])) for x in (self.aics, self.over_best))
         return self._replace(
-            groups=tuple(groups), aics=aics, over_best=over_best, status=xp.broadcast_to(self.status, shape)
+            variants=tuple(groups), aics=aics, over_best=over_best, status=xp.broadcast_to(self.status, shape)
         )
 
     def moved_to(self, condition: dict[str, Any]) -> Self:
@@ -231,9 +236,11 @@ class ChosenFit(Result):
 
     def save(self, path: PathLike) -> None:
         """Write this fit, with its data and every candidate, as JSON that `ssrjax.load` reads back whole."""
-        groups = [storage.described(vars(g.base), g.maxima._asdict()) | {"forms": g.forms} for g in self.groups]
-        body = {"precision": groups[0]["precision"], "groups": groups, "candidates": self.candidates}
-        write(path, storage.encode(body), Kind.FIT)
+        write(path, storage.encode(self.described()), Kind.FIT)
+
+    def described(self) -> dict[str, Any]:
+        groups = [storage.described(vars(g.base), g.maxima._asdict()) | {"forms": g.forms} for g in self.variants]
+        return {"precision": groups[0]["precision"], "groups": groups, "candidates": self.candidates}
 
     def frame_columns(self) -> dict[str, Any]:
         """One fit has a row for each candidate, and a batch has one for each data set."""

@@ -29,7 +29,8 @@ from ssrjax._reliability.arguments import Names
 from ssrjax._reliability.coupled import check_copula
 from ssrjax._reliability.effects import LoadEffects
 from ssrjax._samples.inputs import module_for
-from ssrjax._samples.sample import Sample, as_sample, one_row_a_unit
+from ssrjax._samples.sample import Sample, as_sample
+from ssrjax._samples.units import one_row_a_unit
 from ssrjax._solve.newton import Optimizer
 
 SomeFit = TypeVar("SomeFit", bound=Fitted)
@@ -49,7 +50,7 @@ class Given(NamedTuple):
         name = Side(role, label, None).name or "sample"
         if is_law(data) and role:
             return Given(role, label, _known(data, role, label, name), family)
-        if not np.shape((sample := as_sample(data, name)).lower)[-1]:
+        if not np.shape((sample := as_sample(data, name, grouped=True)).lower)[-1]:
             raise ValueError(f"{name} is empty: there is nothing to fit.")
         return Given(role, label, sample, family)
 

@@ -243,7 +243,10 @@ class Fitted(Result):
 
     def save(self, path: PathLike) -> None:
         """Write this fit, with its data, as JSON that `ssrjax.load` reads back whole."""
-        write(path, storage.encode(storage.described(vars(self))), Kind.FIT)
+        write(path, storage.encode(self.described()), Kind.FIT)
+
+    def described(self) -> dict[str, Any]:
+        return storage.described(vars(self))
 
     def condition(self) -> dict[str, float | str]:
         """What `at` was given, for one concrete data set."""
@@ -316,14 +319,6 @@ class SampleFit(Fitted):
     @property
     def distribution(self) -> Distribution:
         return self.laws()[0]
-
-
-def check_fit(fit: object) -> Fitted:
-    if isinstance(fit, Result) and hasattr(type(fit), "best"):
-        raise ValueError("This cannot allow for the choice that OneOf makes. Name the family, or give fit.best.")
-    if not isinstance(fit, Fitted):
-        raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
-    return fit
 
 
 def _with_fit(kernel: Kernel, static: tuple[Hashable, ...], lanes: PyTree, shared: PyTree) -> PyTree:

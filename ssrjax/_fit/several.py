@@ -20,9 +20,10 @@ from ssrjax._core.pytree import static
 from ssrjax._core.types import PyTree
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.dependent import copula_among, family_name
+from ssrjax._fit.checking import check_fit
 from ssrjax._fit.layout import Layout, Parameter, Side
 from ssrjax._fit.one_of import ChosenFit
-from ssrjax._fit.results import Fitted, check_fit
+from ssrjax._fit.results import Fitted
 from ssrjax._fit.variants import Maxima, Variants
 from ssrjax._math.linalg import lengths
 from ssrjax._reliability.named import Keys, split_keys
@@ -79,7 +80,7 @@ def as_one(given: Fittings) -> AnyFit:
         )
     if len(set(map(id, fits))) < len(fits):
         raise ValueError("The fits must be independent, but one is given twice. Give it once, and use its law twice.")
-    each = [fit.groups if isinstance(fit, ChosenFit) else [_alone(check_fit(fit))] for fit in fits]
+    each = [fit.variants if isinstance(fit, ChosenFit) else [_alone(check_fit(fit))] for fit in fits]
     shapes = [fit.batch_shape for fit in fits]
     try:
         shape = np.broadcast_shapes(*shapes)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssrjax._core.arrays import is_concrete
 from ssrjax._core.documents import Foreign, pack, sealed, unpack
+from ssrjax._core.labels import Labels
 from ssrjax._core.types import DType
 from ssrjax._distributions.dependent import Dependent, copula_among, margin_of
 from ssrjax._distributions.parameters import Parametric
@@ -64,6 +65,23 @@ def described(fit: Mapping[str, Any], arrays: Mapping[str, Any] | None = None) -
         "has_condition": fit["has_condition"],
         **{name: _encoded((arrays or fit)[name]) for name in ARRAYS},
     }
+
+
+def described_labels(labels: Labels) -> list[dict[str, Any]]:
+    def cells(name: str, column: np.ndarray) -> list[Any]:
+        found = (column.astype(str) if column.dtype.kind == "M" else column).tolist()
+        if kinds := set(map(type, found)) - {str, int, float, bool}:
+            raise ValueError(
+                f"The labels of {name!r} are of the type {kinds.pop().__name__}. To save, make them texts."
+            )
+        return found
+
+    pairs = zip(labels.names, labels.columns, strict=True)
+    return [{"name": name, "type": column.dtype.name, "values": cells(name, column)} for name, column in pairs]
+
+
+def restored_labels(columns: list[dict[str, Any]]) -> Labels:
+    return Labels(tuple(x["name"] for x in columns), tuple(np.array(x["values"], x["type"]) for x in columns))
 
 
 def _encoded(item: object) -> object:

@@ -17,6 +17,7 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import ArrayLike
 from ssrjax._distributions.copula import Copula
+from ssrjax._fit.by_group import by_group
 from ssrjax._fit.likelihood import row_logliks
 from ssrjax._fit.maximum import maximize
 from ssrjax._fit.results import Fitted
@@ -41,6 +42,7 @@ _ADVICE = " The bound lies beyond the resamples, or they do not vary. Take more,
 
 
 @entry("resampling")
+@by_group("fit")
 def bootstrap(
     key: Array,
     fit: Fittings,

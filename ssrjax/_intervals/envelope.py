@@ -40,7 +40,7 @@ def envelope(
     if not isinstance(fit, ChosenFit):
         return flagged(fit, question.targets(fit))
     plausible = fit.plausible(check_level(level, side, fit.aics.dtype))
-    targets = [question.targets(group.base) for group in fit.groups]
+    targets = [question.targets(group.base) for group in fit.variants]
     run = _those_needed if is_eager((fit, key, targets, plausible)) else _all
     each = [
         run(group, plausible[..., span], functools.partial(flagged, targets=own))
@@ -55,7 +55,7 @@ def envelope(
         places = np.zeros(len(group.forms), int)
         return (found or jax.tree.map(lambda x: np.take(x, places, axis), known[0]))._replace(**statics)
 
-    return _widest(axis, fit.names, list(map(filled, each, fit.groups)), plausible, fit.best_index, fit.status)
+    return _widest(axis, fit.names, list(map(filled, each, fit.variants)), plausible, fit.best_index, fit.status)
 
 
 def _those_needed(group: Variants, plausible: AnyArray, bounding: Bounding) -> Estimate | None:

@@ -5,6 +5,7 @@ from jax import Array
 from ssrjax._core.entry import entry
 from ssrjax._core.types import ArrayLike
 from ssrjax._distributions.copula import Copula
+from ssrjax._fit.by_group import by_group
 from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import Fittings, as_one
 from ssrjax._intervals.envelope import envelope
@@ -24,6 +25,7 @@ _TOO_FAR = (
 
 
 @entry("finding the bounds")
+@by_group("fit")
 def estimate(
     fit: Fittings,
     model: Estimand = None,

@@ -21,10 +21,12 @@ from ssrjax._distributions.copula import Copula
 from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.threefry import fold_in
 from ssrjax._fit.axis import Axis
+from ssrjax._fit.by_group import by_group
+from ssrjax._fit.checking import check_fit
 from ssrjax._fit.likelihood import row_logliks
 from ssrjax._fit.maximum import all_points
 from ssrjax._fit.posing import data_width
-from ssrjax._fit.results import Fitted, check_fit
+from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import Fittings, as_one
 from ssrjax._intervals.quantiles import Draws, from_draws
 from ssrjax._intervals.resampling import draw_width, over_fits
@@ -39,6 +41,7 @@ _ADVICE = " The level is too high for so few draws, or for many of them no param
 
 
 @entry("drawing the pivots")
+@by_group("fit")
 def generalized_interval(
     key: Array,
     fit: Fittings,

@@ -20,7 +20,7 @@ from ssrjax._fit.given import joined_given, split_given
 from ssrjax._fit.posing import data_width
 from ssrjax._fit.results import Fitted
 from ssrjax._samples.data import Data, Scheme
-from ssrjax._samples.sample import one_row_a_unit
+from ssrjax._samples.units import one_row_a_unit
 from ssrjax._targets.target import Target
 
 MOST_FAILED = 0.1

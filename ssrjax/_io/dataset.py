@@ -9,11 +9,10 @@ import numpy as np
 
 from ssrjax._core.extras import require
 from ssrjax._core.formatting import printable
+from ssrjax._core.labels import like_sizes, padded_width
 from ssrjax._io.observations import Observations
 
 _PADDED_LIMIT = 2**28
-_ONE_BATCH = 2**22
-"""Padding up to this many values in all costs less than compiling for a second size."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -108,11 +107,8 @@ class Dataset:
     def batches(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         """The groups' indices and samples, in a few batches of like size, since each shape compiles once."""
         sizes = np.max([places[2] for places in self._places.values()], 0)
-        waiting = np.arange(len(sizes))
-        while len(waiting):
-            width = max(8, 1 << int(sizes[waiting].max() - 1).bit_length())
-            taken = (sizes[waiting] > width // 16) | (width * len(waiting) <= _ONE_BATCH)
-            groups, waiting = waiting[taken], waiting[~taken]
+        for groups in like_sizes(sizes):
+            width = padded_width(sizes[groups].max())
             yield groups, {role: self._filled(role, groups, width) for role in self.observations}
 
 

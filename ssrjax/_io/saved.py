@@ -5,13 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from ssrjax._core.documents import opened
+from ssrjax._core.documents import opened, unpack
 from ssrjax._core.files import PathLike
 from ssrjax._core.types import DType
 from ssrjax._fit import storage
+from ssrjax._fit.grouped import GroupedFit
+from ssrjax._fit.one_choice import ranked_by
 from ssrjax._fit.one_of import ChosenFit
 from ssrjax._fit.results import Fit, Fitted, SampleFit
+from ssrjax._fit.split import Split
 from ssrjax._fit.variants import Maxima, Variants
 from ssrjax._simulation import record
 from ssrjax._simulation.results import Study
@@ -36,10 +40,20 @@ def load(path: PathLike) -> Any:
         return Study(record.decode(content, path)[0])
     with opened(content, storage.FORMAT, storage.FORMAT_VERSION, path, "a saved fit") as document:
         dtype = jax.dtypes.canonicalize_dtype(document["precision"])
-        fit = (_choice if "groups" in document else _fit)(storage.migrated(document), dtype)
+        fit = _any_fit(storage.migrated(document), dtype)
     if dtype != document["precision"]:
         warnings.warn(f"{path} is in float64, but was rounded to float32. Call ssrjax.configure() first.", stacklevel=2)
     return fit
+
+
+def _any_fit(document: dict[str, Any], dtype: DType) -> Any:
+    if "batches" not in document:
+        return (_choice if "groups" in document else _fit)(document, dtype)
+    batches = [_any_fit(body, dtype) for body in document["batches"]]
+    if document["over_best"]:
+        batches = [ranked_by(batch, unpack(document["over_best"], dtype)) for batch in batches]
+    split = Split(storage.restored_labels(document["labels"]), np.array(document["batch_of_group"], np.intp))
+    return GroupedFit.of(split, batches)
 
 
 def _fit(document: dict[str, Any], dtype: DType) -> Fitted:

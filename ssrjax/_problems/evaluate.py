@@ -44,7 +44,7 @@ class Evaluation(Result):
     status: Array
 
     def frame_columns(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "status"}
+        return {name: value for name, value in vars(self).items() if name not in ("status", "labels")}
 
     def __repr__(self) -> str:
         names = ("reliability", "failure_probability", "reliability_index", "error", "status")

@@ -82,16 +82,16 @@ def _of_one(data: Dataset, request: Request, thorough: bool) -> Analysis:
     return of_fit(data, request, request.fit(samples), thorough)
 
 
-def ranked(request: Request, fits: list[Any]) -> tuple[Choice, list[Any], list[Any]]:
+def ranked(request: Request, fits: list[Any], repeated: list[str]) -> tuple[Choice, list[Any], list[Any]]:
     """The choice, the fits to take bounds from, and those of the best families, to check and to show."""
     if not isinstance(fits[0], ChosenFit):
         return Choice(request, []), fits, fits
-    choice, fits = choose(request, fits)
+    choice, fits = choose(request, fits, repeated)
     return choice, fits, [fit.named(int(np.ravel(fit.best_index)[0])) for fit in fits]
 
 
 def of_fit(data: Dataset, request: Request, fitted: Fit | ChosenFit, thorough: bool) -> Analysis:
-    choice, (fitted,), (fit,) = ranked(request, [fitted])
+    choice, (fitted,), (fit,) = ranked(request, [fitted], [])
     request = choice.request
     calls: list[Callable[[], Any]] = [lambda: check_one(request, fit, thorough), lambda: request.estimate({}, fitted)]
     # A bootstrap is no stage, so JAX's cache alone keeps it, and it must be traced by itself.
@@ -107,7 +107,9 @@ def of_fit(data: Dataset, request: Request, fitted: Fit | ChosenFit, thorough: b
 
 def _by_group(data: Dataset, request: Request) -> Analysis:
     batches, parametric = list(data.batches()), request.method != "nonparametric"
-    choice, fits, bests = ranked(request, [request.fit(samples) if parametric else None for _, samples in batches])
+    fits = [request.fit(samples) if parametric else None for _, samples in batches]
+    repeated = [role for role, side in data.observations.items() if "by" not in side.labels]
+    choice, fits, bests = ranked(request, fits, repeated)
     request, labels, count = choice.request, data.groups or (), len(request.systems)
     rows: list[Row] = [{}] * (len(labels) * count)
     tallies = {role: side.tallies(labels) for role, side in data.observations.items()}

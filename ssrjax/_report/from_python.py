@@ -18,6 +18,7 @@ from ssrjax._core.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
 from ssrjax._core.result import Result
 from ssrjax._distributions.copula import Copula
 from ssrjax._distributions.dependent import Dependent
+from ssrjax._fit.grouped import GroupedFit
 from ssrjax._fit.one_of import ChosenFit, best_of
 from ssrjax._fit.results import Fit, Fitted
 from ssrjax._fit.several import AnyFit, Fittings, as_one
@@ -31,7 +32,7 @@ from ssrjax._targets.question import Estimand, Question
 
 
 def report(
-    fit: Fittings | Basis | Posterior | SampledPosterior | Stated,
+    fit: Fittings | GroupedFit | Basis | Posterior | SampledPosterior | Stated,
     model: Estimand = None,
     path: PathLike | None = None,
     *,
@@ -48,8 +49,8 @@ def report(
     """One self-contained page of bounds, checks, pictures and data. It needs the `plot` extra.
 
     Args:
-        fit: One data set's fit, or several as for `estimate`. It may also be a posterior, a basis value, or a problem
-            whose laws are all known.
+        fit: One data set's fit, or several as for `estimate`. It may also be a fit to groups, a posterior, a basis
+            value, or a problem whose laws are all known.
         model: As for `estimate`, and so are `system`, `level`, `side`, `copula`, `key` and `approximation`. A
             posterior and a basis value take none.
         path: A file to write the page to.
@@ -65,18 +66,22 @@ def report(
         True
     """
     require("matplotlib", "plot")
-    from ssrjax._report import basis_page, listings, model_page, page
+    from ssrjax._report import basis_page, fleet_page, listings, model_page, page
 
     check_choice(method, "method", (*LIKELIHOOD, *BOOTSTRAP, *POSTERIOR))
     if path is not None:
         check_writable(path, Kind.REPORT)
+    asked = {"model": model, "system": system, "copula": copula, "key": key, "approximation": approximation}
+    question = Question.of(model, system, "logit", copula, key, approximation)
+    options = model_page.Bounding(method, level, side, seed, unit)
+    if isinstance(fit, GroupedFit) and is_concrete(fit):
+        return _written(fleet_page.fleet_page(fit, question, asked, options), path)
     given: Any = fit if is_stated(fit) or isinstance(fit, Basis | Posterior | SampledPosterior) else _as_fit(fit)
     if isinstance(given, Result) and (not is_concrete(given) or not _is_one_that_converged(given)):
         raise ValueError("A report is for one data set that converged, outside jit, vmap and grad.")
     if isinstance(given, Basis | Posterior | SampledPosterior) and (model, system) != (None, None):
         raise ValueError("A basis value has no system, and a posterior has its own. Give the file as path=.")
-    question, best = Question.of(model, system, "logit", copula, key, approximation), best_of(given)
-    options = model_page.Bounding(method, level, side, seed, unit)
+    best = best_of(given)
     if isinstance(given, Basis):
         own = f"content={given.content:g}, level={given.level:g}, method={given.asked!r}"
         call = f"ssrjax.basis(values, {own}, batches=...)"
@@ -92,8 +97,11 @@ def report(
         call = f"ssrjax.report(fit, system, {method=}, {level=}, {side=}, {seed=})"
         text = page.page(of_fit(Dataset(listings.observed(best, unit), {}, ()), request, given, True), call)
     else:
-        asked = {"model": model, "system": system, "copula": copula, "key": key, "approximation": approximation}
         text = model_page.of_fits(given, question, asked, options)
+    return _written(text, path)
+
+
+def _written(text: str, path: PathLike | None) -> str:
     if path is not None:
         write(path, text, Kind.REPORT)
     return text

@@ -15,8 +15,9 @@ from ssrjax._core.arrays import is_concrete
 from ssrjax._core.formatting import TextTable, number
 from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
 from ssrjax._distributions.dependent import family_name
+from ssrjax._fit.checking import check_fit
 from ssrjax._fit.one_of import ChosenFit, best_of
-from ssrjax._fit.results import Fitted, check_fit
+from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import AnyFit
 from ssrjax._intervals.bootstrap import bootstrap
 from ssrjax._intervals.estimate import estimate
@@ -40,7 +41,7 @@ from ssrjax._targets.model import ModelTarget, with_fitted
 from ssrjax._targets.question import Question, strength_and_stress
 from ssrjax._targets.target import SystemTarget
 
-_FAMILIES = "The bounds assume that each family is right in its tails, far beyond the data, which these cannot check."
+FAMILIES = "The bounds assume that each family is right in its tails, far beyond the data, which these cannot check."
 
 
 class Bounding(NamedTuple):
@@ -56,23 +57,37 @@ class Bounding(NamedTuple):
         return Request((None, None), ["the parameters"], None, None, [], seed=self.seed)
 
 
+def _key_and_rest(asked: dict[str, Any], options: Bounding) -> tuple[Any, dict[str, Any]]:
+    rest = {name: value for name, value in asked.items() if name != "key"}
+    return options.request.key if asked["key"] is None else asked["key"], rest
+
+
+def _sampled(fit: Any, asked: dict[str, Any], options: Bounding) -> SampledPosterior:
+    key, rest = _key_and_rest(asked, options)
+    return sample_posterior(key, fit, **rest)
+
+
+def bounds_of(fit: Any, asked: dict[str, Any], options: Bounding) -> Estimate:
+    (method, level, side, *_), (key, rest) = options, _key_and_rest(asked, options)
+    if method in POSTERIOR:
+        return _sampled(fit, asked, options).interval(level=level, kind=method, side=side)
+    if method in BOOTSTRAP:
+        return bootstrap(key, fit, interval=method, level=level, side=side, **rest)
+    return estimate(fit, method=method, level=level, side=side, **asked)
+
+
 def of_fits(given: AnyFit, question: Question, asked: dict[str, Any], options: Bounding) -> str:
     """`asked` has the arguments that made the question."""
     fit, (method, level, side, seed, _) = check_fit(best_of(given)), options
-    drawing = {name: value for name, value in asked.items() if name != "key"}
-    key = options.request.key if asked["key"] is None else asked["key"]
     if method in POSTERIOR:
-        return of_posterior(sample_posterior(key, given, **drawing), options)
-    if method in BOOTSTRAP:
-        found = bootstrap(key, given, interval=method, level=level, side=side, **drawing)
-    else:
-        found = estimate(given, method=method, level=level, side=side, **asked)
+        return of_posterior(_sampled(given, asked, options), options)
+    found = bounds_of(given, asked, options)
     if found.complement is None or not all(isinstance(x, SystemTarget | ModelTarget) for x in question.targets(fit)):
         raise ValueError("A report is of a reliability, so its model must return a problem, and not a number.")
     laws = fit.layout.laws(fit.given, list(fit.estimates))
     stated = [(*fit.passed_to(fn or strength_and_stress, laws), system) for fn, system in question.pairs]
     problems = [(result, with_fitted(question.statement(system), copula)) for result, copula, system in stated]
-    notes = [_FAMILIES]
+    notes = [FAMILIES]
     if isinstance(given, ChosenFit):
         setting = ", ".join(dict.fromkeys(np.ravel(list(found.deciding.values()))))
         notes += [f"They allow for every family that the data leave plausible, and are set by {setting}."]
@@ -93,7 +108,7 @@ def of_posterior(posterior: Posterior | SampledPosterior, options: Bounding) -> 
         priors = "; ".join(f"{parameter.name} is {prior or 'flat'}" for parameter, prior in pairs)
     else:
         priors = f"{posterior.priors}, on the powers"
-    notes = ["These are credible bounds, and R is the posterior's mean.", f"Priors: {priors}.", _FAMILIES]
+    notes = ["These are credible bounds, and R is the posterior's mean.", f"Priors: {priors}.", FAMILIES]
     draw = partial(plot.posterior, posterior, level=options.level, side=options.side, kind=kind)
     figures = [] if posterior.listed else [picture("The posterior of the failure probability.", draw), *_shares(found)]
     call = f"ssrjax.report(posterior, method={kind!r}, level={options.level}, side={options.side!r})"

@@ -17,8 +17,10 @@ from ssrjax._report import wording
 from ssrjax._report.analysis import Analysis, Row
 from ssrjax._report.listings import estimates_table, values_listing
 from ssrjax._report.markup import cautions, document, picture, table, tag
+from ssrjax._report.worst import WORST, which_shown, worst_of
 from ssrjax._systems.system import System
 from ssrjax.plot._axes import BLUE, ORANGE
+from ssrjax.plot._groups import ranked
 from ssrjax.plot._uncertainty import mark_bounds
 
 
@@ -64,15 +66,9 @@ def _figures(analysis: Analysis) -> Iterator[str]:
 
 
 def _groups(rows: list[Row], ax: Axes) -> None:
-    rows = sorted((row for row in rows if row["converged"]), key=lambda row: row["failure_probability"])
-    value, low, high = (np.array([row[f"failure_{key}"] for row in rows]) for key in ("probability", "lower", "upper"))
-    rank = np.arange(1, len(rows) + 1)
-    ax.vlines(rank, low, high, color=BLUE, alpha=0.35, label="bounds")
-    ax.plot(rank, value, ".", color=BLUE, label="estimate")
-    if len(rows) <= 30:
-        ax.set_xticks(rank, [printable(row["group"], keep="")[:14] for row in rows], rotation=90, parse_math=False)
-    ax.set(xlabel="groups, from the safest", ylabel="1 − R", yscale="log" if (value > 0).any() else "linear")
-    ax.legend(frameon=False)
+    rows = [row for row in rows if row["converged"]]
+    numbers = np.array([[row[f"failure_{key}"] for row in rows] for key in ("probability", "lower", "upper")])
+    ranked([row["group"] for row in rows], numbers, ax)
 
 
 def _samples(analysis: Analysis, ax: Axes) -> None:
@@ -91,19 +87,18 @@ def _model(analysis: Analysis) -> Iterator[str]:
 
 
 @doing("drawing the report")
-def page(analysis: Analysis, command: str) -> str:
+def page(analysis: Analysis, command: str, worst: int | None = None) -> str:
+    """Of many groups, the tables have only the `worst`. The pictures have them all."""
     data = analysis.data
+    shown = worst_of(analysis, worst or WORST) if data.groups and (worst or len(data.groups) > WORST) else analysis
     parts = [
         tag("h2", "Bounds"),
         tag("p", f"R is the probability that the system holds. {wording.method(analysis)}"),
         *(tag("p", line) for line in wording.loading(analysis.request.systems[0]).splitlines()),
         *cautions(analysis.warnings),
-        table(wording.results(analysis)),
-        *(
-            tag("p", " ".join(x.split())) if isinstance(x, str) else table(x)
-            for x in wording.deciding(analysis)
-            if x[1]
-        ),
+        *([] if shown is analysis else [tag("p", which_shown(worst or WORST, len(data.groups or ())))]),
+        table(wording.results(shown)),
+        *(tag("p", " ".join(x.split())) if isinstance(x, str) else table(x) for x in wording.deciding(shown) if x[1]),
         tag("h2", "Model"),
         *_model(analysis),
         *([tag("h2", "Checks"), table(wording.checks(analysis.checks))] if analysis.checks else []),

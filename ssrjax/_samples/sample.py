@@ -34,13 +34,13 @@ from ssrjax._samples import inputs
 from ssrjax._samples.censored import Intervals, RightCensored
 from ssrjax._samples.complete import Complete
 from ssrjax._samples.data import Data, SampleKind
+from ssrjax._samples.grouping import Grouping
 from ssrjax._samples.inputs import Levels, module_for
 from ssrjax._samples.progressive import Progressive
 from ssrjax._samples.records import LowerRecords, UpperRecords
 from ssrjax._samples.stopping import Stopping
 from ssrjax._samples.summary import Summary
 
-UNIT_LIMIT = 10_000_000
 Covariates: TypeAlias = Mapping[str, Any] | Any
 """Columns by name, or a data frame of them."""
 
@@ -57,7 +57,9 @@ class Sample(Pytree):
             is how data sets of different sizes share a batch.
         entry: The proof load, or the age, that each unit had to pass to be in the sample at all. It is -inf for none.
         covariates: Each unit's conditions by name, for `regress=`. Numbers are quantities, and texts are categories.
-        data: A data frame. Each other argument may then name one of its columns, and `covariates` a list of them.
+        by: Each row's label, or several columns of them. The groups may have any sizes, and their rows any order. A
+            fit then has a lane for each group.
+        data: A data frame. Each other argument may then name one of its columns, and `covariates` or `by` a list.
 
     Examples:
         >>> Sample([3.0, 7.0, 15.0], censored=[False, False, True], counts=[4, 6, 70])
@@ -73,6 +75,7 @@ class Sample(Pytree):
     categories: tuple[tuple[str, Levels], ...] = static(default=())
     stopping: Stopping | None = static(default=None)
     limit: AnyArray | None = None
+    grouping: Grouping | None = static(default=None)
 
     @usual_promotion()
     def __init__(
@@ -83,10 +86,11 @@ class Sample(Pytree):
         counts: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         covariates: Covariates = None,
+        by: Any = None,
         data: Any = None,
     ) -> None:
         given = {"values": values, "censored": censored, "counts": counts, "entry": entry}
-        columns = self._take(given, covariates, data)
+        columns = self._take(given, covariates, by, data)
         lower, upper = columns["values"], None if entry is None else columns["values"]
         if (flags := columns.get("censored")) is not None:
             if is_concrete(flags) and (bad := ((seen := for_checking(flags)) != 0) & (seen != 1)).any():
@@ -95,11 +99,11 @@ class Sample(Pytree):
             upper = xp.where(flags == 1, np.inf, xp.where(flags == 0, lower, np.nan))
         self._fill(lower, upper, Complete() if upper is None else RightCensored())
 
-    def _take(self, given: dict[str, Any], covariates: Covariates, frame: Any) -> dict[str, AnyArray]:
+    def _take(self, given: dict[str, Any], covariates: Covariates, by: Any, frame: Any) -> dict[str, AnyArray]:
         """The columns as arrays. Those that any kind of sample may have are also kept."""
         columns = {name: inputs.column_of(frame, column, name) for name, column in given.items()}
         named, categories = inputs.named_columns(frame, covariates), {}
-        check_order(columns | {f"The covariate {name!r}": column for name, column in named.items()})
+        check_order(every := columns | {f"The covariate {name!r}": column for name, column in named.items()})
         for name, column in named.items():
             if inputs.is_category(column, called := f"The covariate {name!r}"):
                 column, categories[name] = inputs.as_codes(column, called)
@@ -108,6 +112,8 @@ class Sample(Pytree):
         own = {name: arrays[f"The covariate {name!r}"] for name in named} or None
         self._set(counts=arrays.get("counts"), entry=arrays.get("entry"), covariates=own)
         self._set(categories=tuple(sorted(categories.items())))
+        if by is not None:
+            self._set(grouping=Grouping.of(by, frame, every, np.broadcast_shapes(*map(np.shape, arrays.values()))))
         return arrays
 
     def _fill(self, lower: AnyArray, upper: AnyArray | None, kind: SampleKind) -> "Sample":
@@ -116,7 +122,7 @@ class Sample(Pytree):
             self._set(counts=no_slope_where(self.counts, self.counts == 0))
         shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
         self._set(**vars(jax.tree.map(lambda x: broadcast(x, shape), self)))
-        if len(shape) == 1 and is_concrete(self):
+        if len(shape) == 1 and is_concrete(self) and not self.grouping:
             self._check()
         return self
 
@@ -146,11 +152,13 @@ class Sample(Pytree):
         counts: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         covariates: Covariates = None,
+        by: Any = None,
         data: Any = None,
     ) -> "Sample":
         """Units that failed above `lower` and by `upper`. An open end is ±inf; equal ends are an exact value."""
         sample = cls.without_checks()
-        columns = sample._take({"lower": lower, "upper": upper, "counts": counts, "entry": entry}, covariates, data)
+        given = {"lower": lower, "upper": upper, "counts": counts, "entry": entry}
+        columns = sample._take(given, covariates, by, data)
         low, high = columns["lower"], columns["upper"]
         if (start := sample.entry) is not None:  # a unit that had failed by `upper` did so after its entry
             low = module_for(low, high, start).where((low < start) & (start < high) & (high < np.inf), start, low)
@@ -255,6 +263,7 @@ class Sample(Pytree):
                 shape then broadcasts against the rows too, so each may have a law of its own.
         """
         law = as_distribution(distribution, "distribution")
+        as_sample(self, "The sample")
         self.kind.check_family(law)
         sample, law = self.promoted(law)
         return law.unless_rounded_away(_log_likelihood(sample, law, pointwise))
@@ -278,6 +287,14 @@ class Sample(Pytree):
         placement = Placement.of(self)
         return placement.hand_back(padded) if placement.committed else padded
 
+    def of_groups(self, groups: np.ndarray) -> "Sample":
+        """A batch with a lane for each of these, by their places among the labels."""
+        assert self.grouping
+        rows, own = self.grouping.rows_of(groups)
+        xp = module_for(self)
+        batch = jax.tree.map(lambda x: xp.asarray(x)[rows], self._replace(grouping=None))
+        return batch._replace(counts=own if batch.counts is None else xp.where(own, batch.counts, 0))
+
     def kernel_data(self) -> Data:
         """The form for computing, for one data set or within a kernel: the observations must be first."""
         return Data.without_checks(**{field.name: getattr(self, field.name) for field in Data.declared_fields()})
@@ -290,7 +307,7 @@ class Sample(Pytree):
         if self.upper is not None:
             text += f", {counts[np.asarray(self.lower != self.upper)].sum():.10g} censored"
             text += "" if self.entry is None else ", with late entry"
-        return f"Sample({text})"
+        return f"Sample({text}{f', in {self.grouping.labels.count:,} groups' if self.grouping else ''})"
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -317,31 +334,11 @@ SampleLike: TypeAlias = Sample | ArrayLike
 """A plain array is a complete sample."""
 
 
-def as_sample(data: SampleLike, name: str) -> Sample:
+def as_sample(data: SampleLike, name: str, *, grouped: bool = False) -> Sample:
+    """`grouped` says whether the caller keeps groups apart."""
     if isinstance(data, Sample):
+        if data.grouping and not grouped:
+            raise ValueError(f"{name} has groups, which this would pool. Give one group's rows, or a padded batch.")
         return data
     columns = inputs.unmasked({name: data})
     return Sample.without_checks(lower=columns[name], upper=None, counts=columns.get("counts"), kind=Complete())
-
-
-def one_row_a_unit(sample: Sample | None) -> Sample | None:
-    """Spell out concrete counts, since a model gives each unit a value of its own."""
-    if (
-        not sample
-        or sample.counts is None
-        or sample.kind.has_fixed_counts
-        or sample.stopping
-        or not is_concrete(sample.counts)
-    ):
-        return sample
-    counts = np.asarray(sample.counts)
-    usable = ((counts >= 0) & (counts < np.inf) & (counts == np.round(counts))).all(-1, keepdims=True)
-    if not sample.batch_shape and not usable:
-        raise ValueError(f"Resampling needs whole counts, but counts has {first_where(counts, counts % 1 != 0)}.")
-    ends = np.cumsum(np.where(usable, counts, 0), -1, np.float64)
-    if (size := max(1, int(ends.max(initial=0)))) > UNIT_LIMIT:
-        raise ValueError(f'A sample has {size:,} units, past the limit of {UNIT_LIMIT:,}. Use kind="nonparametric".')
-    rows = np.apply_along_axis(lambda row: np.searchsorted(row, np.arange(size), side="right"), -1, ends)
-    spelt = jax.tree.map(lambda x: jnp.take_along_axis(x, np.minimum(rows, counts.shape[-1] - 1), -1), sample)
-    present = np.where(usable, rows < counts.shape[-1], 0.5).astype(counts.dtype)
-    return spelt._replace(counts=None if (present == 1).all() else present)

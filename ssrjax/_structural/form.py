@@ -164,7 +164,7 @@ def _run(method: str, state: LimitState, system: System | None) -> Approximation
     check_approximable(space, method)
     variables, second = _Variables.of(state), method == "sorm"
     found = over_spaces(_lane, (second, variables), space, None, lane_width(space, second))
-    result = Approximation(**found, keys=state.keys, widths=variables.widths, method=method)
+    result = Approximation(**found, keys=state.keys, widths=variables.widths, method=method, labels=None)
     if not is_concrete(result):
         return result
     if not result.status.ndim and (status := Status(int(result.status))):

@@ -16,7 +16,8 @@ from ssrjax._distributions.copula import Copula
 from ssrjax._distributions.dependent import copula_among
 from ssrjax._distributions.maxima import InverseWeibull
 from ssrjax._distributions.minima import Exponential, Rayleigh, Weibull
-from ssrjax._fit.results import Fit, Fitted, SampleFit, check_fit
+from ssrjax._fit.checking import check_fit
+from ssrjax._fit.results import Fit, Fitted, SampleFit
 from ssrjax._problems.kinds import Stated, as_problem, is_stated
 from ssrjax._reliability.arguments import Laws, as_systems, paired, per_component
 from ssrjax._reliability.problem import Approach, Problem, Statement

@@ -7,6 +7,7 @@ require("matplotlib", "plot")
 from ssrjax.plot._agreement import cdf, histogram, pp, qq  # noqa: E402
 from ssrjax.plot._conditions import basis, residuals, trend  # noqa: E402
 from ssrjax.plot._curves import against_delta, against_k, against_parameter, against_s  # noqa: E402
+from ssrjax.plot._groups import groups  # noqa: E402
 from ssrjax.plot._laws import overlap, probability  # noqa: E402
 from ssrjax.plot._service import against_time, capacity  # noqa: E402
 from ssrjax.plot._structural import cost, design_point, importance  # noqa: E402
@@ -25,6 +26,7 @@ __all__ = [
     "cdf",
     "cost",
     "design_point",
+    "groups",
     "histogram",
     "importance",
     "overlap",

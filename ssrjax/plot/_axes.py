@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ssrjax._core.formatting import printable
+from ssrjax._fit.checking import check_fit
+from ssrjax._fit.grouped import GroupedFit
 from ssrjax._fit.one_of import ChosenFit
-from ssrjax._fit.results import Fitted, check_fit
+from ssrjax._fit.results import Fitted
 
 BLUE, ORANGE, GREY = "#0b63a8", "#d55e00", "#6b7280"
 _SIZE = (5.6, 3.8)
@@ -50,7 +52,7 @@ def with_unit(name: str, unit: str | None) -> str:
 
 
 def single(item: object, name: str, kind: type = Fitted) -> None:
-    if isinstance(item, ChosenFit):
+    if isinstance(item, ChosenFit | GroupedFit):
         check_fit(item)
     if not isinstance(item, kind):
         raise ValueError(

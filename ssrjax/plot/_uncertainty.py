@@ -13,7 +13,8 @@ from matplotlib.axes import Axes
 from ssrjax._bayes.posterior import Posterior
 from ssrjax._bayes.sampled import SampledPosterior
 from ssrjax._distributions.copula import Copula
-from ssrjax._fit.results import Fitted, check_fit
+from ssrjax._fit.checking import check_fit
+from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import Fittings, as_one
 from ssrjax._intervals.bootstrap import resampled
 from ssrjax._intervals.estimate import estimate

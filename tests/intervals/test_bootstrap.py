@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import ssrjax as ssr
-from ssrjax._samples.sample import one_row_a_unit
+from ssrjax._samples.units import one_row_a_unit
 from tests.support import close, differences, single
 
 KEY = jax.random.key(0)

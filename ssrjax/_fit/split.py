@@ -1,0 +1,73 @@
+"""Groups of any sizes as a few ordinary batches, and those batches' results as one."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssrjax._core.arrays import is_concrete
+from ssrjax._core.labels import KnownArrays, Labels
+from ssrjax._core.result import Result
+from ssrjax._core.types import Tree
+from ssrjax._distributions.parameters import Parametric
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Split(KnownArrays):
+    labels: Labels
+    batches: np.ndarray
+    """The number of each group's batch."""
+
+    @functools.cached_property
+    def members(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.batches == i) for i in range(self.batches.max() + 1)]
+
+    @functools.cached_property
+    def lanes(self) -> list[np.ndarray]:
+        """Each batch's groups. The last is repeated up to a round number, so that new counts seldom compile."""
+        steps = (1 << max(len(own).bit_length() - 3, 0) for own in self.members)
+        return [np.pad(own, (0, -len(own) % step), "edge") for own, step in zip(self.members, steps, strict=True)]
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Each group's lane in its batch."""
+        places = np.empty_like(self.batches)
+        for own in self.members:
+            places[own] = np.arange(len(own))
+        return places
+
+    def joined(self, results: Sequence[Tree]) -> Tree:
+        """The batches' results, with a lane for each group."""
+        first: Any = results[0]
+        if isinstance(first, Result):
+            common = {name: getattr(first, name) for name in first.without_lanes}
+            bare = [(each._replace(**dict.fromkeys(common)),) for each in results]  # type: ignore[attr-defined]
+            return self.joined(bare)[0]._replace(**common, labels=self.labels)
+        starts = np.array([0, *itertools.accumulate(map(len, self.lanes))])
+        rows, xp = starts[self.batches] + self.places, np if is_concrete(results) else jnp
+        whole = (_with_lanes(each, len(lanes)) for each, lanes in zip(results, self.lanes, strict=True))
+        return jax.tree.map(lambda *x: jax.device_put(xp.concatenate(x)[rows]), *whole)
+
+
+def _is_law(node: object) -> bool:
+    return isinstance(node, Parametric)
+
+
+def _with_lanes(tree: Tree, count: int) -> Tree:
+    return jax.tree.map(lambda x: x.with_batch_shape((count,)) if _is_law(x) else x, tree, is_leaf=_is_law)
+
+
+def some_lanes(batch: Tree, count: int, lanes: np.ndarray | int) -> Tree:
+    """Of a batch of that many. A law that all its lanes share stays as it is."""
+
+    def taken(node: Any) -> Any:
+        if _is_law(node):
+            return jax.tree.map(taken, _with_lanes(node, count)) if node.batch_shape else node
+        return (np.asarray(node) if is_concrete(node) else node)[lanes, ...]
+
+    return jax.tree.map(taken, batch, is_leaf=_is_law)

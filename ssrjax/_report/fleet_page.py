@@ -1,0 +1,55 @@
+"""The page for a fit to groups."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssrjax import plot
+from ssrjax._core.formatting import TextTable, number
+from ssrjax._core.status import Status
+from ssrjax._fit.grouped import GroupedFit
+from ssrjax._report.markup import cautions, document, picture, table, tag
+from ssrjax._report.model_page import FAMILIES, Bounding, bounds_of
+from ssrjax._report.wording import probability
+from ssrjax._report.worst import WORST, which_shown, worst_first
+from ssrjax._targets.interval import Estimate
+from ssrjax._targets.question import Question
+
+
+def fleet_page(fit: GroupedFit, question: Question, asked: dict[str, Any], options: Bounding) -> str:
+    """`asked` has the arguments that made the question."""
+    found, (method, level, side, seed, _) = jax.device_get(bounds_of(fit, asked, options)), options
+    if found.complement is None:
+        raise ValueError("A report is of a reliability, so its model must return a problem, and not a number.")
+    bounds = f"Bounds: {100 * level:.6g}%, {side}, by {found.method}."
+    parts = [tag("p", f"R is the probability that the system holds. {bounds} {FAMILIES}")]
+    for index, name in enumerate(question.names()[:6]):
+        own = jax.tree.map(lambda x, i=index: x[:, i], found) if question.listed else found
+        codes, counts = np.unique(own.status[own.status != 0], return_counts=True)
+        doubts = [
+            f"{n:,} groups have no bounds: {Status(int(code)).message}." for code, n in zip(codes, counts, strict=True)
+        ]
+        parts += [tag("h2", name), *cautions(doubts + [own.caution] * bool(own.caution))]
+        parts += [tag("p", which_shown(WORST, len(own.value))), table(_worst(own))]
+        parts += [picture("Each group's failure probability.", partial(plot.groups, own))]
+    parts += [tag("h2", "Model"), *(tag("p", line) for line in repr(fit).splitlines())]
+    call = f"ssrjax.report(fit, model, {method=}, {level=}, {side=}, {seed=})"
+    return document("Stress-strength reliability", {}, parts, call, found.value.dtype.name)
+
+
+def _worst(found: Estimate) -> TextTable:
+    assert found.groups is not None
+    failure = found.failure
+    pairs = (found.value, failure.value), (found.lower, failure.upper), (found.upper, failure.lower)
+    rows = [
+        [
+            str(found.groups[i]),
+            *(probability(float(r[i]), float(q[i])) for r, q in pairs),
+            *(number(float(q[i])) for _, q in pairs[:2]),
+            Status(int(found.status[i])).message,
+        ]
+        for i in worst_first(failure.value, WORST)
+    ]
+    return TextTable(["group", "R", "lower", "upper", "1 - R", "1 - R at most", "status"], rows)
