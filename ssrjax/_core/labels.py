@@ -64,6 +64,12 @@ class Labels(KnownArrays):
         rows.flags.writeable = False
         return rows
 
+    def before(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+        """A table's columns, whose first axis runs over the groups, after those of the labels."""
+        shape = (-1, *[1] * (max(map(np.ndim, columns.values())) - 1))
+        pairs = zip(self.names, self.columns, strict=True)
+        return {f"group.{name}" if name in columns else name: x.reshape(shape) for name, x in pairs} | dict(columns)
+
     def check_same(self, other: "Labels", ours: str, theirs: str) -> None:
         """The names of the columns may differ."""
         if _same(self.columns, other.columns):

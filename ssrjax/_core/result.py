@@ -36,15 +36,10 @@ class Result(Pytree):
     def to_frame(self) -> Any:
         """This result as a pandas data frame, with a row for each member of a batch. It needs the `frames` extra."""
         columns, codes = self.frame_columns(), np.asarray(vars(self)["status"])
-        rank = max(map(np.ndim, columns.values()))
-
-        def by_lane(x: np.ndarray) -> np.ndarray:
-            return x.reshape(x.shape + (1,) * (rank - x.ndim))
-
+        codes = codes.reshape(codes.shape + (1,) * (max(map(np.ndim, columns.values())) - codes.ndim))
         messages = np.array([status.message for status in Status], object)
-        columns = {**columns, "converged": by_lane(codes) == 0, "status": messages[by_lane(codes)]}
-        labels = zip(self.labels.names, self.labels.columns, strict=True) if self.labels else ()
-        return frame_of({f"group.{name}" if name in columns else name: by_lane(x) for name, x in labels} | columns)
+        columns = {**columns, "converged": codes == 0, "status": messages[codes]}
+        return frame_of(self.labels.before(columns) if self.labels else columns)
 
 
 def one_column_each(columns: Mapping[str, Any], batch_axes: int) -> dict[str, Any]:

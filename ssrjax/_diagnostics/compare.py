@@ -58,8 +58,10 @@ class Comparison(Pytree):
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each family. It needs the `frames` extra."""
-        columns = {"family": self.names, "aic": self.aic, "over_best": over_best(self.aic), "plausible": self.plausible}
-        return frame_of(columns | {"failure_probability": self.failure_probability, "error": self.errors})
+        columns: dict[str, Any] = {"family": self.names, "aic": self.aic, "over_best": over_best(self.aic)}
+        columns |= {"plausible": self.plausible, "failure_probability": self.failure_probability, "error": self.errors}
+        labels = next(filter(None, self.fits)).labels
+        return frame_of(labels.before(columns) if labels else columns)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.aic) != 1:

@@ -104,9 +104,9 @@ class GroupedFit(Result):
         return self._each("extrapolated")
 
     @property
-    def families(self) -> str:
+    def families(self) -> str | None:
         """After `OneOf`, the name of the candidate of least AIC over all the groups."""
-        return self.batches[0].families[0]  # type: ignore[union-attr]
+        return first.families[0] if isinstance(first := self.batches[0], ChosenFit) else None
 
     def of_groups(self, groups: np.ndarray) -> Fitted | ChosenFit:
         """A plain batch of groups that are all in one of `batches`, by their places among the labels."""
@@ -158,7 +158,7 @@ class GroupedFit(Result):
         if not is_concrete(self) or not hasattr(self.status, "shape"):
             return head
         head += f", {int(np.sum(self.converged)):,} converged"
-        head += f", as {self.families}" if isinstance(self.batches[0], ChosenFit) else ""
+        head += f", as {self.families}" if self.families else ""
         return "\n".join([head, *(f"  {name} = {show(value)}" for name, value in self.parameters.items())])
 
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ssrjax._cells.excel import is_workbook, sheet_grids
-from ssrjax._cells.frames import frame_grids, is_parquet, parquet_grids
+from ssrjax._cells.frames import folder_grids, frame_grids, is_parquet, parquet_grids
 from ssrjax._cells.grids import Cells, text_grids
 from ssrjax._cells.options import ROLES, Options
 from ssrjax._cells.text import decode, read_bytes, unpacked
@@ -55,7 +55,7 @@ def read_data(
 ) -> Dataset:
     """Read strengths and stresses from a CSV, text, Parquet, Excel or OpenDocument file, or from one file each.
 
-    A data frame may stand in for a file.
+    A data frame, or a folder of Parquet files, may stand in for a file.
 
     A file has the columns "strength" and "stress", or "role" and "value". Columns of censoring flags, counts
     and intervals are recognised by their headings. A bad cell, or anything that could be read two ways,
@@ -121,6 +121,9 @@ def read_files(files: Sequence[tuple[Source, Sequence[str]]], options: Options, 
         if is_frame(source):
             file = f"the data frame{f' of the {roles[0]}' * (len(files) > 1)}"
             grids = frame_grids(source, file)
+        elif (folder := Path(source).expanduser().absolute()).is_dir():
+            file = name or str(Path(source))
+            digests[file], grids = folder_grids(folder, file)
         else:
             raw, file = read_bytes(Path(source).expanduser(), SIZE_LIMIT), name or str(Path(source))
             digests[file], grids = hashlib.sha256(raw).hexdigest(), _grids(raw, file, options)

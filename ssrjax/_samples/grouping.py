@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from ssrjax._core.arrays import is_concrete, split_mask
+from ssrjax._core.arrays import split_mask
 from ssrjax._core.labels import KnownArrays, Labels, padded_width
 from ssrjax._core.tables import check_order, columns_of, is_frame
 from ssrjax._samples.inputs import column_of
@@ -24,7 +25,7 @@ class Grouping(KnownArrays):
         """`beside` are the sample's other columns as they were given, and `shape` is theirs."""
         if len(shape) != 1:
             raise ValueError(f"by= is for one long column of values, but these have shape {shape}. Flatten them.")
-        columns = _columns(by, frame)
+        columns = _columns(by, frame, shape[0])
         check_order({**beside, **{f"The labels {name!r}": column for name, column in columns.items()}})
         labels, codes = Labels.of({name: _as_array(column, name, shape) for name, column in columns.items()})
         return Grouping(labels, np.argsort(codes, kind="stable"), np.bincount(codes))
@@ -36,13 +37,13 @@ class Grouping(KnownArrays):
         return self.order[starts + np.minimum(places, sizes - 1)], places < sizes
 
 
-def _columns(by: Any, frame: Any) -> dict[str, Any]:
+def _columns(by: Any, frame: Any, rows: int) -> dict[str, Any]:
     is_listed = isinstance(by, list | tuple) and len(by) > 0
     if isinstance(by, Mapping) or is_frame(by):
         columns = columns_of(by)
     elif isinstance(by, str | int):
         columns = {str(by): column_of(frame, by, "by")}
-    elif is_listed and frame is not None and isinstance(by[0], str) and by[0] in columns_of(frame):
+    elif is_listed and frame is not None and isinstance(by[0], str) and (len(by) != rows or by[0] in columns_of(frame)):
         columns = {str(name): column_of(frame, name, "by") for name in by}
     elif is_listed and np.ndim(by[0]) and not isinstance(by[0], tuple):
         columns = {_name(column, f"group_{i}"): column for i, column in enumerate(by)}
@@ -58,7 +59,7 @@ def _name(column: object, otherwise: str) -> str:
 
 
 def _as_array(column: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    if not is_concrete(column) if hasattr(column, "shape") else False:
+    if isinstance(column, jax.core.Tracer):
         raise ValueError("by fixes the structure, so its labels cannot be traced. Close over them, as NumPy's.")
     if isinstance(column, list | tuple):  # NumPy would turn a NaN among texts into a label
         array = np.fromiter(column, object, len(column))

@@ -146,6 +146,12 @@ def test_estimates_without_a_family():
     assert list(found.groups) == NAMES
 
 
+def test_each_groups_own_ranking_of_families():
+    frame = ssr.compare(strength(), LOAD, [ssr.Exponential]).to_frame()
+    assert list(frame.part) == NAMES
+    close(frame.aic, [2 + 2 * SIZES[name] * (1 + np.log(rows(name).mean())) for name in NAMES], 1e-12)
+
+
 def test_a_bad_group_gets_its_status_and_the_rest_go_on():
     values = [1.0, 2.0, np.nan, 1.0, 3.0, -1.0, 2.0, 1.0, 2.0, 1.0, 2.0]
     sample = ssr.Sample(values, by=list("aabbcddeeff"), counts=[1] * 8 + [-1, 0, 0])

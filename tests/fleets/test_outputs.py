@@ -89,3 +89,32 @@ def test_a_stress_file_for_all_groups_counts_once_in_the_choice(run, tmp_path):
     aic = {row["family"]: row["aic"] for row in found["families"] if row["side"] == "stress"}
     close(aic["normal"], 4 - 2 * stats.norm(*stats.norm.fit(y)).logpdf(y).sum(), 1e-9)
     close(aic["gumbel"], 4 - 2 * stats.gumbel_r(*stats.gumbel_r.fit(y)).logpdf(y).sum(), 1e-7)
+
+
+def test_a_partitioned_folder_is_one_table(run, tmp_path):
+    table = pd.DataFrame({"lot": ["007", "7", "007", "7"], "rig": list("aabb"), "strength": [1.0, 9.0, 3.0, 11.0]})
+    table.to_parquet(folder := tmp_path / "tests", partition_cols=["lot", "rig"])
+    (folder / "_SUCCESS").touch()
+    rows = json.loads(run("fit", folder, *MODEL, "--ignore", "rig", "--json"))["results"]
+    assert [row["group"] for row in rows] == ["007", "7"]
+    close([row["reliability"] for row in rows], [2 / 3, 10 / 11], 1e-12)
+
+    part = next((folder / "lot=7").rglob("*.parquet"))
+    table[["strength"]].assign(censored=True).to_parquet(part)
+    assert "does not have the same columns" in run("fit", folder, *MODEL, status=1)
+    part.write_bytes(part.read_bytes()[:-9])
+    assert part.name in run("fit", folder, *MODEL, status=1)
+    (tmp_path / "empty").mkdir()
+    assert "no Parquet files" in run("fit", tmp_path / "empty", *MODEL, status=1)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+def test_long_serial_numbers_stay_apart(tmp_path, kind):
+    serials = [10**17 + 1, 10**17 + 2]
+    table, path = (
+        pd.DataFrame({"serial": serials * 2, "strength": [4.0, 9, 6, 7], "stress": [1.0, 2, 3, 1.5]}),
+        tmp_path / kind,
+    )
+    getattr(table, f"to_{kind}")(path, index=False)
+    assert ssr.read_data(path, by="serial").groups == tuple(map(str, serials))
+    assert list(ssr.fit_sample(ssr.Sample("strength", by="serial", data=table), ssr.Exponential).groups) == serials
