@@ -17,6 +17,7 @@ def groups(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
 
     Args:
         estimate: That of one system, from data that were grouped with `by=`.
+        ax: The axes to draw on, or None for new ones.
 
     Returns:
         The axes.
