@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import decimal
+import itertools
 import math
 from collections.abc import Mapping
 from importlib import resources
@@ -227,13 +228,11 @@ def output_form(given: Given) -> str:
     """Check the options that say what is written, and return "json", "csv" or "text"."""
     if given["json"] and given["csv"]:
         raise ValueError("Give --json or --csv, not both.")
-    report, save = given["report"], given.get("save")
-    if report and save and report.expanduser().resolve() == save.expanduser().resolve():
-        raise ValueError(f"--save and --report both name {save}. Give each a file of its own.")
-    if (out := given.get("out")) and out.expanduser().resolve() in [
-        x.expanduser().resolve() for x in (report, save) if x
-    ]:
-        raise ValueError(f"--out and another option both name {out}. Give each a file of its own.")
+    out, save, report = given.get("out"), given.get("save"), given["report"]
+    paths = [(option, path) for option, path in (("--out", out), ("--save", save), ("--report", report)) if path]
+    for (first, path), (second, other) in itertools.combinations(paths, 2):
+        if path.expanduser().resolve() == other.expanduser().resolve():
+            raise ValueError(f"{first} and {second} both name {path}. Give each a file of its own.")
     if out:
         _check_output(out, "--out", kind_of(out), "bounds.parquet")
     if save:

@@ -64,6 +64,10 @@ class Labels(KnownArrays):
         rows.flags.writeable = False
         return rows
 
+    @functools.cached_property
+    def places(self) -> dict[object, int]:
+        return {label: i for i, label in enumerate(self.values)}
+
     def before(self, columns: Mapping[str, Any]) -> dict[str, Any]:
         """A table's columns, whose first axis runs over the groups, after those of the labels."""
         shape = (-1, *[1] * (max(map(np.ndim, columns.values())) - 1))

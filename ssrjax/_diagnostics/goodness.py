@@ -93,7 +93,7 @@ def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> Goodnes
     """
     key = check_key(key)
     fit = best_of(fit)
-    names = [side.name or "sample" for side in check_fit(fit).layout.sides if side.has_values]
+    names = [side.sample_name for side in check_fit(fit).layout.sides if side.has_values]
     if not names:
         raise ValueError("The fit cannot be tested: a summary says nothing of the law's shape. Give the values.")
     count = check_count(resamples, "resamples")

@@ -67,7 +67,7 @@ def _one_chunk(task: Task, backend: Backend | None, looped: bool, lanes: PyTree,
         moved = jnp.moveaxis(x, 0, -1)
         if not jnp.issubdtype(x.dtype, jnp.floating):
             return moved
-        if backend and not backend.is_cpu:  # this also hides a constant, on whose copies XLA would spend minutes
+        if backend and not backend.is_cpu:  # this also hides a constant, on whose copies XLA would spend up to 35 s
             return lax.optimization_barrier(moved)
         return materialised(moved) if looped and x.ndim > 1 else moved
 

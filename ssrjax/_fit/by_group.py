@@ -11,6 +11,7 @@ import numpy as np
 from ssrjax._core.arrays import check_key
 from ssrjax._core.labels import like_sizes
 from ssrjax._fit.grouped import GroupedFit
+from ssrjax._fit.several import check_distinct
 from ssrjax._fit.split import Split, some_lanes
 from ssrjax._samples.sample import Sample, as_sample
 
@@ -89,7 +90,6 @@ def _members(given: object) -> dict[str, Any]:
 
 def _for_members(given: Any, name: str, split: Split, lanes: np.ndarray) -> Any:
     members = _members(given)
-    if len(set(map(id, members.values()))) < len(members):
-        raise ValueError("The fits must be independent, but one is given twice. Give it once, and use its law twice.")
+    check_distinct(members.values())
     each = [for_groups(item, name + key, split, lanes) for key, item in members.items()]
     return each[0] if "" in members else dict(zip(given, each, strict=True)) if isinstance(given, Mapping) else each

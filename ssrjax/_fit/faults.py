@@ -59,7 +59,7 @@ def explain(fit: Fitted, own_optimizer: bool) -> str:
 def _bad_data(fit: Fitted, index: int, status: Status) -> str:
     layout, law, sample = fit.layout, fit.given[index], fit.samples[index]
     assert sample is not None
-    name, family, data = layout.sides[index].name or "sample", family_name(law), sample.kernel_data()
+    name, family, data = layout.sides[index].sample_name, family_name(law), sample.kernel_data()
     (lower, upper), present = map(np.asarray, data.ends), np.asarray(data.present)
     if status == Status.EMPTY:
         return f"{name} is empty: all its counts are 0."

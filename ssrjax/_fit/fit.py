@@ -250,7 +250,7 @@ def _fit(result: type[Fitted], entries: list[Any], settings: Settings) -> Any:
 
 
 def _fit_groups(result: type[Fitted], entries: list[Given], settings: Settings) -> GroupedFit:
-    names = [Side(entry.role, entry.label, None).name or "sample" for entry in entries]
+    names = [Side(entry.role, entry.label, None).sample_name for entry in entries]
     split, batches = split_of({name: entry.data for name, entry in zip(names, entries, strict=True)}), []
     for lanes in split.lanes:
         own = [

@@ -18,7 +18,7 @@ from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.copula import Copula
 from ssrjax._fit import storage
 from ssrjax._fit.faults import explain
-from ssrjax._fit.one_of import ChosenFit
+from ssrjax._fit.one_of import ChosenFit, best_of
 from ssrjax._fit.results import Fitted
 from ssrjax._fit.split import Split, some_lanes
 from ssrjax._samples.sample import Covariates
@@ -116,26 +116,25 @@ class GroupedFit(Result):
 
     def group(self, label: object) -> Fitted | ChosenFit:
         """One group's fit, as for one data set: to print, to plot, to report or to design on."""
-        places = {each: i for i, each in enumerate(self.split.labels.values)}
+        places = self.split.labels.places
         if label not in places:
             raise ValueError(f"There is no group {brief(label)}. The first are {brief(list(places)[:3])}.")
         index = self.split.batches[place := places[label]]
         fit = some_lanes(self.batches[index], len(self.split.lanes[index]), self.split.places[place])
         if is_concrete(self.status) and self.status[place]:
-            why = explain(fit.best if isinstance(fit, ChosenFit) else fit, False)
+            why = explain(best_of(fit), False)
             raise ValueError(f"The group {brief(label)} has no fit. {why}")
         return jax.device_put(fit)
 
     def at(self, condition: Covariates = None, /, **covariates: Any) -> Self:
         """A regression at a value of each covariate, which may be an array with one for each group."""
-        first = self.batches[0]
-        given = (first.base if isinstance(first, ChosenFit) else first).as_condition(condition, covariates)
+        given = _base(self.batches[0]).as_condition(condition, covariates)
         each = (
             {name: for_lanes(x, name, self.split.labels.count, lanes) for name, x in given.items()}
             for lanes in self.split.lanes
         )
         moved = [batch.moved_to(own) for batch, own in zip(self.batches, each, strict=True)]
-        doubts = ((fit.base if isinstance(fit, ChosenFit) else fit).extrapolation() for fit in moved)
+        doubts = (_base(fit).extrapolation() for fit in moved)
         if doubt := next(filter(None, doubts), ""):
             warnings.warn(doubt, stacklevel=2)
         return GroupedFit.of(self.split, moved)  # type: ignore[return-value]
@@ -160,6 +159,10 @@ class GroupedFit(Result):
         head += f", {int(np.sum(self.converged)):,} converged"
         head += f", as {self.families}" if self.families else ""
         return "\n".join([head, *(f"  {name} = {show(value)}" for name, value in self.parameters.items())])
+
+
+def _base(fit: Fitted | ChosenFit) -> Fitted:
+    return fit.base if isinstance(fit, ChosenFit) else fit
 
 
 def for_lanes(value: Any, name: str, count: int, lanes: np.ndarray) -> Any:

@@ -78,6 +78,11 @@ class Side:
     """If its law is `Dependent`, the side whose rows are paired with its own."""
 
     @property
+    def sample_name(self) -> str:
+        """For messages, captions and keys. A lone sample has no role to be called by."""
+        return self.name or "sample"
+
+    @property
     def has_values(self) -> bool:
         """Whether there are observations to compare with its law."""
         return self.kind is not None and self.kind.has_values

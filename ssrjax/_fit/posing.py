@@ -47,7 +47,7 @@ class Given(NamedTuple):
 
     @staticmethod
     def of(role: str, label: Any, data: Any, family: Any) -> "Given":
-        name = Side(role, label, None).name or "sample"
+        name = Side(role, label, None).sample_name
         if is_law(data) and role:
             return Given(role, label, _known(data, role, label, name), family)
         if not np.shape((sample := as_sample(data, name, grouped=True)).lower)[-1]:

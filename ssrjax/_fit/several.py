@@ -6,7 +6,7 @@ import functools
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -69,6 +69,11 @@ def _shares(owners: tuple[int, ...], slopes: Array) -> list[Array]:
     return [added(x for x, own in zip(squares, owners, strict=True) if own == i) for i in range(max(owners) + 1)]
 
 
+def check_distinct(fits: Collection[object]) -> None:
+    if len(set(map(id, fits))) < len(fits):
+        raise ValueError("The fits must be independent, but one is given twice. Give it once, and use its law twice.")
+
+
 def as_one(given: Fittings) -> AnyFit:
     """Any `OneOf` among several fits makes a choice among all the combinations of their families."""
     if not isinstance(given, Mapping | list | tuple):
@@ -78,8 +83,7 @@ def as_one(given: Fittings) -> AnyFit:
         raise ValueError(
             f"The laws of a dict of fits are passed by keyword, so its keys must be texts, not {keys.names}."
         )
-    if len(set(map(id, fits))) < len(fits):
-        raise ValueError("The fits must be independent, but one is given twice. Give it once, and use its law twice.")
+    check_distinct(fits)
     each = [fit.variants if isinstance(fit, ChosenFit) else [_alone(check_fit(fit))] for fit in fits]
     shapes = [fit.batch_shape for fit in fits]
     try:

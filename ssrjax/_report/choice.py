@@ -37,9 +37,8 @@ def choose(request: Request, fits: list[ChosenFit], repeated: list[str]) -> tupl
     if request.shared or len(roles) == 1:
         roles, own = ["both" if request.shared else roles[0]], [aic[best]]
     else:
-        each = np.concatenate([np.reshape(side_aics(fit.named(best)), (-1, len(sides))) for fit in fits])[counted].sum(
-            0
-        )
+        by_lane = np.concatenate([np.reshape(side_aics(fit.named(best)), (-1, len(sides))) for fit in fits])
+        each = by_lane[counted].sum(0)
         each[again] /= max(counted.sum(), 1)
         own = [each[[side.role == role for side in sides]].sum() for role in roles]
     candidates = [

@@ -7,12 +7,11 @@ import jax
 import numpy as np
 
 from ssrjax import plot
-from ssrjax._core.formatting import TextTable, number
+from ssrjax._core.formatting import TextTable
 from ssrjax._core.status import Status
 from ssrjax._fit.grouped import GroupedFit
 from ssrjax._report.markup import cautions, document, picture, table, tag
-from ssrjax._report.model_page import FAMILIES, Bounding, bounds_of
-from ssrjax._report.wording import probability
+from ssrjax._report.model_page import FAMILIES, Bounding, bounds_columns, bounds_of
 from ssrjax._report.worst import WORST, which_shown, worst_first
 from ssrjax._targets.interval import Estimate
 from ssrjax._targets.question import Question
@@ -41,15 +40,7 @@ def fleet_page(fit: GroupedFit, question: Question, asked: dict[str, Any], optio
 
 def _worst(found: Estimate) -> TextTable:
     assert found.groups is not None
-    failure = found.failure
-    pairs = (found.value, failure.value), (found.lower, failure.upper), (found.upper, failure.lower)
-    rows = [
-        [
-            str(found.groups[i]),
-            *(probability(float(r[i]), float(q[i])) for r, q in pairs),
-            *(number(float(q[i])) for _, q in pairs[:2]),
-            Status(int(found.status[i])).message,
-        ]
-        for i in worst_first(failure.value, WORST)
-    ]
-    return TextTable(["group", "R", "lower", "upper", "1 - R", "1 - R at most", "status"], rows)
+    rows = worst_first(found.failure.value, WORST)
+    columns = {"group": list(map(str, found.groups[rows])), **bounds_columns(found, rows)}
+    columns["status"] = [Status(int(code)).message for code in found.status[rows]]
+    return TextTable(list(columns), list(map(list, zip(*columns.values(), strict=True))))

@@ -13,7 +13,7 @@ from ssrjax._report.markup import LISTED, listing, table, tag
 
 
 def observed(fit: Fitted, unit: str | None) -> dict[str, Observations]:
-    return {side.name or "sample": _observations(fit, i, unit) for i, side in enumerate(fit.layout.sides) if side.kind}
+    return {side.sample_name: _observations(fit, i, unit) for i, side in enumerate(fit.layout.sides) if side.kind}
 
 
 def _observations(fit: Fitted, index: int, unit: str | None) -> Observations:

@@ -152,6 +152,20 @@ def _key_text(approach: Approach | None) -> str:
     return f", key=jax.random.wrap_key_data(np.uint32({jax.random.key_data(approach.key).tolist()}))"
 
 
+def bounds_columns(found: Estimate, rows: np.ndarray | slice = np.s_[:]) -> dict[str, list[str]]:
+    """The cells of those rows, under their headings."""
+    r, q = (
+        [np.ravel(x)[rows].tolist() for x in (each.value, each.lower, each.upper)] for each in (found, found.failure)
+    )
+    return {
+        "R": list(map(probability, r[0], q[0])),
+        "lower": list(map(probability, r[1], q[2])),
+        "upper": list(map(probability, r[2], q[1])),
+        "1 - R": list(map(number, q[0])),
+        "1 - R at most": list(map(number, q[2])),
+    }
+
+
 def _bounds(found: Estimate, names: Sequence[str], notes: list[str]) -> Iterator[str]:
     yield tag("h2", "Bounds")
     level = 100 * float(np.ravel(found.level)[0])
@@ -160,13 +174,10 @@ def _bounds(found: Estimate, names: Sequence[str], notes: list[str]) -> Iterator
     )
     yield from (tag("p", note) for note in notes)
     yield from cautions([found.caution] * bool(found.caution))
-    failure, shares = found.failure, found.named_shares()
-    pairs = (found.value, failure.value), (found.lower, failure.upper), (found.upper, failure.lower)
-    columns = [list(map(probability, *(np.ravel(x).tolist() for x in pair))) for pair in pairs]
-    columns += [list(map(number, np.ravel(x).tolist())) for x in (failure.value, failure.upper)]
-    columns += [[f"{x:.0%}" for x in np.ravel(share)] for share in shares.values()]
-    header = ["system", "R", "lower", "upper", "1 - R", "1 - R at most", *(f"share of {name}" for name in shares)]
-    yield table(TextTable(header, list(map(list, zip(names, *columns, strict=True)))))
+    columns = bounds_columns(found)
+    for name, share in found.named_shares().items():
+        columns[f"share of {name}"] = [f"{x:.0%}" for x in np.ravel(share)]
+    yield table(TextTable(["system", *columns], list(map(list, zip(names, *columns.values(), strict=True)))))
 
 
 def _models(problems: list[tuple[Any, Statement]]) -> Iterator[str]:
@@ -197,8 +208,8 @@ def _figures(figures: list[str]) -> list[str]:
 
 def _with_data(parts: list[str], figures: list[str], fit: Fitted, options: Bounding, call: str) -> str:
     checks, warnings = check_one(options.request, fit, True)
-    sides = [(side.name or "sample", law) for side, law in zip(fit.layout.sides, fit.given, strict=True) if side.kind]
-    for name in (side.name or "sample" for side in fit.layout.sides if side.has_values):
+    sides = [(side.sample_name, law) for side, law in zip(fit.layout.sides, fit.given, strict=True) if side.kind]
+    for name in (side.sample_name for side in fit.layout.sides if side.has_values):
         caption = f"The {name} against its fitted law. Points near the line fit well."
         figures = [*figures, picture(caption, partial(plot.probability, fit, name, unit=options.unit))]
     parts = [

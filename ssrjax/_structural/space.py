@@ -180,9 +180,8 @@ class Space(Pytree):
         if self.root is None:
             return total
         z = _rows(scores, np.array(self.tied))
-        copula = (z * z).sum(0) - (jnp.matmul(linalg.inverse(self.root), z, precision=lax.Precision.HIGHEST) ** 2).sum(
-            0
-        )
+        independent = jnp.matmul(linalg.inverse(self.root), z, precision=lax.Precision.HIGHEST)
+        copula = (z * z).sum(0) - (independent**2).sum(0)
         return total + copula / 2 - jnp.log(linalg.diagonal(self.root)).sum()
 
     def edge_total(self) -> Array:

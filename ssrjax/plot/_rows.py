@@ -17,7 +17,7 @@ _MOST_MARKS = 1500
 def choose_side(fit: Fitted, sample: str | None) -> tuple[int, str]:
     """The place and the name of a sample that has values. The default is the first."""
     single(fit, "fit")
-    names = {side.name or "sample": i for i, side in enumerate(fit.layout.sides) if side.has_values}
+    names = {side.sample_name: i for i, side in enumerate(fit.layout.sides) if side.has_values}
     if not names:
         raise ValueError("A summary has no values to show.")
     check_choice(sample := next(iter(names)) if sample is None else sample, "sample", names)
