@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from ssrjax._bayes.frames import Frame, log_proposal, proposed
 from ssrjax._bayes.priors import Density
-from ssrjax._core.arrays import is_eager, without_slopes
+from ssrjax._core.arrays import without_slopes
 from ssrjax._core.compiling import stage
 from ssrjax._core.derivatives import with_lazy_slopes
 from ssrjax._execute.threefry import fold_in, split, uniform
@@ -115,18 +115,17 @@ def _moved(walk: _Walk, trial: Array, threshold: Array, logs: tuple[Array, Array
 
 
 @stage(optimise=True)
-def _pruned(walk: _Walk) -> tuple[Population, Array]:
+def _pruned(walk: _Walk) -> Population:
     """A draw of no weight is put where the best one is, where all is easy to compute. Also the log densities."""
     kept, best = walk.log_weights > walk.log_weights.max() - 25, jnp.argmax(walk.logs[0])
     size = effective_size(walk.log_weights) * (1 - walk.memory) / (1 + walk.memory)
     at, log_weights = jnp.where(kept[:, None], walk.at, walk.at[best]), jnp.where(kept, walk.log_weights, -jnp.inf)
-    return Population(at, log_weights, size, walk.logs[1].max(), walk.is_mixed), jnp.where(
-        kept, walk.logs[0], walk.logs[0][best]
-    )
+    return Population(at, log_weights, size, walk.logs[1].max(), walk.is_mixed)
 
 
-def _log_density(density: Density, at: Array) -> Array:
-    return density.at_draws(at)[0]
+def _moving_weights(density: Density, found: Population) -> Array:
+    logs = density.at_draws(found.at)[0]
+    return found.log_weights + (logs - lax.stop_gradient(logs))
 
 
 def population(key: Array, density: Density, frames: Frame, root: Array, count: int, active: Array) -> Population:
@@ -138,8 +137,5 @@ def population(key: Array, density: Density, frames: Frame, root: Array, count: 
         trial, threshold = _trial(key, walk, frames, root)
         return _moved(walk, trial, threshold, still.at_draws(trial))
 
-    found, logs = _pruned(loop(move, _begin_walk(at, still.at_draws(at), frames, active)))
-    if is_eager(density):
-        return found
-    moving = with_lazy_slopes(logs, Partial(_log_density, density, found.at))
-    return found._replace(log_weights=found.log_weights + (moving - lax.stop_gradient(moving)))
+    found = _pruned(loop(move, _begin_walk(at, still.at_draws(at), frames, active)))
+    return found._replace(log_weights=with_lazy_slopes(found.log_weights, Partial(_moving_weights, density, found)))

@@ -1,5 +1,6 @@
 """The value of one parameter at which a system has a given failure probability."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,12 +16,12 @@ from ssrjax._core.arrays import (
     cast,
     float_type,
     is_concrete,
-    is_eager,
     is_wide,
     nan_unless,
     without_slopes,
 )
 from ssrjax._core.compiling import optimised_stages, stage
+from ssrjax._core.derivatives import with_lazy_slopes
 from ssrjax._core.entry import entry
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike
@@ -173,9 +174,8 @@ def _lane(slack: bool, lane: _Lane, shared: tuple[Risk, Evidence | None]) -> Sol
 
     blank: Any = np.zeros((), risk.model.dtype), np.int32(0)
     search = nearest_zero(probe, low, high, valid, blank, risk.model.resolution)
-    return _finish(
-        slack, None if is_eager((odds, lane)) else odds, lane, coordinates, search, valid, risk.model.resolution
-    )
+    end = slack, lane, coordinates, search, valid, risk.model.resolution
+    return with_lazy_slopes(_finish(*end, None), Partial(functools.partial(_finish, slack), *end[1:], odds))
 
 
 _value = stage()(Coordinates.value)
@@ -205,14 +205,14 @@ def _equations(odds: Callable[[Array], Odds], lane: _Lane, nearest: Array, met: 
 @stage(0)
 def _finish(
     slack: bool,
-    odds: Callable[[Array], Odds] | None,
     lane: _Lane,
     coordinates: Coordinates,
     search: Nearest,
     valid: Array,
     resolution: float,
+    odds: Callable[[Array], Odds] | None,
 ) -> Solution:
-    """`odds` is None if no derivative can be asked for."""
+    """Only derivatives need the `odds`."""
     (miss, _, (logit, status)), nearest = search.best, coordinates.value(search.x)
     met = jnp.abs(miss) <= (5e-9 if is_wide(miss) else 1e-3) + 2 * resolution
     beaten = slack & (miss < 0) & ~search.crossed

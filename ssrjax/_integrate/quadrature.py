@@ -61,8 +61,8 @@ def integrate(
             in. How much `fn` still changes there counts as error.
     """
     weighed = Weighed(fn, nodes or Scores(Partial(_standard_logpdf, standard)))
-    eager, aim = is_eager((weighed, breaks, edges)), Aim(float(tighten), monotone, weighed.is_undecided)
-    if eager:  # so that more models share the stages
+    aim = Aim(float(tighten), monotone, weighed.is_undecided)
+    if is_eager((weighed, breaks, edges)):  # so that more models share the stages
         breaks = jax.device_put(
             np.append(breaks, np.full(-breaks.size % 4 if breaks.size else 4, np.inf, breaks.dtype))
         )
@@ -74,8 +74,6 @@ def integrate(
     else:
         chosen = choose(frozen, np.True_)
     result, *rule = chosen
-    if eager:
-        return result
     again = Partial(summed_again, result.ratio, weighed.on_side(result.holds), breaks, *rule)
     return result._replace(ratio=with_lazy_slopes(result.ratio, again))
 

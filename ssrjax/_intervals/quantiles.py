@@ -6,9 +6,11 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from ssrjax._core.arrays import is_eager, nan_unless, without_slopes
+from ssrjax._core.arrays import nan_unless, without_slopes
 from ssrjax._core.compiling import stage
+from ssrjax._core.derivatives import with_lazy_slopes
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution
 from ssrjax._execute.batch import map_lanes
@@ -105,14 +107,17 @@ class Quantiles(Method):
         fit, draws = chunk.fit, chunk.prepared
         psi = targets_at(draws, fit, without_slopes(target) if target.is_sampled else target)
         bounds = _quantile_bounds(draws, psi, chunk.miss, side, self.has_estimate)
-        if isinstance(target, ModelTarget) and target.is_sampled and not is_eager(target):
-            gaps = jnp.where(draws.weights > 0, jnp.abs(psi - bounds.ends[0]), jnp.inf)
-            rows = jnp.argsort(lax.stop_gradient(gaps))[:_NEAREST]
-            laws = reshaped(fit.layout.laws(fit.given, draws.values[rows].T), (_NEAREST,))
-            bounds = bounds._replace(
-                ends=bounds.ends + lax.map(functools.partial(slopes_in_model, target), laws).mean()
-            )
+        if isinstance(target, ModelTarget) and target.is_sampled:
+            again = Partial(_with_slopes, bounds.ends, fit._replace(samples=None), target, draws, psi)
+            bounds = bounds._replace(ends=with_lazy_slopes(bounds.ends, again))
         return jax.tree.map(lambda x: x[..., None], bounds)
+
+
+def _with_slopes(ends: Array, fit: Fitted, target: ModelTarget, draws: Draws, psi: Array) -> Array:
+    gaps = jnp.where(draws.weights > 0, jnp.abs(psi - ends[0]), jnp.inf)
+    rows = jnp.argsort(lax.stop_gradient(gaps))[:_NEAREST]
+    laws = reshaped(fit.layout.laws(fit.given, draws.values[rows].T), (_NEAREST,))
+    return ends + lax.map(functools.partial(slopes_in_model, target), laws).mean()
 
 
 class Credible(Quantiles):

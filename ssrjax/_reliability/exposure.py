@@ -15,7 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import float_type, is_concrete, margin, nan_unless, no_slope, no_slope_where, without_slopes
+from ssrjax._core.arrays import (
+    float_type,
+    is_concrete,
+    is_wide,
+    margin,
+    nan_unless,
+    no_slope,
+    no_slope_where,
+    without_slopes,
+)
 from ssrjax._core.backends import large_on_gpu
 from ssrjax._core.compiling import stage
 from ssrjax._core.lanes import any_lane, materialised, steps_at_once
@@ -107,6 +116,13 @@ def range_left(service: Service, dtype: DType) -> Array:
 
 
 @stage()
+def rough_range_left(service: Service) -> Array:
+    """`range_left`, for a fraction of the cost, and with no margin."""
+    shares = _surveyed(service, float_type(service), np.append(_SURVEY, [0, 1]))
+    return jnp.maximum(jnp.stack([shares.min(), shares.max()]), 0)
+
+
+@stage()
 def is_rough(service: Service) -> Array:
     """Whether the degradation has more detail than the short rule's nodes show."""
     if service.degradation is None:
@@ -179,6 +195,8 @@ def _careful_mean(stress: Distribution, service: Service, capacities: Array) -> 
     ends = _log_breaking(stress, capacities, service.left((end + sliver * gauss).ravel())[:, None])
     share = jnp.exp(jnp.where(logs == -jnp.inf, logs, jnp.minimum(ends - jnp.maximum(logs, -1e30), 30))).mean(0)
     logs += jnp.log1p(share * (sliver / end)) - jnp.log1p(sliver / end)
+    if not is_wide(logs):  # rounding the time moves the mean by so much
+        errors += lax.stop_gradient(share) * jnp.finfo(dtype).eps
     if not stress.has_no_atoms:  # the time at which a load's atom starts to break the system moves, unseen
         logs = no_slope(logs, jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves((stress, service, capacities))]))
     return logs, errors

@@ -25,7 +25,7 @@ from ssrjax._core.backends import large_on_gpu
 from ssrjax._core.compiling import stage
 from ssrjax._core.entry import entry
 from ssrjax._core.lanes import any_lane
-from ssrjax._core.types import ArrayLike, Numeric
+from ssrjax._core.types import ArrayLike, Flags, Numeric
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.conversion import SciPyLaw, as_distribution
 from ssrjax._execute.batch import map_problems
@@ -98,14 +98,19 @@ class ServiceLife(Lifetime):
         shape = self.batch_shape
         return map_problems(_moments, (count,), self.with_batch_shape(shape), None, shape, 2**16)
 
+    def is_rounded_away(self, x: Array | None = None) -> Flags:
+        """The integral sees that for itself, where it counts as error."""
+        return np.False_
+
+    @entry("computing the service life")
     def public_method_at(self, method: str, x: ArrayLike) -> Array:
+        """The tails take the route of any other probability: one runs stage by stage, and many on every device."""
         life, x = promote(self, as_real(x, "x"))
-        if not is_eager((life, x)):
-            return Distribution.public_method_at(life, method, x)
-        shape = np.broadcast_shapes(life.batch_shape, np.shape(x))
-        lanes = life.with_batch_shape(shape), broadcast(x, shape)
-        found = _eagerly(method, *lanes)
-        if not shape and np.isnan(found) and not np.isnan(x):
+        if method in ("logcdf", "logsf"):
+            found = _at_any_time(method == "logsf", x, *life.outcomes_at(_positive(x)))
+        else:
+            found = Distribution.public_method_at(life, method, x)
+        if not found.shape and is_concrete((life, x, found)) and np.isnan(found) and not np.isnan(x):
             _check_degradation(life, x if method.startswith("log") else 0.0)
             raise ValueError(
                 f"The service life's integral missed its tolerance at {show(x)}. The degradation may be too rough, or "
@@ -157,14 +162,6 @@ def _moment_terms(life: ServiceLife, powers: Array, t: Array) -> Values:
     return Values(logs, None, jnp.broadcast_to(~accurate, logs.shape).astype(t.dtype))
 
 
-@entry("computing the service life")
-def _eagerly(method: str, life: ServiceLife, x: Any) -> Array:
-    """The tails take the route of any other probability: one runs stage by stage, and many on every device."""
-    if method not in ("logcdf", "logsf"):
-        return Distribution.public_method_at(life, method, x)
-    return _at_any_time(method == "logsf", x, *life.outcomes_at(_positive(x)))
-
-
 @stage()
 def _positive(x: Array) -> Array:
     return jnp.where((x > 0) & (x < np.inf), x, 1)
@@ -172,8 +169,8 @@ def _positive(x: Array) -> Array:
 
 @stage(0)
 def _at_any_time(upper: bool, x: Array, tails: Tails, accurate: Array) -> Array:
-    outside = jnp.where(jnp.isnan(x), x, jnp.where((x > 0) != upper, 0, -np.inf))
-    return jnp.where((x > 0) & (x < np.inf), jnp.where(accurate, tails[upper], np.nan), outside)
+    inside, outside = (x > 0) & (x < np.inf), jnp.where((x > 0) != upper, 0, -np.inf)
+    return nan_unless(jnp.where(inside, tails[upper], outside), jnp.where(inside, accurate, ~jnp.isnan(x)))
 
 
 def _check_degradation(life: ServiceLife, end: Any) -> None:

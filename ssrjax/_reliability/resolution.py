@@ -16,17 +16,21 @@ from ssrjax._distributions.joint_base import Joint
 from ssrjax._reliability.arguments import Lifetime, Strength
 from ssrjax._reliability.dependence import marginal
 from ssrjax._reliability.effects import LoadEffects
+from ssrjax._reliability.exposure import Service, rough_range_left
 from ssrjax._reliability.groups import Groups
 
 
-def is_unresolved(strengths: Sequence[Strength], stresses: Sequence[Any], order: tuple[int, ...] = ()) -> Flags:
-    """For one lane. It is never so in float64. `order` is that of `SharedLoads`."""
+def is_unresolved(
+    strengths: Sequence[Strength], stresses: Sequence[Any], order: tuple[int, ...] = (), service: Service | None = None
+) -> Flags:
+    """For one lane. It is never so in float64. `order` is that of `SharedLoads`, and a `service` may weaken it."""
     if float_type(strengths, stresses) == np.float64:
         return np.False_
     sides = [marginal(law) if isinstance(law, Joint) else law for law in strengths], stresses
     if any(isinstance(law, Lifetime) for side in sides for law in side):  # its own integral is checked
         return np.False_
-    return _is_unresolved(Groups.of(sides[0]), Groups.of(sides[1]), order)
+    shares = rough_range_left(service) if service and service.weakens else None
+    return _is_unresolved(Groups.of(sides[0]), Groups.of(sides[1]), order, shares)
 
 
 def _outline(law: Distribution | LoadEffects, _: None) -> Array:
@@ -43,9 +47,12 @@ def _outline(law: Distribution | LoadEffects, _: None) -> Array:
 
 
 @stage(2)
-def _is_unresolved(strengths: Groups, stresses: Groups, order: tuple[int, ...]) -> Array:
+def _is_unresolved(strengths: Groups, stresses: Groups, order: tuple[int, ...], shares: Array | None) -> Array:
     x, y = (lax.stop_gradient(side).map(_outline).reshape(-1, 4) for side in (strengths, stresses))
     (strength, own, low, _), (stress, other, _, high) = x.T, (y[np.array(order)] if order else y).T
+    if shares is not None:  # at the time when the two are nearest
+        share = jnp.clip(stress / jnp.where(strength == 0, 1, strength), *shares)
+        strength, own, low = strength * share, own * share, low * shares[0]
     is_random = any(not getattr(law, "has_only_atoms", False) for law in (*strengths.stacks, *stresses.stacks)) | (
         own + other > 0
     )

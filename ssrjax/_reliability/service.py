@@ -27,6 +27,7 @@ from ssrjax._reliability.groups import Groups
 from ssrjax._reliability.peak import WorstLoad, largest_load
 from ssrjax._reliability.probability import ONE_PART, both_sides, by_integral, features, largest
 from ssrjax._reliability.problem import Criticality, Outcome, Problem, Statement
+from ssrjax._reliability.resolution import is_unresolved
 from ssrjax._reliability.sides import Sides, all_valid, draws
 from ssrjax._solve.driver import loop
 from ssrjax._systems.states import fails
@@ -82,6 +83,9 @@ class InService(Sides):
         return both_sides(
             average(chance, law.with_quick_nodes() if isinstance(law, Capacity) else law, Features(rough, steps))
         )
+
+    def _is_unresolved(self) -> Flags:
+        return is_unresolved(self.strengths, self.stresses, service=self.service)
 
     def width(self) -> int:
         return (1 + (cost_of(self.system, len(self.strengths) == 1) + exposure.TIMES) // 4) * 2 * POINTS

@@ -73,7 +73,8 @@ def simulate(
         job = Job(Partial(_trial, without_slopes(common)), lax.stop_gradient(cells), words, np.zeros(0, np.uint32))
         used, failures = _count(job, total, problem, progress)
         counts = cast((used - failures, failures), dtype)
-        found = _with_slope(_interval(side, *counts, used == total, miss), cells, common)
+        found = _interval(side, *counts, used == total, miss)
+        found = with_lazy_slopes(found, Partial(_with_slope, found, cells, common))
         estimates.append(jax.tree.map(lambda x, shape=shape: x.reshape(shape), found))
     return gather(estimates, listed, "")
 
@@ -122,12 +123,7 @@ def _zeros_with_slopes(cells: Problem, common: dict[str, PyTree]) -> Array:
 
 
 def _with_slope(found: Estimate, cells: Problem, common: dict[str, PyTree]) -> Estimate:
-    if is_eager((cells, common)):
-        return found
-    zero, failure = (
-        with_lazy_slopes(jnp.zeros_like(found.level), Partial(_zeros_with_slopes, cells, common)),
-        found.failure,
-    )
+    zero, failure = _zeros_with_slopes(cells, common), found.failure
     value, lower, upper = (x + zero for x in (found.value, found.lower, found.upper))
     complement = tuple(x - zero for x in (failure.value, failure.lower, failure.upper))
     return found._replace(value=value, lower=lower, upper=upper, se=no_slope(found.se, zero), complement=complement)

@@ -109,3 +109,18 @@ def test_a_fixed_load_breaks_a_weak_part_when_it_first_comes():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         ssr.service_life(STRENGTH, LOAD, **{"rate": 1.0} | options).cdf(50.0)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_float32_flags_a_narrow_strength_that_weakens_to_its_load(wrap):
+    def chance(scale):
+        strength, load = ssr.Normal(loc=np.float32(100), scale=scale), ssr.Normal(loc=np.float32(50), scale=scale)
+        return ssr.service_life(strength, load, rate=np.float32(1), degradation=lambda t: 1 - t / 128).cdf(
+            np.float32(64)
+        )
+
+    wide, narrow = wrap(chance)(np.array([1, 1e-3], np.float32))
+    times, strengths = (np.arange(20_000) + 0.5) * 64 / 20_000, np.linspace(92, 108, 321)
+    exposure = 64 * stats.norm.sf(strengths[:, None] * (1 - times / 128), 50).mean(1)
+    assert wide == pytest.approx(np.trapezoid(-np.expm1(-exposure) * stats.norm.pdf(strengths, 100), strengths), 2e-3)
+    assert np.isnan(narrow)
