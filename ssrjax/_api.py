@@ -46,7 +46,8 @@ from ssrjax._distributions.proportional import ProportionalHazard, ProportionalR
 from ssrjax._distributions.shocks import MarshallOlkin
 from ssrjax._distributions.transformed import Scaled, Shifted, Truncated
 from ssrjax._fit.fit import fit, fit_joint, fit_sample
-from ssrjax._fit.grouped import GroupedFit
+from ssrjax._fit.fleet.grouped import GroupedFit
+from ssrjax._fit.fleet.together import FleetFit
 from ssrjax._fit.one_of import ChosenFit, OneOf
 from ssrjax._fit.results import Fit, SampleFit
 from ssrjax._intervals.bootstrap import bootstrap
@@ -114,6 +115,7 @@ __all__ = [
     "Evaluation",
     "Exponential",
     "Fit",
+    "FleetFit",
     "Gamma",
     "GammaPrior",
     "GeneralizedExponential",

@@ -8,7 +8,7 @@ import numpy as np
 
 import ssrjax as ssr
 from ssrjax._diagnostics.screening import screen
-from ssrjax._fit.one_choice import side_aics
+from ssrjax._fit.fleet.one_choice import side_aics
 from ssrjax._intervals.bootstrap import resampled
 from ssrjax._targets.question import Question
 

@@ -42,7 +42,7 @@ def test_every_form_of_import_is_seen():
 
 @pytest.mark.parametrize("folder", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")))
 def test_a_folder_imports_only_from_those_before_it(folder):
-    names = {name for path in (PACKAGE / folder).glob("*.py") for name in imported(path.read_bytes(), folder)}
+    names = {name for path in (PACKAGE / folder).rglob("*.py") for name in imported(path.read_bytes(), folder)}
     others = {name.split(".")[1] for name in names if name.startswith("ssrjax.")} & set(LEVEL) - {folder}
     assert not [name for name in others if LEVEL[name] >= LEVEL[folder]]
 
@@ -62,8 +62,8 @@ def circle(sources):
 
 
 SOURCES = {
-    f"ssrjax.{path.parent.name}.{path.stem}": path.read_bytes()
-    for path in PACKAGE.glob("*/*.py")
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path.read_bytes()
+    for path in PACKAGE.glob("*/**/*.py")
     if path.stem != "__init__"
 }
 

@@ -23,8 +23,9 @@ from ssrjax._core.lanes import materialised
 from ssrjax._execute.threefry import fold_in, uniform
 from ssrjax._math import linalg
 from ssrjax._math import logspace as ls
+from ssrjax._math.korobov import lattice
 from ssrjax._solve.driver import in_turn, loop
-from ssrjax._targets.weighted import effective_size, lattice
+from ssrjax._targets.weighted import effective_size
 
 _WIDTH = 0.85
 """Of the proposal, which is Student's t with four degrees of freedom along each axis, in standard deviations."""

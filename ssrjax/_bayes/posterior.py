@@ -26,7 +26,8 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import ArrayLike, ParameterValue, PyTree
 from ssrjax._distributions.parameters import NONNEGATIVE, Parametric, declare
 from ssrjax._execute.batch import map_lanes
-from ssrjax._fit.by_group import by_group
+from ssrjax._fit.checking import check_alone
+from ssrjax._fit.fleet.by_group import by_group
 from ssrjax._fit.posing import data_width
 from ssrjax._fit.results import Fit, Fitted
 from ssrjax._integrate.integrand import Scores, Values, tolerance
@@ -142,6 +143,7 @@ def posterior(fit: Fit, system: Systems = None, *, prior: GammaPrior | None = No
         0.7736
     """
     targets, listed = as_targets(fit, system)
+    check_alone(fit, "posterior")
     _check(fit, targets)
     if prior is not None and not isinstance(prior, GammaPrior):
         raise ValueError(f"prior must be a GammaPrior, or None for the default, but is {prior!r}.")

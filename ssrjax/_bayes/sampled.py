@@ -35,8 +35,8 @@ from ssrjax._core.types import ArrayLike, Flags, Tree
 from ssrjax._distributions.closed import as_closed
 from ssrjax._distributions.copula import Copula
 from ssrjax._execute.batch import map_problems
-from ssrjax._fit.by_group import by_group
-from ssrjax._fit.checking import check_fit
+from ssrjax._fit.checking import check_alone, check_fit
+from ssrjax._fit.fleet.by_group import by_group
 from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import Fittings, as_one
 from ssrjax._intervals.quantiles import Draws, targets_at
@@ -211,6 +211,7 @@ def sample_posterior(
         0.73
     """
     key, fit = check_key(key), check_fit(as_one(fit))
+    check_alone(fit, "sample_posterior")
     question = Question.of(model, system, transform, copula, None if approximation else key, approximation)
     targets, listed = question.targets(fit), question.listed
     if (count := max(256, 1 << (check_count(draws, "draws") - 1).bit_length())) > MOST_DRAWS:

@@ -70,6 +70,7 @@ class Status(enum.IntEnum):
     ROUNDED = 37, "float32 rounds away the scatter of values that lie so far from 0, so call ssrjax.configure() first"
     EXTREME_UNITS = 38, "a family of your own needs data between 1e-100 and 1e100, or 1e-12 and 1e12 in float32"
     MARGIN_MOVES = 39, "the fitted laws change the margin itself, or an edge of a support, so no draws serve them all"
+    TOO_FEW_GROUPS = 40, "a spread can be bounded only by three or more groups that have a failure"
 
 
 def first_fault(*checks: tuple[Flags, Array | Status]) -> Array:

@@ -15,8 +15,8 @@ from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.result import Result
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution
-from ssrjax._fit.by_group import by_group
-from ssrjax._fit.checking import check_fit
+from ssrjax._fit.checking import check_alone, check_fit
+from ssrjax._fit.fleet.by_group import by_group
 from ssrjax._fit.maximum import maximize
 from ssrjax._fit.one_of import best_of
 from ssrjax._fit.planning import unshared
@@ -92,7 +92,7 @@ def goodness_of_fit(key: Array, fit: Fitted, *, resamples: int = 999) -> Goodnes
         ['strength', 'stress']
     """
     key = check_key(key)
-    fit = best_of(fit)
+    check_alone(fit := best_of(fit), "goodness_of_fit")
     names = [side.sample_name for side in check_fit(fit).layout.sides if side.has_values]
     if not names:
         raise ValueError("The fit cannot be tested: a summary says nothing of the law's shape. Give the values.")

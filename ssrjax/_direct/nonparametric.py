@@ -16,7 +16,7 @@ from ssrjax._core.types import ArrayLike
 from ssrjax._direct.bundle_counts import PART_LIMIT, bundle_shares
 from ssrjax._distributions import gamma_ratio
 from ssrjax._execute.batch import map_lanes
-from ssrjax._fit.by_group import by_group
+from ssrjax._fit.fleet.by_group import by_group
 from ssrjax._fit.posing import common_batch, data_width
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails

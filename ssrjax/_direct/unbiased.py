@@ -15,7 +15,7 @@ from ssrjax._core.arrays import is_wide, nan_unless
 from ssrjax._core.entry import entry
 from ssrjax._distributions.closed import as_closed
 from ssrjax._distributions.gamma_ratio import CERTAIN
-from ssrjax._fit.by_group import by_group
+from ssrjax._fit.fleet.by_group import by_group
 from ssrjax._fit.posing import data_width
 from ssrjax._fit.results import Fit
 from ssrjax._intervals.exact import why_not_exact

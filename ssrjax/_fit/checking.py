@@ -12,3 +12,12 @@ def check_fit(fit: object) -> Fitted:
     if not isinstance(fit, Fitted):
         raise ValueError(f"fit must be the result of ssrjax.fit or ssrjax.fit_sample, but is {type(fit).__name__}.")
     return fit
+
+
+def check_alone(fit: object, operation: str) -> None:
+    """For an operation that takes a fit's own data for all of its likelihood."""
+    if any(isinstance(each, Fitted) and each.layout.borrows for each in (fit, getattr(fit, "base", None))):
+        raise ValueError(
+            f"{operation} cannot allow for what the groups of a fit with common= or random= have in common. For "
+            "bounds, use ssrjax.estimate."
+        )

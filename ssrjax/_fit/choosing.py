@@ -117,3 +117,13 @@ def _variants(
     maxima = for_each(len(picks), lambda index: Maxima.of(fit(index)), posed, len(posed.batch_shape))
     first = jax.tree.map(lambda x: x[(slice(None),) * len(posed.batch_shape) + (0, ...)], maxima)
     return Variants(posed.with_maximum(result, *first), maxima, forms)
+
+
+def fit_batch(result: type[Fitted], entries: list[Given], settings: Settings) -> Any:
+    """For data with no groups. If one concrete data set has no fit, that is an error."""
+    if chooses(entries):
+        return fit_choice(result, entries, settings)
+    fitted = pose(entries, settings).solved(result, settings.optimizer)
+    if not fitted.batch_shape and is_concrete(fitted.status) and np.asarray(fitted.status):
+        raise ValueError(explain(fitted, settings.optimizer is not None))
+    return fitted

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import optax
 
-from ssrjax._core.arrays import is_concrete
 from ssrjax._core.checks import check_choice
 from ssrjax._core.methods import CRITERIA
 from ssrjax._core.types import ArrayLike
@@ -19,15 +18,12 @@ from ssrjax._distributions.joint import Exchangeable
 from ssrjax._distributions.joint_base import Joint
 from ssrjax._distributions.minima import Exponential
 from ssrjax._distributions.shocks import MarshallOlkin
-from ssrjax._fit.by_group import for_groups, is_grouped, split_of
-from ssrjax._fit.choosing import chooses, fit_choice
-from ssrjax._fit.faults import explain
-from ssrjax._fit.grouped import GroupedFit, for_lanes
-from ssrjax._fit.layout import Side
-from ssrjax._fit.one_choice import pooled_aics, ranked_by
+from ssrjax._fit.choosing import fit_batch
+from ssrjax._fit.fleet.by_group import is_grouped
+from ssrjax._fit.fleet.fitting import fit_groups
 from ssrjax._fit.one_of import ChosenFit, OneOf
 from ssrjax._fit.planning import Family, Fixed, Regress
-from ssrjax._fit.posing import Given, Settings, is_law, pose
+from ssrjax._fit.posing import Given, Settings, is_law
 from ssrjax._fit.results import Fit, Fitted, SampleFit
 from ssrjax._reliability.arguments import Names
 from ssrjax._reliability.effects import LoadEffects
@@ -66,6 +62,8 @@ def fit(
     criterion: str = "likelihood",
     optimizer: Optimizer = None,
     copula: Copula | None = None,
+    common: Names = None,
+    random: Names = None,
 ) -> Fit: ...
 def fit(
     strength: SideData,
@@ -78,6 +76,8 @@ def fit(
     criterion: str = "likelihood",
     optimizer: optax.GradientTransformation | None = None,
     copula: Copula | None = None,
+    common: Names = None,
+    random: Names = None,
 ) -> Fit | ChosenFit:
     """Fit the strength's and the stress's laws by maximum likelihood.
 
@@ -100,10 +100,13 @@ def fit(
         optimizer: An Optax optimiser whose steps can settle, such as `optax.lbfgs()` or `optax.adam(0.05)`, in place of
             the safeguarded Newton default.
         copula: The data are pairs, row by row, and the parameter of this copula is fitted too, from its value here.
+        common: For samples with `by=`, the parameters that have one value in all the groups.
+        random: For those too, the scale or the location, if its values in the groups are drawn from one normal law. For
+            a scale, that is of its log. The other parameters of its law are then common.
 
     Returns:
         A `Fit`, whose arrays lead with the batch's axes. Data of shape (..., n) have the batch shape (...). If a
-        sample has groups, it is a `GroupedFit`.
+        sample has groups, it is a `GroupedFit`, and with `common` or `random` a `FleetFit`.
 
     Examples:
         >>> x, y = datasets.carbon_fibre()
@@ -121,7 +124,7 @@ def fit(
             if isinstance(families, Mapping) and label not in families and not is_law(data):
                 raise ValueError(f"family has no entry for the {role}{'' if label is None else f' of {label!r}'}.")
             entries.append((role, label, data, families.get(label) if isinstance(families, Mapping) else families))
-    return _fit(Fit, entries, Settings(shared, fixed, regress, criterion, optimizer, copula))
+    return _fit(Fit, entries, Settings(shared, fixed, regress, criterion, optimizer, copula, common, random))
 
 
 @overload
@@ -137,6 +140,8 @@ def fit_sample(
     regress: Regress = None,
     criterion: str = "likelihood",
     optimizer: Optimizer = None,
+    common: Names = None,
+    random: Names = None,
 ) -> SampleFit: ...
 def fit_sample(
     sample: SampleLike,
@@ -146,6 +151,8 @@ def fit_sample(
     regress: Regress = None,
     criterion: str = "likelihood",
     optimizer: optax.GradientTransformation | None = None,
+    common: Names = None,
+    random: Names = None,
 ) -> SampleFit | ChosenFit:
     """Fit one law to one sample, or to a batch of them. The arguments are those of `fit`.
 
@@ -154,13 +161,17 @@ def fit_sample(
 
     Returns:
         A `SampleFit`, whose arrays lead with the batch's axes; with `OneOf`, a `ChosenFit`; or for a sample
-        with groups, a `GroupedFit`.
+        with groups, a `GroupedFit` or a `FleetFit`.
 
     Examples:
         >>> print(f"{fit_sample([1.0, 2.0, 3.0], Exponential).distribution.rate:.4f}")
         0.5000
     """
-    return _fit(SampleFit, [("", None, sample, family)], Settings(None, fixed, regress, criterion, optimizer))
+    return _fit(
+        SampleFit,
+        [("", None, sample, family)],
+        Settings(None, fixed, regress, criterion, optimizer, None, common, random),
+    )
 
 
 def fit_joint(
@@ -246,36 +257,8 @@ def _fit(result: type[Fitted], entries: list[Any], settings: Settings) -> Any:
     check_optimizer(settings.optimizer)
     check_choice(settings.criterion, "criterion", CRITERIA)
     entries = [Given.of(*entry) for entry in entries]
-    return (_fit_groups if any(is_grouped(entry.data) for entry in entries) else _fit_batch)(result, entries, settings)
-
-
-def _fit_groups(result: type[Fitted], entries: list[Given], settings: Settings) -> GroupedFit:
-    names = [Side(entry.role, entry.label, None).sample_name for entry in entries]
-    split, batches = split_of({name: entry.data for name, entry in zip(names, entries, strict=True)}), []
-    for lanes in split.lanes:
-        own = [
-            entry._replace(
-                data=for_groups(entry.data, name, split, lanes), family=for_groups(entry.family, "family", split, lanes)
-            )
-            for name, entry in zip(names, entries, strict=True)
-        ]
-        fixed = settings.fixed
-        if isinstance(fixed, Mapping):
-            fixed = {name: for_lanes(value, name, split.labels.count, lanes) for name, value in fixed.items()}
-        batches.append(_fit_batch(result, own, settings._replace(fixed=fixed)))
-    if chooses(entries):
-        repeated = [
-            i for i, (_, _, x, _) in enumerate(entries) if isinstance(x, Sample) and not (x.grouping or x.batch_shape)
-        ]
-        aics = pooled_aics(batches, list(map(len, split.members)), repeated)[0]
-        batches = [ranked_by(batch, aics) for batch in batches]
-    return GroupedFit.of(split, batches)
-
-
-def _fit_batch(result: type[Fitted], entries: list[Given], settings: Settings) -> Any:
-    if chooses(entries):
-        return fit_choice(result, entries, settings)
-    fitted = pose(entries, settings).solved(result, settings.optimizer)
-    if not fitted.batch_shape and is_concrete(fitted.status) and np.asarray(fitted.status):
-        raise ValueError(explain(fitted, settings.optimizer is not None))
-    return fitted
+    if any(is_grouped(entry.data) for entry in entries):
+        return fit_groups(result, entries, settings)
+    if settings.joins_groups:
+        raise ValueError("common= and random= are for groups. Give each row's label, as in Sample(values, by=lots).")
+    return fit_batch(result, entries, settings)

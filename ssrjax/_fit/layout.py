@@ -28,6 +28,10 @@ class Slope:
     level: str | None = None
     """For a category, the level whose rows have 1 in the column."""
 
+    def described(self) -> tuple[str, str, str | None]:
+        """As `planned_again` takes it."""
+        return self.target, self.covariate, self.level
+
     @property
     def column(self) -> str:
         return self.covariate if self.level is None else f"{self.covariate}[{self.level}]"
@@ -76,6 +80,8 @@ class Side:
     criterion: str = "likelihood"
     tied_to: int | None = None
     """If its law is `Dependent`, the side whose rows are paired with its own."""
+    lends: bool = False
+    """Whether it is no side at all, and holds the draws of what a fleet's groups have in common."""
 
     @property
     def sample_name(self) -> str:
@@ -130,7 +136,7 @@ class Layout:
         """`laws`, each at the covariates of its sample's rows, and given the stresses that they are paired with."""
         laws = list(self.laws(given, values))
         for side, rows in enumerate(data):
-            for target in self.sides[side].regressed:
+            for target in self.sides[side].regressed if rows else ():
                 assert rows and rows.covariates
                 slopes = self.slopes(side, target)
                 columns = [rows.covariates[slope.column] for slope in slopes.values()]
@@ -187,7 +193,9 @@ class Layout:
     def by_roles(self, laws: Sequence[Distribution]) -> list[Any]:
         """The laws as a user's function takes them: the strength and the stress, or one sample's law."""
         margins = list(map(margin_of, laws))
-        return [self.by_role(role, margins) for role in dict.fromkeys(side.role for side in self.sides)]
+        return [
+            self.by_role(role, margins) for role in dict.fromkeys(side.role for side in self.sides if not side.lends)
+        ]
 
     @property
     def searched(self) -> tuple[int, ...]:
@@ -204,6 +212,11 @@ class Layout:
         return self.sides[0].criterion
 
     @property
+    def borrows(self) -> bool:
+        """Whether other groups have a say in the fit, so that its own data are not all of its likelihood."""
+        return any(side.lends for side in self.sides)
+
+    @property
     def is_regression(self) -> bool:
         return any(side.regressed for side in self.sides)
 
@@ -218,6 +231,13 @@ class Layout:
         return not any(any(side.moving) for side in self.sides)
 
 
+LENDER = Side("fleet", None, None, lends=True)
+
+
+def with_lender(layout: Layout) -> Layout:
+    return dataclasses.replace(layout, sides=(*layout.sides, LENDER))
+
+
 def leaf(law: Distribution, name: str) -> Array:
     """A law has no slope, so that is 0."""
     return cast(Array, next((entry.value for entry in law.scalar_entries() if entry.name == name), 0.0))
@@ -230,6 +250,15 @@ def moved(link: str, value: Array, change: Array) -> Array:
     if link == "logit":
         return value / (value + (1 - value) * elementary.exp(-change))
     return value + change
+
+
+def linked(link: str, value: Array) -> Array:
+    """A parameter on the scale of its link."""
+    return jnp.log(value) if link == "log" else jax.scipy.special.logit(value) if link == "logit" else value
+
+
+def unlinked(link: str, value: Array) -> Array:
+    return elementary.exp(value) if link == "log" else jax.nn.sigmoid(value) if link == "logit" else value
 
 
 def generic(law: Distribution, names: Sequence[str], variant: int = 0) -> Distribution:

@@ -74,9 +74,9 @@ def off_the_atoms(layout: Layout, index: int, law: Distribution, data: Data) -> 
     return data.exact & (typical.log_density_at(data.lower) == -jnp.inf)
 
 
-def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Array:
-    """Why this sample cannot be fitted, if it cannot."""
-    lower, upper = data.ends
+def data_status(layout: Layout, index: int, law: Distribution, data: Data, free: Sequence[int] | None = None) -> Array:
+    """Why this sample cannot be fitted, if it cannot. `free` are the parameters that it alone must settle."""
+    (lower, upper), free = data.ends, layout.owned(index) if free is None else free
     first, last = data.extent()
     if data.upper is None:
         impossible = outside(layout, index, law, first, first)[0] | outside(layout, index, law, last, last)[1]
@@ -92,16 +92,17 @@ def data_status(layout: Layout, index: int, law: Distribution, data: Data) -> Ar
         and data.counts is not None
         and (data.exact & (data.weights % 1 + (data.weights > 1) > 0)).any(0)
     )
-    malformed, leaves = data.malformed(), [i for i in layout.owned(index) if not layout.parameters[i].slope]
+    malformed, leaves = data.malformed(), [i for i in free if not layout.parameters[i].slope]
+    has_scatter = sum(not layout.parameters[i].slope for i in layout.owned(index)) > 1
     return first_fault(
         (malformed != 0, malformed),
         (repeated, Status.BAD_COUNT),
         (impossible, Status.OUTSIDE_SUPPORT),
-        (one_sided, Status.ALL_CENSORED),
+        (one_sided & bool(free), Status.ALL_CENSORED),
         ((last <= first) & (len(leaves) > 1), Status.CONSTANT),  # one point explains every row
-        (not is_wide(lower) and law.has_no_atoms and len(leaves) > 1 and is_narrow(first, last), Status.ROUNDED),
+        (not is_wide(lower) and law.has_no_atoms and has_scatter and is_narrow(first, last), Status.ROUNDED),
         (not law.is_built_in and _is_extreme(first, last), Status.EXTREME_UNITS),
-        *regression.faults(layout, index, data),
+        *regression.faults(layout, index, data, free),
     )
 
 

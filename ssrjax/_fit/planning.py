@@ -84,7 +84,10 @@ def plan(
 
 
 def planned_again(
-    sides: list[Side], laws: list[Distribution], free: Sequence[tuple[tuple[Place, ...], tuple[str, str, str] | None]]
+    sides: list[Side],
+    laws: list[Distribution],
+    free: Sequence[tuple[tuple[Place, ...], tuple[str, str, str | None] | None]],
+    categories: tuple[tuple[str, Levels], ...],
 ) -> Layout:
     """From each free parameter's places and, if it is a slope, its target, its covariate and its level."""
     planner = _Planner(sides, laws)
@@ -97,7 +100,12 @@ def planned_again(
         for side, _ in places:
             own = planner.regressed.setdefault((side, target), {})
             own[covariate] = None if level is None else (*(own.get(covariate) or ("",)), level)
-    return planner.layout()
+    return dataclasses.replace(planner.layout(), categories=categories)
+
+
+def places_of(sides: Sequence[Side], laws: Sequence[Distribution], name: str, argument: str) -> list[Place]:
+    """The leaves that a user's name stands for."""
+    return _Planner(list(sides), list(laws)).locate(name, argument)
 
 
 def _covariates(names: Names, argument: str) -> tuple[str, ...]:
@@ -117,11 +125,13 @@ def _check_ranks(side: Side, law: Distribution, regress: Regress) -> None:
         )
 
 
-def position_of(law: Distribution) -> str:
+def position_of(law: Distribution, argument: str = "regress") -> str:
     """The parameter that says how strong a law is, and not how it is spread."""
     found = law.entries_matching
     names = [name for name in found("loc") if name not in edge_roles(law, (name,))[1]]
-    if not (names := names or found("mu") or found("scale") or found("rate")):
+    if not (names := names or found("mu") or found("scale") or found("rate")) and argument == "random":
+        raise ValueError(f"random= needs a parameter named loc, mu, scale or rate, and {type(law).__name__} has none.")
+    if not names:
         raise ValueError(f'Say which parameter of {type(law).__name__} to regress, as in regress={{"name": [...]}}.')
     return names[0]
 

@@ -25,7 +25,7 @@ from ssrjax._fit.maximum import Peak, maximize
 from ssrjax._fit.planning import Fixed, Regress, plan, template
 from ssrjax._fit.receding import with_limits
 from ssrjax._fit.results import Fitted
-from ssrjax._reliability.arguments import Names
+from ssrjax._reliability.arguments import Names, as_names
 from ssrjax._reliability.coupled import check_copula
 from ssrjax._reliability.effects import LoadEffects
 from ssrjax._samples.inputs import module_for
@@ -62,6 +62,12 @@ class Settings(NamedTuple):
     criterion: str
     optimizer: Optimizer
     copula: Copula | None = None
+    common: Names = None
+    random: Names = None
+
+    @property
+    def joins_groups(self) -> bool:
+        return bool(as_names(self.common, "common") or as_names(self.random, "random"))
 
 
 class Posed(NamedTuple):
@@ -191,7 +197,7 @@ def run_fit(
 
 
 def data_width(samples: Sequence[Sample | None]) -> int:
-    return max(sample.lower.shape[-1] for sample in samples if sample)
+    return max((sample.lower.shape[-1] for sample in samples if sample), default=1)
 
 
 def _kernel(

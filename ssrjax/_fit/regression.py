@@ -22,7 +22,7 @@ from ssrjax._core.rounding import is_coarse
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import AnyArray, DType, Flags
 from ssrjax._distributions.law import Points
-from ssrjax._fit.layout import Layout, Slope, moved
+from ssrjax._fit.layout import Layout, Slope, linked, moved
 from ssrjax._math import linalg
 from ssrjax._samples.data import Data
 from ssrjax._samples.inputs import Levels, label_text, module_for
@@ -30,7 +30,6 @@ from ssrjax._samples.sample import Sample
 
 Origin = dict[str, AnyArray]
 """For each column, a value for each data set."""
-_LINKS: dict[str, Callable[[Array], Array]] = {"log": jnp.log, "logit": jax.scipy.special.logit}
 
 
 def covariates_of(sample: Sample | None) -> dict[str, Levels | None]:
@@ -122,9 +121,10 @@ def is_one_sided(data: Data, rows: Array) -> Array:
     return ~((rows & (upper < jnp.inf)).any(0) & (rows & (lower > -jnp.inf)).any(0))
 
 
-def faults(layout: Layout, side: int, data: Data) -> list[tuple[Flags, Status]]:
-    """Why a side's covariates cannot be fitted, as `first_fault` takes it."""
-    each = [list(layout.slopes(side, target).values()) for target in layout.sides[side].regressed]
+def faults(layout: Layout, side: int, data: Data, free: Sequence[int]) -> list[tuple[Flags, Status]]:
+    """Why a side's slopes among those `free` parameters cannot be fitted, as `first_fault` takes it."""
+    targets = (layout.slopes(side, target).items() for target in layout.sides[side].regressed)
+    each = [slopes for own in targets if (slopes := [slope for i, slope in own if i in free])]
     found: list[tuple[Flags, Status]] = [(is_collinear(data, slopes), Status.COLLINEAR) for slopes in each]
     if data.upper is not None and (levels := [rows for slopes in each for rows in level_rows(data, slopes).values()]):
         found.append((jax.vmap(functools.partial(is_one_sided, data))(jnp.stack(levels)).any(0), Status.EMPTY_LEVEL))
@@ -215,7 +215,9 @@ def unless_rounded(
     coarse = jnp.array(False)
     for i, slopes in _regressed(layout).items():
         value, scatter = still[..., i], scatters[..., i]
-        size, scatter = (1, scatter / value) if layout.parameters[i].link in _LINKS else (jnp.abs(value), scatter)
+        size, scatter = (
+            (1, scatter / value) if layout.parameters[i].link in ("log", "logit") else (jnp.abs(value), scatter)
+        )
         for j, slope in slopes.items():  # the covariate's own size and spread, in the parameter's terms
             size += jnp.abs(still[..., j]) * (jnp.abs(origin[slope.column]) + scatter / scatters[..., j])
         coarse |= is_coarse(size, scatter)
@@ -237,8 +239,8 @@ def shown(layout: Layout, as_coefficients: bool, origin: Origin, values: Array, 
         if not as_coefficients:
             return [value for value, parameter in zip(values, layout.parameters, strict=True) if not parameter.slope]
         for i, slopes in _regressed(layout).items():
-            link = _LINKS.get(layout.parameters[i].link, jnp.asarray)
-            values[i] = link(values[i]) - added(values[j] * origin[slope.column] for j, slope in slopes.items())
+            change = added(values[j] * origin[slope.column] for j, slope in slopes.items())
+            values[i] = linked(layout.parameters[i].link, values[i]) - change
         return values
 
     return _mapped(convert, values, root)

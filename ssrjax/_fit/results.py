@@ -29,6 +29,7 @@ from ssrjax._distributions.dependent import copula_among, margin_of
 from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.chunks import Kernel
 from ssrjax._fit import regression, storage
+from ssrjax._fit.fleet.lent import shifted_draws
 from ssrjax._fit.given import joined_given, split_given
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.regression import Origin
@@ -146,7 +147,8 @@ class Fitted(Result):
             fit.covariance_root,
             fit.status,
         )
-        fit = fit._replace(estimates=values, covariance_root=root, status=status, given=self.given, origin=origin)
+        given = shifted_draws(self.layout, self.given, shift)
+        fit = fit._replace(estimates=values, covariance_root=root, status=status, given=given, origin=origin)
         samples = tuple(regression.with_shift(sample, shift) for sample in fit.samples)
         fit = fit._replace(samples=samples, has_condition=True)
         if not shape and is_concrete(status) and np.asarray(status) and not np.asarray(self.status):
@@ -220,23 +222,17 @@ class Fitted(Result):
         *,
         data: bool,
         extra: PyTree = None,
-        staged: bool = False,
-        large_lane: bool = False,
+        **options: bool,
     ) -> PyTree:
-        """Run kernel(*static, fit, extra, shared) over the batch. The fit and `extra` have their lanes last."""
+        """Run kernel(*static, fit, extra, shared) over the batch, with the `options` of `map_lanes`.
+
+        The fit and `extra` have their lanes last.
+        """
         lanes, common = split_given(self.given, self.batch_shape)
         samples = tuple(sample.padded() if sample and data else None for sample in self.samples)
         fit = self._replace(given=lanes, samples=samples)
-        return map_lanes(
-            _with_fit,
-            (kernel, static),
-            (fit, extra),
-            (common, shared),
-            self.batch_shape,
-            width,
-            staged=staged,
-            large_lane=large_lane,
-        )
+        shape = self.batch_shape
+        return map_lanes(_with_fit, (kernel, static), (fit, extra), (common, shared), shape, width, None, **options)
 
     def kernel_data(self) -> list[Data | None]:
         return [sample and sample.kernel_data().tidied() for sample in self.samples]
@@ -273,7 +269,8 @@ class Fitted(Result):
         for side, law, sample in zip(self.layout.sides, laws, self.samples, strict=True):
             varies = f"{type(law).__name__}, with {' and '.join(side.regressed)} regressed"
             shown = varies if side.regressed and not self.has_condition else law
-            lines.append(f"{side.name or 'law'}: {shown}, {f'from {sample}' if sample else 'known'}")
+            line = f"{side.name or 'law'}: {shown}, {f'from {sample}' if sample else 'known'}"
+            lines.append("fitted together with the other groups" if side.lends else line)
         if self.origin and self.has_condition:
             lines.append("at " + ", ".join(f"{name} = {show(value)}" for name, value in self.condition().items()))
         lines += [f"fitted by {self.layout.criterion}"] * (self.layout.criterion != "likelihood")
@@ -305,12 +302,12 @@ class Fit(Fitted):
     @property
     def delta(self) -> Array:
         """The stress's power over the strength's, if the two share a baseline."""
-        if len(self.layout.sides) > 2 or not self.layout.closed:
+        if len(self.layout.sides) - self.layout.borrows > 2 or not self.layout.closed:
             raise ValueError(
                 "delta exists only for one strength and one stress with the same baseline: a family closed "
                 'under minima or maxima, with its other parameters shared or fixed, as in shared="shape".'
             )
-        return self._by_lane(_delta, *(as_closed(law).with_batch_shape(self.batch_shape) for law in self.laws()))
+        return self._by_lane(_delta, *(as_closed(law).with_batch_shape(self.batch_shape) for law in self.laws()[:2]))
 
 
 class SampleFit(Fitted):

@@ -13,7 +13,7 @@ from ssrjax._core.labels import Labels
 from ssrjax._core.types import DType
 from ssrjax._distributions.dependent import Dependent, copula_among, margin_of
 from ssrjax._distributions.parameters import Parametric
-from ssrjax._fit.layout import Layout, Side
+from ssrjax._fit.layout import LENDER, Layout, Side
 from ssrjax._fit.planning import planned_again
 from ssrjax._samples.kinds import SAMPLE_KINDS
 from ssrjax._samples.sample import Sample
@@ -42,18 +42,15 @@ def described(fit: Mapping[str, Any], arrays: Mapping[str, Any] | None = None) -
         {
             "role": side.role,
             "label": side.label if isinstance(side.label, str | None) else int(side.label),
-            "law": _encoded(margin_of(law)),
-            "copula": _encoded(copula_among([law])),
+            "law": encoded(margin_of(law)),
+            "copula": encoded(copula_among([law])),
             "is_template": side.templated,
             "sample": sample
-            and {"kind": sample.kind.name} | {name: _encoded(getattr(sample, name)) for name in _COLUMNS},
+            and {"kind": sample.kind.name} | {name: encoded(getattr(sample, name)) for name in _COLUMNS},
         }
         for side, law, sample in zip(layout.sides, fit["given"], fit["samples"], strict=True)
     ]
-    free = [
-        {"owners": p.owners, "slope": p.slope and [p.slope.target, p.slope.covariate, p.slope.level]}
-        for p in layout.parameters
-    ]
+    free = [{"owners": p.owners, "slope": p.slope and p.slope.described()} for p in layout.parameters]
     return {
         "precision": fit["loglik"].dtype.name,
         "criterion": layout.criterion,
@@ -61,9 +58,9 @@ def described(fit: Mapping[str, Any], arrays: Mapping[str, Any] | None = None) -
         "free": free,
         "columns": layout.columns,
         "categories": layout.categories,
-        "origin": _encoded(fit["origin"]),
+        "origin": encoded(fit["origin"]),
         "has_condition": fit["has_condition"],
-        **{name: _encoded((arrays or fit)[name]) for name in ARRAYS},
+        **{name: encoded((arrays or fit)[name]) for name in ARRAYS},
     }
 
 
@@ -84,13 +81,13 @@ def restored_labels(columns: list[dict[str, Any]]) -> Labels:
     return Labels(tuple(x["name"] for x in columns), tuple(np.array(x["values"], x["type"]) for x in columns))
 
 
-def _encoded(item: object) -> object:
+def encoded(item: object) -> object:
     if isinstance(item, jax.Array | np.ndarray | np.number):
         return {"array": pack(np.asarray(item))}
     if isinstance(item, tuple | list):
-        return list(map(_encoded, item))
+        return list(map(encoded, item))
     if isinstance(item, dict):
-        return {"named": {name: _encoded(value) for name, value in item.items()}}
+        return {"named": {name: encoded(value) for name, value in item.items()}}
     if isinstance(item, Stopping):
         return {"stopping": {"removed": list(item.removed), "rule": item.rule}}
     if item is None or isinstance(item, str | int):
@@ -100,7 +97,7 @@ def _encoded(item: object) -> object:
             f"This fit cannot be saved: one of its laws holds a function or a system ({type(item).__name__}), which "
             "JSON cannot store. Save a fit_sample of each sample instead."
         )
-    fields = {field.name: _encoded(getattr(item, field.name)) for field in item.declared_fields()}
+    fields = {field.name: encoded(getattr(item, field.name)) for field in item.declared_fields()}
     return {"family": _name(type(item)), "fields": fields}
 
 
@@ -128,7 +125,7 @@ def _family(name: str, fields: Mapping[str, object]) -> type[Parametric]:
 
 
 def decoded(item: Any, dtype: DType) -> Any:
-    """The inverse of `_encoded`, with its numbers in this precision."""
+    """The inverse of `encoded`, with its numbers in this precision."""
     if not isinstance(item, dict):
         return tuple(decoded(each, dtype) for each in item) if isinstance(item, list) else item
     if "array" in item:
@@ -151,11 +148,12 @@ def restored(body: Mapping[str, Any], dtype: DType) -> dict[str, Any]:
         side = Side(
             each["role"], each["label"], sample and sample.kind, each["is_template"], criterion=body["criterion"]
         )
-        sides.append(dataclasses.replace(side, is_late=columns.get("entry") is not None, tied_to=copula and 1))
+        side = dataclasses.replace(side, is_late=columns.get("entry") is not None, tied_to=copula and 1)
+        sides.append(LENDER if side.role == LENDER.role else side)
         laws.append(Dependent.without_checks(base=law, copula=copula, stress=()) if copula else law)
         samples.append(sample)
     free = [decoded([each["owners"], each["slope"]], dtype) for each in body["free"]]
-    layout = dataclasses.replace(planned_again(sides, laws, free), categories=decoded(body["categories"], dtype))
+    layout = planned_again(sides, laws, free, decoded(body["categories"], dtype))
     rows = [[owners for owners, _ in free].index(parameter.owners) for parameter in layout.parameters]
     order = [body["columns"].index(rows[i]) for i in layout.columns]
     estimates, root, loglik, status = (decoded(body[name], dtype) for name in ARRAYS)

@@ -17,7 +17,8 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.traced import opaque_jit
 from ssrjax._core.types import ArrayLike
 from ssrjax._distributions.copula import Copula
-from ssrjax._fit.by_group import by_group
+from ssrjax._fit.checking import check_alone
+from ssrjax._fit.fleet.by_group import by_group
 from ssrjax._fit.likelihood import row_logliks
 from ssrjax._fit.maximum import maximize
 from ssrjax._fit.results import Fitted
@@ -93,7 +94,8 @@ def bootstrap(
             caution="" if one.layout.regular else edge_caution(interval)
         )
 
-    return checked(envelope(as_one(fit), question, flagged, level, side, key), question.listed, _ADVICE)
+    check_alone(one := as_one(fit), "bootstrap")
+    return checked(envelope(one, question, flagged, level, side, key), question.listed, _ADVICE)
 
 
 class _Centre(NamedTuple):

@@ -5,7 +5,8 @@ from jax import Array
 from ssrjax._core.entry import entry
 from ssrjax._core.types import ArrayLike
 from ssrjax._distributions.copula import Copula
-from ssrjax._fit.by_group import by_group
+from ssrjax._fit.fleet.by_group import by_group
+from ssrjax._fit.fleet.one_group import left_to_itself
 from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import Fittings, as_one
 from ssrjax._intervals.envelope import envelope
@@ -48,8 +49,8 @@ def estimate(
             by keyword or in order. A problem is (strength, stress), (life, time) or a `LimitState`. A list of systems
             or of functions adds a last axis.
         system: That of the problem which a function returns.
-        method: "exact", "rstar", "fiducial", "profile", "logit" or "wald". "auto" is the first of these that
-            applies to the fit's structure. The result names it, and a later release may choose better.
+        method: "marginal", "exact", "rstar", "fiducial", "profile", "logit" or "wald". "auto" is the first of
+            these that applies to the fit's structure. The result names it, and a later release may choose better.
         level: The confidence level, which is one number.
         side: "two-sided", or "lower" or "upper" for a one-sided bound on R.
         transform: For a function that returns a number, the map of its range onto the whole line: "logit" for a
@@ -74,5 +75,7 @@ def estimate(
         found = chosen.estimates(one, targets, check_level(level, side, one.loglik.dtype), side)
         return stacked(found, question.listed)._replace(caution=chosen.caution(one.layout))
 
-    found = envelope(as_one(fit), question, flagged, level, side)
-    return checked(found, question.listed, _TOO_FAR if found.method == "fiducial" else _ADVICE)
+    found = envelope(one := as_one(fit), question, flagged, level, side)
+    if isinstance(one, Fitted) and one.layout.borrows and (alone := left_to_itself(one)):
+        found = found._replace(own=flagged(alone, question.targets(alone)))
+    return checked(found, question.listed, _TOO_FAR if found.method in ("fiducial", "marginal") else _ADVICE)

@@ -10,7 +10,7 @@ from ssrjax._core.types import Flags
 from ssrjax._distributions import gamma_ratio
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fitted
-from ssrjax._intervals.method import Chunk, Method
+from ssrjax._intervals.method import Chunk, Method, needs_likelihood
 from ssrjax._math.logspace import Tails
 from ssrjax._targets.interval import levels
 from ssrjax._targets.target import Linearised, PowerTarget, SystemTarget, Target
@@ -28,8 +28,8 @@ class Exact(Method):
 
 def why_not_exact(layout: Layout, targets: Sequence[Target]) -> str | None:
     fitted = [side for side in layout.sides if side.kind]
-    if layout.criterion != "likelihood":
-        return "it needs a fit by maximum likelihood"
+    if reason := needs_likelihood(layout):
+        return reason
     if not all(isinstance(target, SystemTarget) for target in targets):
         return "it needs a system, whose R is known to be monotone in δ, and not a function"
     if not all(side.kind and side.kind.has_fixed_failures and side.has_values for side in fitted):

@@ -30,19 +30,18 @@ from ssrjax._fit.posing import data_width
 from ssrjax._fit.receding import given_edges
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.method import needs_likelihood
-from ssrjax._intervals.quantiles import Draws, Quantiles, from_draws
-from ssrjax._intervals.resampling import MOST_FAILED, draw_width, over_fits
+from ssrjax._intervals.quantiles import Draws, Quantiles
+from ssrjax._intervals.resampling import MOST_FAILED
 from ssrjax._math import linalg
+from ssrjax._math.korobov import lattice, logistic_draws
 from ssrjax._math.linalg import lengths
 from ssrjax._solve.newton import jacobian
-from ssrjax._targets.interval import Estimate
 from ssrjax._targets.target import Target
-from ssrjax._targets.weighted import lattice
 
 _MOST_DRAWS = 2**19
 _LEAST_EFFECTIVE = 50
-_EDGE_WIDTH, _REST_WIDTH = 0.9, 0.65
-"""Of the proposals, in standard errors. They are Student's t with two degrees of freedom, and logistic."""
+_EDGE_WIDTH = 0.9
+"""Of an edge's proposal, in standard errors. It is Student's t with two degrees of freedom."""
 
 
 class Fiducial(Quantiles):
@@ -70,17 +69,6 @@ class Fiducial(Quantiles):
     def prepared(self, fit: Fitted, draws: int, target: Target | None = None) -> Draws:
         """The fit has no lanes."""
         return draws_for(fit, draws)
-
-    def estimates(self, fit: Fitted, targets: list[Target], miss: Array, side: str) -> list[Estimate]:
-        count = self.draw_count(fit.layout, miss)
-        return over_fits(
-            _estimates, (count, side), None, fit, False, (targets, miss), count * draw_width(fit, targets, 4)
-        )
-
-
-def _estimates(count: int, side: str, _: None, fit: Fitted, shared: tuple[list[Target], Array]) -> list[Estimate]:
-    (targets, miss), draws = shared, draws_for(fit, count)
-    return [from_draws(side, fit, target, draws, miss) for target in targets]
 
 
 def draws_for(fit: Fitted, count: int) -> Draws:
@@ -134,11 +122,11 @@ def _draw(count: int, indices: Array, fit: Fitted) -> tuple[Array, Array, Array,
         values[i], log_proposal = axis.at_distance(coordinates[i]), log_proposal + log_density
     if rest:
         best, root, _, status = given_edges(fit, rest, values, data, points)[0]
-        unfitted, u = status == Status.NO_MAXIMUM, uniform[len(edges) :]
+        unfitted, (t, log_density) = status == Status.NO_MAXIMUM, logistic_draws(uniform[len(edges) :])
         axes |= {i: axis_at(i, value) for i, value in zip(rest, best, strict=True)}
         root = jnp.stack([axes[i].locate(value, row)[1] for i, value, row in zip(rest, best, root, strict=True)])
-        coordinates |= zip(rest, linalg.apply(root, _REST_WIDTH * jnp.log(u / (1 - u))), strict=True)
-        log_proposal += jnp.log(u * (1 - u)).sum(0) - linalg.log_abs_det(root)
+        coordinates |= zip(rest, linalg.apply(root, t), strict=True)
+        log_proposal += log_density - linalg.log_abs_det(root)
 
     def parameters(at: Array) -> Array:
         return jnp.stack([axes[i].at_distance(x) if i in edges else axes[i].value(x) for i, x in enumerate(at)])

@@ -19,6 +19,11 @@ from ssrjax._structural.problem import is_one_sided
 from ssrjax._targets.interval import Bounds, Estimate, assemble, normal_scores
 from ssrjax._targets.target import Linearised, PowerTarget, SystemTarget, Target
 
+_BORROWED = (
+    "With few groups, or with very small ones, {} bounds on a fit with common= or random= miss far more often than "
+    'their level says. The method "marginal" is made for this.'
+)
+
 
 class Chunk(NamedTuple):
     """Some data sets, with their lanes last, and what the method has `prepared` for them."""
@@ -46,6 +51,8 @@ class Method:
 
     def caution(self, layout: Layout) -> str:
         """Why its bounds may not keep their level for this model, if there is a known reason."""
+        if layout.borrows:
+            return _BORROWED.format(self.name)
         return "" if layout.regular else edge_caution(self.name)
 
     def draw_count(self, layout: Layout, miss: Array) -> int:
@@ -92,6 +99,8 @@ def edge_caution(name: str) -> str:
 
 
 def needs_likelihood(layout: Layout) -> str | None:
+    if layout.borrows:
+        return "it cannot allow for what the groups have in common"
     return None if layout.criterion == "likelihood" else f"it is for maximum likelihood, and not {layout.criterion}"
 
 

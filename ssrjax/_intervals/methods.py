@@ -8,10 +8,13 @@ from ssrjax._intervals.delta import Logit, Wald
 from ssrjax._intervals.exact import Exact
 from ssrjax._intervals.fiducial import Fiducial
 from ssrjax._intervals.likelihood_ratio import Profile, RStar
+from ssrjax._intervals.marginal import Marginal
 from ssrjax._intervals.method import Method
 from ssrjax._targets.target import Target
 
-METHODS: dict[str, Method] = {method.name: method() for method in (Exact, RStar, Fiducial, Profile, Logit, Wald)}
+METHODS: dict[str, Method] = {
+    method.name: method() for method in (Marginal, Exact, RStar, Fiducial, Profile, Logit, Wald)
+}
 """The default is the first that applies."""
 
 

@@ -21,8 +21,8 @@ from ssrjax._distributions.copula import Copula
 from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.threefry import fold_in
 from ssrjax._fit.axis import Axis
-from ssrjax._fit.by_group import by_group
-from ssrjax._fit.checking import check_fit
+from ssrjax._fit.checking import check_alone, check_fit
+from ssrjax._fit.fleet.by_group import by_group
 from ssrjax._fit.likelihood import row_logliks
 from ssrjax._fit.maximum import all_points
 from ssrjax._fit.posing import data_width
@@ -72,6 +72,7 @@ def generalized_interval(
         0.7895
     """
     key, fit = check_key(key), check_fit(as_one(fit))
+    check_alone(fit, "generalized_interval")
     question, layout = (
         Question.of(model, system, transform, copula, None if approximation else key, approximation),
         fit.layout,
@@ -100,7 +101,7 @@ def generalized_interval(
 def _one(count: int, side: str, key: Array, fit: Fitted, shared: tuple[list[Target], Array]) -> list[Estimate]:
     (targets, miss), indices = shared, np.arange(count + 1, dtype=np.uint32)
     found = _as_draws(fit, map_lanes(_kernel, (), indices, (key, fit), (count + 1,), 4 * data_width(fit.samples)))
-    each = [from_draws(side, fit, target, found, miss) for target in targets]
+    each = [from_draws("fiducial", side, fit, target, found, miss) for target in targets]
     return [estimate._replace(method="generalized") for estimate in each]
 
 

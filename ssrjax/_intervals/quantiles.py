@@ -14,10 +14,12 @@ from ssrjax._core.derivatives import with_lazy_slopes
 from ssrjax._core.status import Status, first_fault
 from ssrjax._distributions.base import Distribution
 from ssrjax._execute.batch import map_lanes
+from ssrjax._fit.fleet.varying import any_integral
 from ssrjax._fit.layout import Layout
 from ssrjax._fit.results import Fitted
 from ssrjax._fit.several import Fits
 from ssrjax._intervals.method import Chunk, Method
+from ssrjax._intervals.resampling import draw_width, over_fits
 from ssrjax._targets.interval import IS_UPPER, Bounds, Estimate, assemble, is_usable, spread_of
 from ssrjax._targets.model import ModelTarget
 from ssrjax._targets.pool import PooledTarget, for_draws, slopes_in_model
@@ -46,7 +48,7 @@ def targets_at(draws: Draws, fit: Fitted, target: Target) -> Array:
         (fit.given, target),
         shape,
         width,
-        one_off=not isinstance(target, PooledTarget),
+        one_off=not (isinstance(target, PooledTarget) or any_integral(fit.given)),
     )
 
 
@@ -71,16 +73,16 @@ def quantile_bounds(draws: Draws, psi: Array, miss: Array, side: str, has_estima
     return Bounds(psi[0], jnp.zeros_like(psi[0]), jnp.stack(ends), status)
 
 
-@stage(0, 1)
-def _summarised(side: str, transform: str, draws: Draws, psi: Array, miss: Array) -> Estimate:
+@stage(0, 1, 2)
+def _summarised(method: str, side: str, transform: str, draws: Draws, psi: Array, miss: Array) -> Estimate:
     bounds = quantile_bounds(draws, psi, miss, side)
     se = nan_unless(spread_of(psi, draws.weights, psi[0], transform), bounds.status == 0)
-    return assemble(bounds, miss, "fiducial", side, transform, se)
+    return assemble(bounds, miss, method, side, transform, se)
 
 
-def from_draws(side: str, fit: Fitted, target: Target, draws: Draws, miss: Array) -> Estimate:
+def from_draws(method: str, side: str, fit: Fitted, target: Target, draws: Draws, miss: Array) -> Estimate:
     """For one data set."""
-    found = _summarised(side, target.transform, draws, targets_at(draws, fit, target), miss)
+    found = _summarised(method, side, target.transform, draws, targets_at(draws, fit, target), miss)
     return (
         found._replace(shares=fit.shares_from(_slopes(fit._replace(samples=None), target)))
         if isinstance(fit, Fits)
@@ -102,6 +104,14 @@ class Quantiles(Method):
     def caution(self, layout: Layout) -> str:
         return ""
 
+    def estimates(self, fit: Fitted, targets: list[Target], miss: Array, side: str) -> list[Estimate]:
+        return self.estimates_from(self.draw_count(fit.layout, miss), fit, targets, miss, side)
+
+    def estimates_from(self, count: int, fit: Fitted, targets: list[Target], miss: Array, side: str) -> list[Estimate]:
+        """From so many draws for each data set."""
+        width = count * draw_width(fit, targets, 4)
+        return over_fits(_estimates, (self, count, side), None, fit, False, (targets, miss), width)
+
     def bounds(self, side: str, chunk: Chunk, target: Target, searched: None) -> Bounds:
         """A sampled bound takes its derivatives in the model from a few draws near it, since each needs the sampler."""
         fit, draws = chunk.fit, chunk.prepared
@@ -111,6 +121,13 @@ class Quantiles(Method):
             again = Partial(_with_slopes, bounds.ends, fit._replace(samples=None), target, draws, psi)
             bounds = bounds._replace(ends=with_lazy_slopes(bounds.ends, again))
         return jax.tree.map(lambda x: x[..., None], bounds)
+
+
+def _estimates(
+    method: Quantiles, count: int, side: str, _: None, fit: Fitted, shared: tuple[list[Target], Array]
+) -> list[Estimate]:
+    (targets, miss), draws = shared, method.prepared(fit, count)
+    return [from_draws(method.name, side, fit, target, draws, miss) for target in targets]
 
 
 def _with_slopes(ends: Array, fit: Fitted, target: ModelTarget, draws: Draws, psi: Array) -> Array:

@@ -11,11 +11,12 @@ from ssrjax._core.documents import opened, unpack
 from ssrjax._core.files import PathLike
 from ssrjax._core.types import DType
 from ssrjax._fit import storage
-from ssrjax._fit.grouped import GroupedFit
-from ssrjax._fit.one_choice import ranked_by
+from ssrjax._fit.fleet.grouped import GroupedFit
+from ssrjax._fit.fleet.one_choice import ranked_by
+from ssrjax._fit.fleet.split import Split
+from ssrjax._fit.fleet.together import FleetFit
 from ssrjax._fit.one_of import ChosenFit
 from ssrjax._fit.results import Fit, Fitted, SampleFit
-from ssrjax._fit.split import Split
 from ssrjax._fit.variants import Maxima, Variants
 from ssrjax._simulation import record
 from ssrjax._simulation.results import Study
@@ -53,7 +54,13 @@ def _any_fit(document: dict[str, Any], dtype: DType) -> Any:
     if document["over_best"]:
         batches = [ranked_by(batch, unpack(document["over_best"], dtype)) for batch in batches]
     split = Split(storage.restored_labels(document["labels"]), np.array(document["batch_of_group"], np.intp))
-    return GroupedFit.of(split, batches)
+    fit = GroupedFit.of(split, batches)
+    if "common" not in document:
+        return fit
+    spread, totals = (jax.device_put(storage.decoded(document[name], dtype)) for name in ("spread", "totals"))
+    population = _fit(document["population"], dtype) if document["population"] else None
+    common = tuple(document["common"])
+    return FleetFit(fit.batches, fit.status, split, spread, totals, population, common, labels=fit.labels)
 
 
 def _fit(document: dict[str, Any], dtype: DType) -> Fitted:

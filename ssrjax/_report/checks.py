@@ -45,6 +45,8 @@ def check_one(
 
     `factors` multiply each system's strengths.
     """
+    if fit.layout.borrows:
+        return [], ["No test of fit allows for what the groups have in common, so judge the family by the pictures."]
     calls: list[Callable[[], Any]] = [lambda: screen(fit, request.systems, factors), lambda: shared_test(fit)[0]]
     screened, shared = overlapped(calls)
     distances, beyond = map(np.asarray, screened)

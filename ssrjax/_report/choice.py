@@ -7,7 +7,7 @@ import numpy as np
 
 from ssrjax._diagnostics.ranking import over_best
 from ssrjax._distributions.dependent import family_name
-from ssrjax._fit.one_choice import pooled_aics, ranked_by, side_aics
+from ssrjax._fit.fleet.one_choice import pooled_aics, ranked_by, side_aics
 from ssrjax._fit.one_of import ChosenFit, OneOf
 from ssrjax._report.request import Request
 

@@ -9,7 +9,7 @@ import numpy as np
 from ssrjax import plot
 from ssrjax._core.formatting import TextTable
 from ssrjax._core.status import Status
-from ssrjax._fit.grouped import GroupedFit
+from ssrjax._fit.fleet.grouped import GroupedFit
 from ssrjax._report.markup import cautions, document, picture, table, tag
 from ssrjax._report.model_page import FAMILIES, Bounding, bounds_columns, bounds_of
 from ssrjax._report.worst import WORST, which_shown, worst_first
@@ -31,7 +31,7 @@ def fleet_page(fit: GroupedFit, question: Question, asked: dict[str, Any], optio
             f"{n:,} groups have no bounds: {Status(int(code)).message}." for code, n in zip(codes, counts, strict=True)
         ]
         parts += [tag("h2", name), *cautions(doubts + [own.caution] * bool(own.caution))]
-        parts += [tag("p", which_shown(WORST, len(own.value))), table(_worst(own))]
+        parts += [tag("p", which_shown(WORST, len(own.value), own.own is not None)), table(_worst(own))]
         parts += [picture("Each group's failure probability.", partial(plot.groups, own))]
     parts += [tag("h2", "Model"), *(tag("p", line) for line in repr(fit).splitlines())]
     call = f"ssrjax.report(fit, model, {method=}, {level=}, {side=}, {seed=})"
@@ -42,5 +42,7 @@ def _worst(found: Estimate) -> TextTable:
     assert found.groups is not None
     rows = worst_first(found.failure.value, WORST)
     columns = {"group": list(map(str, found.groups[rows])), **bounds_columns(found, rows)}
+    if found.own is not None:
+        columns["on its own, at most"] = bounds_columns(found.own, rows)["1 - R at most"]
     columns["status"] = [Status(int(code)).message for code in found.status[rows]]
     return TextTable(list(columns), list(map(list, zip(*columns.values(), strict=True))))

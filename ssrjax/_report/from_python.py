@@ -18,7 +18,7 @@ from ssrjax._core.methods import BOOTSTRAP, LIKELIHOOD, POSTERIOR
 from ssrjax._core.result import Result
 from ssrjax._distributions.copula import Copula
 from ssrjax._distributions.dependent import Dependent
-from ssrjax._fit.grouped import GroupedFit
+from ssrjax._fit.fleet.grouped import GroupedFit
 from ssrjax._fit.one_of import ChosenFit, best_of
 from ssrjax._fit.results import Fit, Fitted
 from ssrjax._fit.several import AnyFit, Fittings, as_one
@@ -122,7 +122,7 @@ def _is_one_that_converged(result: Any) -> bool:
 
 def _is_as_on_command_line(fit: Fitted, question: Question) -> bool:
     is_plain = not any(isinstance(law, Dependent | LoadEffects) for law in fit.given) and question.copula is None
-    return isinstance(fit, Fit) and is_plain and not any(fn for fn, _ in question.pairs)
+    return isinstance(fit, Fit) and is_plain and not fit.layout.borrows and not any(fn for fn, _ in question.pairs)
 
 
 def _request(fit: Fitted, system: Systems) -> Request:

@@ -30,6 +30,13 @@ class Grouping(KnownArrays):
         labels, codes = Labels.of({name: _as_array(column, name, shape) for name, column in columns.items()})
         return Grouping(labels, np.argsort(codes, kind="stable"), np.bincount(codes))
 
+    @property
+    def codes(self) -> np.ndarray:
+        """Each row's group."""
+        codes = np.empty_like(self.order)
+        codes[self.order] = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return codes
+
     def rows_of(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of these groups, its rows padded to one width, and which of those are its own."""
         sizes, starts = self.sizes[groups, None], (np.cumsum(self.sizes) - self.sizes)[groups, None]

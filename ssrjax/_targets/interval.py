@@ -66,6 +66,8 @@ class Estimate(Result):
     among: Among | None = None
     shares: Any = None
     """For several fits, each one's share of the variance that sets the bounds, in the container that they came in."""
+    own: "Estimate | None" = None
+    """After a fit with `random=`, each group's estimate and bounds with no pull towards the other groups."""
 
     @property
     def deciding(self) -> dict[str, Any]:
@@ -92,6 +94,8 @@ class Estimate(Result):
         if self.complement is not None:
             other = "reliability" if self.of_failure else "failure"
             columns |= dict(zip((other, f"{other}_lower", f"{other}_upper"), self.complement, strict=True))
+        if self.own is not None:
+            columns |= {f"own_{name}": x for name, x in self.own.frame_columns().items() if name in columns}
         columns |= {f"{end}_families": names for end, names in self.deciding.items()}
         columns |= {f"share.{name}": share for name, share in self.named_shares().items()}
         return {**columns, "level": self.level, "side": self.side, "method": self.method}
@@ -103,14 +107,14 @@ class Estimate(Result):
             raise AttributeError("Only a probability has a failure estimate, and this one has another transform.")
         value, lower, upper = self.complement
         mine, side = (self.value, self.lower, self.upper), _OPPOSITE[self.side]
-        return self._replace(
-            value=value, lower=lower, upper=upper, complement=mine, side=side, of_failure=not self.of_failure
-        )
+        found = self._replace(value=value, lower=lower, upper=upper, complement=mine, side=side)
+        return found._replace(of_failure=not self.of_failure, own=self.own and self.own.failure)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not hasattr(self.value, "shape"):
             return f"Estimate({self.method}, {self.side})"
         rows = [("estimate", self)] + ([] if self.complement is None else [("1 - estimate", self.failure)])
+        rows += [("on its own", self.own)] if self.own else []
         kind = "interval" if self.side == "two-sided" else f"{self.side} bound"
         lines = [f"{100 * float(np.ravel(self.level)[0]):.6g}% {kind} by {self.method}"]
         lines[0] += f", standard error {show(self.se)}" * (self.method != "demonstration")

@@ -1,4 +1,4 @@
-"""Weighted draws: the lattice that they are made from, and their quantiles."""
+"""The quantiles of weighted draws."""
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,8 @@ from jax.scipy.special import ndtr, ndtri
 from ssrjax._core.arrays import without_slopes
 from ssrjax._targets.interval import INVERSES
 
-_MULTIPLIER = 17797
-"""Of Korobov lattices that are good at every power of 2: Hickernell, Hong, L'Ecuyer and Lemieux (2000)."""
 _WINDOW = 0.4
 """A bound averages the quantiles within this share of its tail's probability, which smooths it in the data."""
-
-
-def lattice(indices: Array, count: int, dimensions: int, like: Array) -> Array:
-    steps = np.array([pow(_MULTIPLIER, power, count) for power in range(dimensions)], np.uint32)
-    return (indices * steps[:, None] % count).astype(like.dtype).clip(0.5) / count
 
 
 def effective_size(log_weights: Array) -> Array:

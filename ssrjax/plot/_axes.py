@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ssrjax._core.formatting import printable
 from ssrjax._fit.checking import check_fit
-from ssrjax._fit.grouped import GroupedFit
+from ssrjax._fit.fleet.grouped import GroupedFit
 from ssrjax._fit.one_of import ChosenFit
 from ssrjax._fit.results import Fitted
 

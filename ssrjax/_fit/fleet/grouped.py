@@ -13,14 +13,15 @@ from ssrjax._core.documents import pack
 from ssrjax._core.files import Kind, PathLike, write
 from ssrjax._core.pytree import static
 from ssrjax._core.result import Result
+from ssrjax._core.status import Status
 from ssrjax._core.types import AnyArray
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.copula import Copula
 from ssrjax._fit import storage
 from ssrjax._fit.faults import explain
+from ssrjax._fit.fleet.split import Split, some_lanes
 from ssrjax._fit.one_of import ChosenFit, best_of
 from ssrjax._fit.results import Fitted
-from ssrjax._fit.split import Split, some_lanes
 from ssrjax._samples.sample import Covariates
 
 
@@ -122,7 +123,8 @@ class GroupedFit(Result):
         index = self.split.batches[place := places[label]]
         fit = some_lanes(self.batches[index], len(self.split.lanes[index]), self.split.places[place])
         if is_concrete(self.status) and self.status[place]:
-            why = explain(best_of(fit), False)
+            best = best_of(fit)
+            why = f"In it, {Status(int(best.status)).message}." if best.layout.borrows else explain(best, False)
             raise ValueError(f"The group {brief(label)} has no fit. {why}")
         return jax.device_put(fit)
 
@@ -137,23 +139,26 @@ class GroupedFit(Result):
         doubts = (_base(fit).extrapolation() for fit in moved)
         if doubt := next(filter(None, doubts), ""):
             warnings.warn(doubt, stacklevel=2)
-        return GroupedFit.of(self.split, moved)  # type: ignore[return-value]
+        return self._replace(batches=tuple(moved), status=GroupedFit.of(self.split, moved).status)
 
     def save(self, path: PathLike) -> None:
         """Write this fit, with its data and its labels, as JSON that `ssrjax.load` reads back whole."""
+        write(path, storage.encode(self.described()), Kind.FIT)
+
+    def described(self) -> dict[str, Any]:
         bodies = [each.described() for each in self.batches]
         first = self.batches[0]
         body = {"precision": bodies[0]["precision"], "batches": bodies, "batch_of_group": self.split.batches.tolist()}
         body["labels"] = storage.described_labels(self.split.labels)
         body["over_best"] = pack(first.over_best[0]) if isinstance(first, ChosenFit) else None
-        write(path, storage.encode(body), Kind.FIT)
+        return body
 
     def frame_columns(self) -> dict[str, Any]:
         errors = {f"{name}.se": error for name, error in self.standard_errors.items()}
         return self.parameters | errors | {"loglik": self.loglik, "aic": self.aic}
 
     def __repr__(self) -> str:
-        head = f"GroupedFit of {self.split.labels.count:,} groups"
+        head = f"{type(self).__name__} of {self.split.labels.count:,} groups"
         if not is_concrete(self) or not hasattr(self.status, "shape"):
             return head
         head += f", {int(np.sum(self.converged)):,} converged"

@@ -10,9 +10,9 @@ import numpy as np
 
 from ssrjax._core.arrays import check_key
 from ssrjax._core.labels import like_sizes
-from ssrjax._fit.grouped import GroupedFit
+from ssrjax._fit.fleet.grouped import GroupedFit
+from ssrjax._fit.fleet.split import Split, some_lanes
 from ssrjax._fit.several import check_distinct
-from ssrjax._fit.split import Split, some_lanes
 from ssrjax._samples.sample import Sample, as_sample
 
 Arguments = ParamSpec("Arguments")
