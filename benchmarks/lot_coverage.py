@@ -12,8 +12,8 @@ from scipy import optimize, stats
 
 import ssrjax as ssr
 
-SHAPE, AT_ONCE = 12.0, 50
-CASES = [(25, 0.08), (25, 0.02), (4, 0.08), (4, 0.3), (4, 0.02)]
+SHAPE = 12.0
+CASES = [(4, 0.08), (25, 0.08), (4, 0.3), (4, 0.02), (25, 0.02)]
 
 
 def percentile(law):
@@ -29,13 +29,12 @@ def of_population(spread):
     return optimize.brentq(lambda x: share(x) - 0.01, 0.01, 2)
 
 
-def program(by):
-    def bounds(values):
-        fit = ssr.fit_sample(ssr.Sample(values, by=by), ssr.Weibull, random="scale")
-        groups, whole = (ssr.estimate(each, percentile, transform="log") for each in (fit, fit.population))
-        return [(found.lower, found.upper) for found in (whole, groups, groups.own)]
-
-    return jax.jit(lambda tables: jax.lax.map(bounds, tables))
+def bounds(values, by, truth):
+    """A bound on a percentile misses just when that on the share below the true one does, which is quicker to find."""
+    fit = ssr.fit_sample(ssr.Sample(values, by=by), ssr.Weibull, random="scale")
+    groups = ssr.estimate(fit, percentile, transform="log")
+    whole = ssr.estimate(fit.population, lambda law: law.sf(truth))
+    return jax.device_get([(found.lower, found.upper) for found in (whole, groups, groups.own)])
 
 
 def cell(ends, truth, counted=True):
@@ -48,17 +47,17 @@ def cell(ends, truth, counted=True):
 def main(replications):
     print("| Lots | Spread | The population | A lot | The weakest 5% of lots | Those, on their own |")
     print("| --- " * 6 + "|")
-    rng, programs = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
     for count, spread in CASES:
         by = np.repeat(np.arange(count), np.resize([6, 2, 10, 4, 8], count))
-        run = programs.setdefault(count, program(by))
         effects = rng.normal(size=(replications, count))
         values = rng.weibull(SHAPE, (replications, len(by))) * np.exp(spread * effects)[:, by]
-        found = [run(tables) for tables in values.reshape(-1, AT_ONCE, len(by))]
-        whole, groups, own = jax.tree.map(lambda *x: np.concatenate(x), *found)
+        truth = of_population(spread)
+        found = [bounds(table, by, truth) for table in values]
+        whole, groups, own = jax.tree.map(lambda *x: np.stack(x), *found)
         truths, weak = np.exp(spread * effects) * stats.weibull_min.ppf(0.01, SHAPE), effects < stats.norm.ppf(0.05)
         cells = (
-            cell(whole, of_population(spread)),
+            cell(whole, 0.99),
             cell(groups, truths),
             cell(groups, truths, weak),
             cell(own, truths, weak),
@@ -68,4 +67,4 @@ def main(replications):
 
 if __name__ == "__main__":
     ssr.configure()
-    main(int(sys.argv[1]) if sys.argv[1:] else 1000)
+    main(int(sys.argv[1]) if sys.argv[1:] else 500)

@@ -45,6 +45,7 @@ from ssrjax._distributions.parameters import parameter
 from ssrjax._distributions.proportional import ProportionalHazard, ProportionalReversedHazard
 from ssrjax._distributions.shocks import MarshallOlkin
 from ssrjax._distributions.transformed import Scaled, Shifted, Truncated
+from ssrjax._execute.cluster import on_dask
 from ssrjax._fit.fit import fit, fit_joint, fit_sample
 from ssrjax._fit.fleet.grouped import GroupedFit
 from ssrjax._fit.fleet.together import FleetFit
@@ -188,6 +189,7 @@ __all__ = [
     "log_failure_probability",
     "log_reliability",
     "nonparametric",
+    "on_dask",
     "optimize_design",
     "optimize_redundancy",
     "parallel",

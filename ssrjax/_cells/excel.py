@@ -12,8 +12,9 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree import ElementTree
 
+from ssrjax._cells.column import Cell
 from ssrjax._cells.frames import CELL_LIMIT
-from ssrjax._cells.grids import Cell, Cells, Row
+from ssrjax._cells.grids import Cells, Row
 from ssrjax._cells.open_document import is_open_document, open_document_sheets
 from ssrjax._cells.options import Options
 from ssrjax._cells.rules import excel_rules, old_excel_marks

@@ -1,17 +1,13 @@
 """A data frame, or a Parquet file, as a sheet whose first row is the header."""
 
-import decimal
 import hashlib
-import io
-import math
-import numbers
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ssrjax._cells.grids import Cell, Cells
-from ssrjax._core.checks import is_missing
+from ssrjax._cells.arrow import ArrowColumn, as_cell
+from ssrjax._cells.column import Column
+from ssrjax._cells.grids import Cells, Row
 from ssrjax._core.extras import require
 from ssrjax._core.tables import columns_of
 
@@ -25,7 +21,7 @@ def is_parquet(raw: bytes) -> bool:
 def parquet_grids(raw: bytes, name: str) -> list[Cells]:
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
     try:
-        file = parquet.ParquetFile(io.BytesIO(raw))
+        file = parquet.ParquetFile(arrow.py_buffer(raw))
         _check_size(file.metadata.num_rows * file.metadata.num_columns, name)
         table = file.read(_without_index(file.schema_arrow.names))
     except (arrow.ArrowException, OSError) as error:
@@ -69,16 +65,17 @@ def _without_index(names: list[str]) -> list[str]:
 def frame_grids(frame: Any, name: str) -> list[Cells]:
     import narwhals
 
-    columns = [
-        [heading, *map(_cell, narwhals.from_native(column, series_only=True).to_list())]
-        for heading, column in columns_of(frame).items()
-    ]
-    return [Cells(name, lambda: map(list, zip(*columns, strict=True)), None, is_headed=True)]
+    def as_column(series: Any) -> Column:
+        if narwhals.dependencies.is_pyarrow_chunked_array(series):
+            return ArrowColumn(series)
+        return Column.of(map(as_cell, narwhals.from_native(series, series_only=True).to_list()))
 
+    columns = {heading: as_column(series) for heading, series in columns_of(frame).items()}
 
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | decimal.Decimal) and math.isfinite(value) and not -1e15 < value < 1e15:
-        return str(value)  # a float would give two long serial numbers one label
-    if isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool | np.bool_):
-        return float(value) if math.isfinite(value) else "" if math.isnan(value) else str(value)
-    return "" if is_missing(value) else str(value)
+    def rows() -> Iterator[Row]:
+        yield list(columns)
+        yield from (
+            [column[i] for column in columns.values()] for i in range(min(map(len, columns.values()), default=0))
+        )
+
+    return [Cells(name, rows, None, is_headed=True, columns=lambda start, width: list(columns.values()))]

@@ -1,16 +1,19 @@
 """A file as rows of cells. There may be several ways to see it: a way to split its lines, or a sheet."""
 
 import csv
+import functools
 import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-Cell = str | float
-"""Only a spreadsheet has cells that are numbers already."""
+from ssrjax._cells.arrow import delimited_columns
+from ssrjax._cells.column import Cell, Column
+
 Row = Sequence[Cell]
 
+_NO_MARK = "\x1f"
 _WORD = re.compile(r'"[^"]*"|\S+(?: ?[(\[][^)\]]*[)\]])?')
 _RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*|```\w*")
 
@@ -62,6 +65,8 @@ class Cells(NamedTuple):
     hidden_columns: frozenset[int] = frozenset()
     is_headed: bool = False
     """Whether the first row is known to be the header."""
+    columns: Callable[[int, int], Sequence[Column] | None] = lambda start, width: None
+    """The rows after the first `start`, by column, if they all have that `width` and that way is quicker."""
 
 
 class Broken(ValueError):
@@ -70,16 +75,31 @@ class Broken(ValueError):
 
 def text_grids(text: str, name: str, delimiter: str | None) -> list[Cells]:
     text = text.replace("\ufeff", "").rstrip("\x1a")
+    head, raw = text[: 2**16], text.encode(errors="surrogatepass")
+
+    def lines(newline: str | None) -> Iterator[str]:  # unlike StringIO, this copies nothing
+        return io.TextIOWrapper(io.BytesIO(raw), "utf-8", "surrogatepass", newline)
 
     def grid(mark: str) -> Cells:
-        return Cells(name, lambda: _aligned(text, name) if mark == " " else _delimited(text, name, mark), mark)
+        if mark == " ":
+            return Cells(name, lambda: _aligned(lines(None), name), mark)
+        columns = functools.partial(delimited_columns, raw, mark or _NO_MARK)
+        return Cells(name, lambda: _delimited(lines(""), name, mark), mark, columns=columns)
 
-    head = text[: 2**16]
     return [grid(mark) for mark in ([delimiter] if delimiter else [*(m for m in ",;\t| " if m in head), ""])]
 
 
-def _delimited(text: str, name: str, mark: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=mark or "\x1f", skipinitialspace=True)
+def unless_ruled(row: Row) -> Row:
+    """A line that is drawn across a text table is a blank row."""
+    return (
+        ()
+        if row and isinstance(row[0], str) and len(row[0]) > 2 and _RULE.fullmatch(row[0]) and not any(row[1:])
+        else row
+    )
+
+
+def _delimited(lines: Iterator[str], name: str, mark: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=mark or _NO_MARK, skipinitialspace=True)
     line = 0
     try:
         for row in reader:
@@ -87,7 +107,7 @@ def _delimited(text: str, name: str, mark: str) -> Iterator[Row]:
             if reader.line_num > line + 1 and _swallows(row, mark):
                 raise Broken(f"{name}, row {line + 1}: a quotation mark is not closed, and takes in the rows below.")
             line = reader.line_num
-            yield () if row and len(row[0]) > 2 and _RULE.fullmatch(row[0]) and not any(row[1:]) else row
+            yield unless_ruled(row)
     except csv.Error as error:
         raise Broken(f"{name}, row {line + 1}: {error}.") from None
 
@@ -97,11 +117,10 @@ def _swallows(row: list[str], mark: str) -> bool:
     return any(mark in line and number.search(line) for cell in row for line in cell.splitlines()[1:])
 
 
-def _aligned(text: str, name: str) -> Iterator[Row]:
+def _aligned(lines: Iterator[str], name: str) -> Iterator[Row]:
     """Cells between spaces. A row that lacks some must show by its alignment which they are."""
     spans: list[tuple[int, int]] = []
-    lines = (line.rstrip() for line in io.StringIO(text, newline=None))
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(map(str.rstrip, lines), 1):
         words = [] if _RULE.fullmatch(line) else list(_WORD.finditer(re.sub(r"^#(?= *[^\W\d])", " ", line)))
         cells = [word[0].strip('"') for word in words]
         numeric = _has_numbers(cells)

@@ -5,7 +5,8 @@ import operator
 import re
 from typing import NamedTuple
 
-from ssrjax._cells.grids import Bounded, Cell
+from ssrjax._cells.column import Cell
+from ssrjax._cells.grids import Bounded
 from ssrjax._cells.units import is_unit
 
 PERCENT = "a fraction shown as %"

@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from ssrjax._cells.grids import Cell, Remark, Row, SheetRow
+from ssrjax._cells.column import Cell
+from ssrjax._cells.grids import Remark, Row, SheetRow
 from ssrjax._cells.number_formats import shown
 
 UNCALCULATED = "a formula with no saved value"

@@ -19,7 +19,7 @@ from ssrjax._io.dataset import Dataset, as_sample
 def _groups(data: Dataset) -> Iterator[tuple[str, Any, np.ndarray | None]]:
     """Each one's label, sample and batches."""
     side = data.observations["strength"]
-    batches, labels = side.covariates.get(BATCH), np.array(side.labels.get("by", [""] * len(side.rows)), object)
+    batches, labels = side.covariates.get(BATCH), np.array(list(side.labels.get("by", [""] * len(side.rows))), object)
     for group in data.groups or [""]:
         rows = labels == group
         yield group, as_sample(side._replace(covariates={}), rows, None), None if batches is None else batches[rows]

@@ -90,6 +90,12 @@ def fit(
         typer.Option(help="For a posterior: SHAPE,RATE of a gamma prior on both powers, or one such pair for each."),
     ] = None,
     by: a.By = None,
+    common: Annotated[
+        list[str] | None, typer.Option(help="With --by: a parameter with one value in all the groups, such as shape.")
+    ] = None,
+    random: Annotated[
+        list[str] | None, typer.Option(help="With --by: the scale or the location, to vary at random between them.")
+    ] = None,
     worst: Annotated[int | None, a.whole_option("With --by: show only so many groups, the likeliest to fail.")] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="OUT.parquet", help="Write all the results, or as OUT.csv.")
@@ -125,6 +131,8 @@ def fit(
         )
     if worst is not None and (not by or worst < 1):
         raise ValueError("--worst takes a number of groups, of at least 1, and goes with --by.")
+    if (common or random) and not (by and method in ("auto", "marginal", "logit", "wald")):
+        raise ValueError("--common and --random go with --by, and with --method auto, marginal, logit or wald.")
     if prior and method not in POSTERIOR:
         raise ValueError("--prior is for --method equal-tailed or hpd.")
     options = {
@@ -134,6 +142,8 @@ def fit(
         "resamples": resamples,
         "resampling": resampling,
         "seed": seed,
+        "common": common or (),
+        "random": random or (),
     }
     model, systems, numbers = check_model(given), a.systems(given), a.prior(prior)
     form = a.output_form(given)

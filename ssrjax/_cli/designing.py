@@ -91,7 +91,7 @@ def from_data(data: ssrjax.Dataset, request: Request, target: float, json: bool)
         return _scaled(strength, factor), stress
 
     with doing("designing"):
-        _, (fitted,), (fit,) = ranked(request, [request.fit(whole(data))], [])
+        _, (fitted,), (fit,) = ranked(request, [request.fit(whole(data))], [1], [])
         results = list[Row]()
         for system in request.systems:
             designs = _designs(model, fitted, system, request, target)

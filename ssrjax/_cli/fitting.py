@@ -73,7 +73,7 @@ def run(data: ssrjax.Dataset, request: Request, outputs: Outputs, command: str) 
     form, worst, table, report, save = outputs
     whole, groups = analyse(data, request, thorough=report is not None), len(data.groups or ())
     if table is not None:
-        write_table(table, [_flat(row, whole) for row in whole.rows])
+        write_table(table, (_flat(row, whole) for row in whole.rows))
         worst = worst or (_BESIDE_A_FILE if form == "text" and groups > _BESIDE_A_FILE else None)
     analysis = worst_of(whole, worst) if worst else whole
     if form == "json":
@@ -90,6 +90,7 @@ def run(data: ssrjax.Dataset, request: Request, outputs: Outputs, command: str) 
             worst and which_shown(worst, groups),
             wording.results(analysis),
             *wording.deciding(analysis),
+            *wording.in_common(analysis),
             assumed,
             output.cautions(analysis.warnings),
         )
@@ -128,6 +129,8 @@ def _document(analysis: Analysis) -> dict[str, Any]:
         document["families"] = [
             {"side": c.side, "family": wording.option_name(c.family), "aic": c.aic} for c in candidates
         ]
+    if analysis.together:
+        document |= {"common": wording.common_values(analysis.together), "population": analysis.population}
     checks = [check._asdict() for check in analysis.checks]
     return document | {
         "results": analysis.rows,

@@ -195,8 +195,8 @@ class ModelOptions(NamedTuple):
 def check_model(given: Any, chooses: bool = True) -> ModelOptions:
     """From a command's --family, --shared, --fixed and --known-stress. If it `chooses`, the data may pick a family."""
     regression = check_regression(given)
-    names_a_parameter = (
-        given.get("shared") or given["fixed"] or (isinstance(regression.regress, dict) and regression.regress)
+    names_a_parameter = any(map(given.get, ("shared", "fixed", "common", "random"))) or (
+        isinstance(regression.regress, dict) and regression.regress
     )
     text, depth, parts = given["family"] or ("auto" if chooses and not names_a_parameter else "weibull"), 0, [""]
     for character in text:

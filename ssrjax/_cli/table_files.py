@@ -1,6 +1,7 @@
 """The file of `--out`. It does not import JAX."""
 
-from collections.abc import Sequence
+import collections
+from collections.abc import Iterable
 from pathlib import Path
 
 from ssrjax._core.extras import require
@@ -20,10 +21,13 @@ def kind_of(path: Path) -> Kind:
     return Kind.TABLE_PARQUET
 
 
-def write_table(path: Path, rows: Sequence[dict[str, object]]) -> None:
+def write_table(path: Path, rows: Iterable[dict[str, object]]) -> None:
     if (kind := kind_of(path)) == Kind.TABLE_CSV:
-        return write(path, csv_text(rows), kind)
+        return write(path, csv_text(list(rows)), kind)
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
-    table = arrow.Table.from_pylist(rows, metadata={"ssrjax table": f"format_version {FORMAT_VERSION}"})
+    columns = collections.defaultdict(list)
+    for name, cell in (item for row in rows for item in row.items()):
+        columns[name].append(cell)
+    table = arrow.table(columns, metadata={"ssrjax table": f"format_version {FORMAT_VERSION}"})
     parquet.write_table(table, buffer := arrow.BufferOutputStream())
     return write(path, buffer.getvalue().to_pybytes(), kind)

@@ -1,8 +1,9 @@
 """The labels of a table's groups, and the sorting of groups into batches of like size. It does not import JAX."""
 
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,12 @@ from ssrjax._core.checks import brief, is_missing
 
 _ONE_BATCH = 2**22
 """Padding up to this many values in all costs less than compiling for a second size."""
-_MOST_PADDING = 16
+_NARROWEST = 32
+"""The widths of a large table's batches are this times the powers of 4."""
+_IN_A_PART, _MOST_LANES = 2**17, 512
+
+in_pieces = contextvars.ContextVar("in_pieces", default=False)
+"""Whether a table is one piece of a larger one. It then takes a large one's shapes, so that they compile once."""
 
 
 class KnownArrays:
@@ -115,16 +121,15 @@ def _refuse_missing(column: np.ndarray, missing: list[object], name: str) -> Non
         raise ValueError(f"{name!r} has no label at index {row}, so that row has no group. Label it, or leave it out.")
 
 
-def padded_width(size: int) -> int:
-    """A power of 2, so that new sizes seldom compile."""
-    return max(8, 1 << int(size - 1).bit_length())
+def padded_widths(sizes: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The width that each group is padded to, and whether the table is large. Each width compiles its own programs."""
+    widest = max(8, 1 << int(sizes.max() - 1).bit_length())
+    if widest * len(sizes) <= _ONE_BATCH and not in_pieces.get():
+        return np.full(len(sizes), widest), False
+    ladder = (_NARROWEST if in_pieces.get() else min(_NARROWEST, widest)) * 4 ** np.arange(15)
+    return ladder[np.searchsorted(ladder, sizes)], True
 
 
-def like_sizes(sizes: np.ndarray) -> Iterator[np.ndarray]:
-    """The groups' indices in a few batches, to be padded to one width each. Each batch compiles its own programs."""
-    waiting = np.arange(len(sizes))
-    while len(waiting):
-        width = padded_width(sizes[waiting].max())
-        taken = (sizes[waiting] > width // _MOST_PADDING) | (width * len(waiting) <= _ONE_BATCH) | (width == 8)
-        yield waiting[taken]
-        waiting = waiting[~taken]
+def lanes_in_a_part(width: int) -> int:
+    """A large table's batches run in parts of one size, so that a new count of groups compiles nothing."""
+    return min(max(_IN_A_PART // width, 1), _MOST_LANES)

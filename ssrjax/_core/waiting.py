@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from rich.live import Live
@@ -13,6 +13,16 @@ if TYPE_CHECKING:
 PATIENCE = 2.0
 """In seconds."""
 _NOTE = "A first call also compiles its code."
+
+
+class _Count(NamedTuple):
+    """The things that were done before the present batch, those in it, and all of them. Then the batch's share done."""
+
+    before: int
+    now: int
+    total: int
+    things: str
+    share: float = 0.0
 
 
 class _Line:
@@ -23,6 +33,7 @@ class _Line:
         self._lock = threading.Lock()
         self._timer: threading.Timer | None = None
         self._live: Live | None = None
+        self.count: _Count | None = None
 
     def add(self, task: str) -> None:
         with self._lock:
@@ -42,13 +53,17 @@ class _Line:
                 self._timer = self._live = None
 
     def _show(self) -> None:
-        from rich import console, live, spinner, text
+        from rich import console, live, progress_bar, spinner, table, text
 
-        def render() -> spinner.Spinner:
+        def render() -> console.RenderableType:
             tasks = list(self._tasks)
             words = ": ".join(dict.fromkeys(tasks[:1] + tasks[-1:]))
             wheel.update(text=text.Text(f"{words[:1].upper()}{words[1:]}. {_NOTE}"))
-            return wheel
+            if (count := self.count) is None:
+                return wheel
+            done, row = count.before + int(count.share * count.now), table.Table.grid(padding=(0, 1))
+            row.add_row(progress_bar.ProgressBar(count.total, done, 40), f"{done:,} of {count.total:,} {count.things}")
+            return console.Group(wheel, row)
 
         wheel = spinner.Spinner("line")
         with self._lock:
@@ -82,3 +97,19 @@ def doing(task: str, wanted: bool = True) -> Iterator[None]:
         yield
     finally:
         _line.remove(task)
+
+
+@contextlib.contextmanager
+def counting(before: int, now: int, total: int, things: str) -> Iterator[None]:
+    """Add a bar to the line, for a task that works on `now` of the things after it has done those `before`."""
+    outer, _line.count = _line.count, _Count(before, now, total, things)
+    try:
+        yield
+    finally:
+        _line.count = outer
+
+
+def reached(share: float) -> None:
+    """Say how much of the present batch is done. A second pass over it does not turn the bar back."""
+    if count := _line.count:
+        _line.count = count._replace(share=max(share, count.share))

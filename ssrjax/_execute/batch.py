@@ -1,9 +1,10 @@
 """The one way to run a kernel over a batch: in chunks that suit the device, on the devices that the caller chose."""
 
 import contextlib
+import contextvars
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import cast
 
 import chex
@@ -18,6 +19,7 @@ from ssrjax._core.compiling import at_home, stage
 from ssrjax._core.entry import usual_promotion
 from ssrjax._core.lanes import each_lane
 from ssrjax._core.types import AnyArray, PyTree, Tree
+from ssrjax._core.waiting import reached
 from ssrjax._execute.chunks import Kernel, Task, even_parts, over_chunks
 from ssrjax._execute.devices import Placement, Program, is_on_accelerator
 from ssrjax._execute.under_trace import batch_split, within_program
@@ -25,6 +27,17 @@ from ssrjax._execute.under_trace import batch_split, within_program
 _MOST_VALUES_ONCE = 2**19
 _WORTH_OVERLAPPING = 2**26
 """Bytes, which take a few milliseconds to send."""
+_part_size: contextvars.ContextVar[int | None] = contextvars.ContextVar("part_size", default=None)
+
+
+@contextlib.contextmanager
+def in_parts_of(lanes: int | None) -> Iterator[None]:
+    """A CPU then runs any batch that is a multiple of this power of 2 by one program, whatever the multiple is."""
+    token = _part_size.set(lanes)
+    try:
+        yield
+    finally:
+        _part_size.reset(token)
 
 
 def map_problems(
@@ -87,7 +100,7 @@ def map_lanes(
             if staged:
                 return _stage_by_stage(task, placement, lanes, shared)
             return _one_problem[one_off](whole, shape, False, None, lanes, shared)
-    task, backend = (whole, None) if task.is_small(shape) else (task, placement.backend)
+    task, backend = (whole, None) if task.is_small(shape) and not _part_size.get() else (task, placement.backend)
     arrays = [leaf for leaf in jax.tree.leaves(lanes) if isinstance(leaf, jax.Array)]
     if (split := batch_split([leaf.sharding for leaf in arrays], len(shape))) is not None:
         everywhere = jax.NamedSharding(split.mesh, jax.P())
@@ -142,6 +155,8 @@ def _streamed(task: Task, shape: tuple[int, ...], placement: Placement, lanes: P
     count, backend, workers = math.prod(shape), placement.backend, len(placement.workers)
     largest = backend.part(task.chunk(backend))
     size = even_parts(max(-(-count // workers), min(task.chunk(backend), largest, count)), largest)[1]
+    if (fixed := _part_size.get()) and backend.is_cpu and not count % fixed:
+        size = min(fixed, 1 << largest.bit_length() - 1)
     starts = np.minimum(np.arange(0, count, size), count - size)  # the last part overlaps the one before
     lanes = jax.tree.map(np.asarray, lanes) if backend.is_cpu else lanes
     lanes = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(shape) :]), lanes)
@@ -161,7 +176,8 @@ def _streamed(task: Task, shape: tuple[int, ...], placement: Placement, lanes: P
         places, found = part(starts[index], results), jax.tree.map(np.asarray, found)
         jax.tree.map(lambda place, leaf: np.copyto(place[fresh:], leaf[fresh:]), places, found)
 
-    list(program.run(map(part, starts), gather))
+    for done, _ in enumerate(program.run(map(part, starts), gather), 1):
+        reached(done / len(starts))
     return placement.hand_back(jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results))
 
 

@@ -28,6 +28,7 @@ from ssrjax._distributions.copula import Copula
 from ssrjax._distributions.dependent import copula_among, margin_of
 from ssrjax._execute.batch import map_lanes
 from ssrjax._execute.chunks import Kernel
+from ssrjax._execute.devices import is_on_accelerator
 from ssrjax._fit import regression, storage
 from ssrjax._fit.fleet.lent import shifted_draws
 from ssrjax._fit.given import joined_given, split_given
@@ -332,9 +333,14 @@ def _aic(loglik: Array, parameters: float) -> Array:
     return 2 * parameters - 2 * loglik
 
 
-@stage()
 def _unstack(columns: Array) -> tuple[Array, ...]:
-    return jnp.unstack(columns, axis=-1)
+    """The host does this for its own arrays, so that a new batch shape compiles nothing."""
+    if is_concrete(columns) and not (is_on_accelerator(columns) or getattr(columns, "committed", False)):
+        return jax.device_put(tuple(np.moveaxis(np.asarray(columns), -1, 0)))
+    return _unstacked(columns)
+
+
+_unstacked = stage()(lambda columns: jnp.unstack(columns, axis=-1))
 
 
 @stage()

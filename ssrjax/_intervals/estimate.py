@@ -19,6 +19,10 @@ _ADVICE = (
     " The estimate may be at the end of its range, or the data may not bound it at this level: the "
     "likelihood levels off, or its supports do not overlap. Try a simpler model or a lower level."
 )
+_SHRUNKEN = (
+    "Each group is pulled towards the others. Its bounds hold on average over the groups, and miss most for the "
+    "weakest, so judge one group by the bounds that it has on its own."
+)
 _TOO_FAR = (
     " The quantity cannot be computed for some parameters that the data allow, or the level is too high: each bound "
     "must leave out at least 4e-6, or 1e-3 if the level is traced."
@@ -77,5 +81,7 @@ def estimate(
 
     found = envelope(one := as_one(fit), question, flagged, level, side)
     if isinstance(one, Fitted) and one.layout.borrows and (alone := left_to_itself(one)):
-        found = found._replace(own=flagged(alone, question.targets(alone)))
+        found = found._replace(
+            own=flagged(alone, question.targets(alone)), caution=f"{found.caution} {_SHRUNKEN}".strip()
+        )
     return checked(found, question.listed, _TOO_FAR if found.method in ("fiducial", "marginal") else _ADVICE)

@@ -1,11 +1,10 @@
 """The columns that say under what conditions each unit was tested: covariates, batches and late entries."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
-from ssrjax._cells.grids import Cell
+from ssrjax._cells.column import Column
 from ssrjax._cells.units import is_sure_unit
 from ssrjax._table.headings import label
 from ssrjax._table.numbers import MISSING, Locate, looks_numeric
@@ -25,10 +24,9 @@ def adopt_conditions(table: Table) -> None:
     for column in list(table.spare):
         heading, cells = layout.headings[column], table.cells[column]
         name = " ".join(word for word in heading.name.split() if word != heading.role)
-        numbers_rows = all(label(cell).isdecimal() for cell in cells) and not are_counts(cells)
         roles = [role for role in layout.sides if heading.role == role or not (heading.role or layout.wide)]
         roles = [role for role in roles if "entry" not in layout.sides[role]]
-        if _ENTRY.fullmatch(name) and roles and not numbers_rows and any(map(looks_numeric, cells)):
+        if _ENTRY.fullmatch(name) and roles and not _numbers_rows(cells) and any(map(looks_numeric, cells.distinct)):
             for role in roles:
                 layout.sides[role]["entry"] = column
             table.spare.remove(column)
@@ -45,45 +43,53 @@ def adopt_conditions(table: Table) -> None:
             table.spare.remove(column)
 
 
-def without_unit(table: Table, name: str, cells: list[Cell]) -> list[Cell]:
+def _numbers_rows(cells: Column) -> bool:
+    return all(label(cell).isdecimal() for cell in cells.distinct) and not are_counts(cells)
+
+
+def without_unit(table: Table, name: str, cells: Column) -> Column:
     """A covariate's cells, less a unit that each of them has after its number, as in "20 °C"."""
-    matches = [_WITH_UNIT.fullmatch(label(cell)) for cell in cells]
-    units = {match and match[2] for match in matches}
-    if _is_declared(table, name) or len(units) > 1 or not is_sure_unit(units.pop() or ""):
+    if cells.numbers is not None or _is_declared(table, name):
         return cells
-    return [match[1] for match in matches if match]
+    matches = {cell: _WITH_UNIT.fullmatch(label(cell)) for cell in cells.distinct}
+    units = {match and match[2] for match in matches.values()}
+    if len(units) > 1 or not is_sure_unit(units.pop() or ""):
+        return cells
+    return cells.mapped({cell: match[1] for cell, match in matches.items() if match}.__getitem__)
 
 
 def _is_declared(table: Table, name: str) -> bool:
     return name in table.options.categories or (table.options.seeks_batches and name == BATCH)
 
 
-def holds_labels(table: Table, name: str, locate: Locate, cells: Sequence[Cell]) -> bool:
+def holds_labels(table: Table, name: str, locate: Locate, cells: Column) -> bool:
     """Whether a covariate is a category. One that is partly numbers could be either."""
     options, column = table.options, table.layout.covariates[name]
-    is_number = [looks_numeric(cell) for cell in cells]
+    is_number = cells.each(looks_numeric) if cells.numbers is None else cells.filled()
     declare = options.flag("category" if options.as_flags else "categories", name)
     if _is_declared(table, name):
         return True
     if _BATCHES.fullmatch(table.layout.headings[column].name):
-        if any(is_number):
+        if is_number.any():
             table.note(f"the column {table.name(column)!r} was read as labels, and not as a quantity.")
         return True
-    if not any(is_number) and all(_WITH_UNIT.match(label(cell)) for cell in cells):
+    if not is_number.any() and all(_WITH_UNIT.match(label(cell)) for cell in cells.distinct):
         table.warn(
             f"the column {table.name(column)!r} was read as labels, such as {label(cells[0])[:40]!r}. For a trend, "
             f"give plain numbers in one unit. If they are labels, give {declare}."
         )
-    if any(is_number) and not all(is_number):
-        first = is_number.index(False)
+    if is_number.any() and not is_number.all():
+        first = int(is_number.argmin())
         raise ValueError(
             f"{locate(first)}: {label(cells[first])[:40]!r} is not a number, though others in its column are. Correct "
             f"it, or if they are all labels, give {declare}."
         )
-    return not any(is_number)
+    return not is_number.any()
 
 
-def are_missing(cells: Sequence[Cell]) -> np.ndarray:
+def are_missing(cells: Column) -> np.ndarray:
     """A level may well be called "none", so that counts as missing only among numbers."""
-    words = MISSING if any(map(looks_numeric, cells)) else MISSING - {"none"}
-    return np.array([label(cell).casefold() in words for cell in cells], bool)
+    if cells.numbers is not None:
+        return ~cells.filled()
+    words = MISSING if any(map(looks_numeric, cells.distinct)) else MISSING - {"none"}
+    return cells.each(lambda cell: label(cell).casefold() in words)

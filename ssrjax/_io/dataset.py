@@ -9,7 +9,6 @@ import numpy as np
 
 from ssrjax._core.extras import require
 from ssrjax._core.formatting import printable
-from ssrjax._core.labels import like_sizes, padded_width
 from ssrjax._io.observations import Observations
 
 _PADDED_LIMIT = 2**28
@@ -47,9 +46,10 @@ class Dataset:
         sides = [side for side in self.observations.values() if "by" in side.labels]
         if not sides:
             return None
-        labels = [text for side in sides for text in side.labels["by"]]
+        labels = [str(text) for side in sides for text in side.labels["by"].distinct]
         if len({side.source.partition(", rows")[0] for side in sides}) == 1:
-            labels = [labels[i] for i in np.argsort(np.concatenate([side.rows for side in sides]), kind="stable")]
+            rows = np.concatenate([side.rows[side.labels["by"].first_rows] for side in sides])
+            labels = [labels[i] for i in np.argsort(rows, kind="stable")]
         return tuple(dict.fromkeys(labels))
 
     def __iter__(self) -> Iterator[Any]:
@@ -70,46 +70,49 @@ class Dataset:
         lines += [f"{len(self.groups):,} groups"] if self.groups else []
         return "\n".join(printable(line, keep="") for line in (*lines, *self.notes))
 
-    @functools.cached_property
-    def _places(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each role: the rows sorted by group, and each group's start among them and its size."""
-        index, places = {text: i for i, text in enumerate(self.groups or ())}, {}
-        for role, side in self.observations.items():
-            if "by" not in side.labels:  # every group has all of them
-                places[role] = np.arange(len(side.rows)), np.zeros(len(index), int), np.full(len(index), len(side.rows))
-                continue
-            group = np.array([index[text] for text in side.labels["by"]])
-            sizes = np.bincount(group, minlength=len(index))
-            places[role] = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes, sizes
-        return places
+    def _codes(self, role: str) -> np.ndarray | None:
+        """Each row's place among the `groups`, or None if every group has all the rows."""
+        labels, index = self.observations[role].labels.get("by"), {text: i for i, text in enumerate(self.groups or ())}
+        return None if labels is None else labels.each(index.get, np.int32)
+
+    def tallies(self, role: str) -> list[dict[str, int]]:
+        """For each group."""
+        side, count, codes = self.observations[role], len(self.groups or ()), self._codes(role)
+        return [side.tally()] * count if codes is None else side.tallies(codes, count)
 
     def sample_of(self, role: str) -> Any:
         side = self.observations[role]
         if self.groups:
-            width = max(2, int(self._places[role][2].max()))
-            if width * len(self.groups) > _PADDED_LIMIT:
+            codes, count = self._codes(role), len(self.groups)
+            sizes = np.full(count, len(side.rows)) if codes is None else np.bincount(codes, minlength=count)
+            if (width := max(2, int(sizes.max()))) * count > _PADDED_LIMIT:
                 raise ValueError(
-                    f"Padding {len(self.groups):,} groups to {width:,} rows takes too much memory. Split the file, "
-                    "or use ssrjax fit --by."
+                    f"Padding {count:,} groups to {width:,} rows takes too much memory. Give the table to "
+                    "Sample(..., by=), or use ssrjax fit --by."
                 )
-            return self._filled(role, np.arange(len(self.groups)), width)
+            present = np.arange(width) < sizes[:, None]
+            places = np.where(
+                present, np.arange(width) + (0 if codes is None else (np.cumsum(sizes) - sizes)[:, None]), 0
+            )
+            return as_sample(side, places if codes is None else np.argsort(codes, kind="stable")[places], present)
         if (names := side.labels.get("component")) is None:
             return as_sample(side, slice(None), None)
-        labels = np.array(names, object)
-        return {int(n) if n.isdecimal() else n: as_sample(side, labels == n, None) for n in dict.fromkeys(names)}
+        parts = enumerate(map(str, names.distinct))
+        return {int(name) if name.isdecimal() else name: as_sample(side, names.codes == i, None) for i, name in parts}
 
-    def _filled(self, role: str, groups: np.ndarray, width: int) -> Any:
-        order, starts, sizes = self._places[role]
-        present = np.arange(width) < sizes[groups, None]
-        rows = order[np.where(present, starts[groups, None] + np.arange(width), 0)]
-        return as_sample(self.observations[role], rows, present)
+    def grouped(self, role: str) -> Any:
+        """A long sample, whose labels are the places among `groups`. A side may lack a group, or have no labels."""
+        import jax
 
-    def batches(self) -> Iterator[tuple[Any, dict[str, Any]]]:
-        """The groups' indices and samples, in a few batches of like size, since each shape compiles once."""
-        sizes = np.max([places[2] for places in self._places.values()], 0)
-        for groups in like_sizes(sizes):
-            width = padded_width(sizes[groups].max())
-            yield groups, {role: self._filled(role, groups, width) for role in self.observations}
+        from ssrjax._samples.grouping import Grouping
+
+        side, codes, count = self.observations[role], self._codes(role), len(self.groups or ())
+        if codes is None or not side.kind:
+            sample = as_sample(side, slice(None), None)
+        else:  # a group's summary or records are made as a whole
+            sample = self.sample_of(role)
+            sample, codes = jax.tree.map(np.ravel, sample), np.arange(count).repeat(sample.lower.shape[1])
+        return sample if codes is None else sample._replace(grouping=Grouping.of_codes(codes, count))
 
 
 def as_sample(side: Observations, rows: np.ndarray | slice, present: np.ndarray | None) -> Any:

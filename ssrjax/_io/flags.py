@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ssrjax._cells.grids import Cell
+from ssrjax._cells.column import Cell, Column
 from ssrjax._cells.options import Options
 from ssrjax._cells.sheet import UNCALCULATED
 from ssrjax._cells.words import FAILED, NO, RIGHT, YES, outcome, says_survived
@@ -22,23 +22,23 @@ def code_of(cell: Cell) -> str:
 class StatusColumn:
     """What each cell of one side's status column means."""
 
-    def __init__(self, cells: Sequence[Cell], heading: Heading, locate: Locate, options: Options) -> None:
+    def __init__(self, cells: Column, heading: Heading, locate: Locate, options: Options) -> None:
         self.cells, self.heading, self.locate, self.options = cells, heading, locate, options
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        codes = {cell: code_of(cell) for cell in dict.fromkeys(cells)}
+        codes = {cell: code_of(cell) for cell in cells.distinct[: _MOST_CODES + 1]}
         self._ignore = options.flag("ignore", heading.text)
         if len(codes) > _MOST_CODES:
             raise ValueError(
                 f"{locate(0)}: the column has too many codes for a status. If it is not one, give {self._ignore}."
             )
-        self.first = {code: cells.index(cell) for cell, code in reversed(codes.items())}
+        self.first = {codes[cells[i]]: i for i in reversed(cells.first_rows.tolist())}
         self.seen = sorted(self.first, key=self.first.__getitem__)
         meaning = self._meanings()
         for code in self.seen:
             if code not in meaning:
                 raise ValueError(f"{locate(self.first[code])}: {self._problem(code)}.")
-        self.outcomes = np.fromiter((meaning[codes[cell]] for cell in cells), np.int8, len(cells))
+        self.outcomes = cells.each(lambda cell: meaning[codes[cell]], np.int8)
         """FAILED, RIGHT or LEFT for each cell."""
 
     def _shown(self, codes: Sequence[str]) -> str:

@@ -1,9 +1,10 @@
 """Whether an unread column splits the rows into groups that plainly differ, and so must not be pooled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
+from ssrjax._cells.column import Column, joint_codes
 from ssrjax._io.conditions import BATCH
 from ssrjax._io.observations import Observations
 from ssrjax._table.headings import label
@@ -20,16 +21,17 @@ _FOR_SCATTER = 8
 def refuse_unlike_groups(table: Table, sides: Mapping[str, Observations], column: int, argument: str) -> None:
     """`argument` is how an option names the column."""
     options = table.options
+    texts = table.cells[column].mapped(label)
     for role, side in sides.items():
-        labels = [label(table.cells[column][i]) for i in np.searchsorted(table.rows, side.rows).tolist()]
+        labels = texts if len(side.rows) == len(texts) else texts.take(np.searchsorted(table.rows, side.rows))
         values = np.where(np.isfinite(side.lower), side.lower, side.upper)
         weights = np.ones(len(values)) if side.counts is None else side.counts * 1.0
-        groups, used = _codes(labels), np.isfinite(values) & (weights > 0)
+        groups, used = labels.codes, np.isfinite(values) & (weights > 0)
         if not 1 < groups.max() + 1 <= 2 * used.sum() / 3:
             continue
         if _differ(values[used], weights[used], groups[used], _strata(side, groups)[used]):
             means = _means(values[used], weights[used], groups[used])
-            names = np.array(labels, object)[used]
+            names = labels.each(str, object)[used]
             ends = " and ".join(f"{means[i]:.4g} for {names[i][:40]!r}" for i in (means.argmin(), means.argmax()))
             raise ValueError(
                 f"{table.layout.grid.place}: the column {table.name(column)!r} splits the {role} into groups that "
@@ -39,15 +41,13 @@ def refuse_unlike_groups(table: Table, sides: Mapping[str, Observations], column
             )
 
 
-def _codes(*columns: Sequence[object] | np.ndarray) -> np.ndarray:
-    """A number for each distinct row."""
-    seen: dict[tuple[object, ...], int] = {}
-    return np.array([seen.setdefault(row, len(seen)) for row in zip(*columns, strict=True)], int)
+def _codes(*columns: Column | np.ndarray) -> np.ndarray:
+    return joint_codes(len(columns[0]), columns)
 
 
 def _strata(side: Observations, groups: np.ndarray) -> np.ndarray:
     """The sets of rows that the analysis already keeps apart. Batches do not excuse groups of several batches each."""
-    apart: dict[str, Sequence[object] | np.ndarray] = {**side.labels, **side.covariates}
+    apart: dict[str, Column | np.ndarray] = {**side.labels, **side.covariates}
     if (batches := apart.get(BATCH)) is not None and _codes(batches, groups).max() == _codes(
         batches
     ).max() > groups.max():

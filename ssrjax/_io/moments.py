@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssrjax._cells.grids import Broken, Cell, Cells, Row, SheetRow
+from ssrjax._cells.column import Cell, Column
+from ssrjax._cells.grids import Broken, Cells, Row, SheetRow
 from ssrjax._cells.options import Options
 from ssrjax._cells.units import as_unit, is_unit
 from ssrjax._cells.words import is_statistic, statistics_named
@@ -130,7 +131,7 @@ def _read(grid: Cells, lines: list[_Line], roles: Sequence[str], options: Option
         units += [text for text in [label(under[columns[0]]).strip("()[]")] if is_unit(text)]
         unit = next(filter(None, units), None)
         _check_spread_unit(headings[columns[1]].unit or label(under[columns[1]]), unit, own[0].places[columns[1]])
-        groups = {} if by is None else {"by": [label(line.cells[by]) for line in own]}
+        groups = {} if by is None else {"by": Column.of(label(line.cells[by]) for line in own)}
         if len(set(groups.get("by", [""]))) < len(own):
             raise ValueError(
                 f"{own[-1].places[columns[0]]}: there is more than one summary of the {role}. To analyse each on its "
@@ -154,11 +155,11 @@ def _has_units(line: _Line, statistics: list[str | None]) -> bool:
     return labels <= {"", "unit", "units"} and not any(map(looks_numeric, line.cells))
 
 
-def _column(lines: list[_Line], index: int) -> tuple[list[Cell], Locate]:
-    return [tidy(line.cells[index]) for line in lines], lambda i: lines[i].places[index]
+def _column(lines: list[_Line], index: int) -> tuple[Column, Locate]:
+    return Column.of(tidy(line.cells[index]) for line in lines), lambda i: lines[i].places[index]
 
 
-def _checked(columns: list[tuple[list[Cell], Locate]], mark: str) -> list[np.ndarray]:
+def _checked(columns: list[tuple[Column, Locate]], mark: str) -> list[np.ndarray]:
     mean, deviation, count = found = [as_numbers(cells, mark, place, lambda _: "") for cells, place in columns]
     rules = {
         "the mean is missing": np.isfinite(mean),

@@ -1,22 +1,22 @@
 """Each side's values, censoring and counts, from a table's cells."""
 
-import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssrjax._cells.grids import Bounded, Cell
+from ssrjax._cells.column import Cell, Column, joint_codes
+from ssrjax._cells.grids import Bounded
 from ssrjax._cells.sheet import UNCALCULATED
 from ssrjax._cells.units import is_unit
 from ssrjax._cells.words import FAILED, LEFT, RIGHT, outcome
 from ssrjax._io.conditions import are_missing, holds_labels, without_unit
 from ssrjax._io.flags import StatusColumn
 from ssrjax._table.headings import label
-from ssrjax._table.numbers import MISSING, Locate, as_numbers, decimal_mark, looks_numeric, tidy
+from ssrjax._table.numbers import MISSING, Locate, as_numbers, decimal_mark, looks_numeric, tidied
 from ssrjax._table.table import Table, are_counts, listed_rows
 
 _BOUNDED = re.compile(r"(?:([<>≤≥])=?\s*)?(.*?)\s*(\+)?", re.DOTALL)
@@ -34,7 +34,7 @@ class Observations(NamedTuple):
     counts: np.ndarray | None
     """None if all are 1."""
     rows: np.ndarray
-    labels: dict[str, list[str]]
+    labels: dict[str, Column]
     """Each row's "by" and "component", if the table has them."""
     unit: str | None
     source: str
@@ -52,7 +52,7 @@ class Observations(NamedTuple):
     def columns(self) -> dict[str, Any]:
         """For a table of the rows as they were read."""
         found: dict[str, Any] = {"row": self.rows}
-        found |= {"group" if key == "by" else key: texts for key, texts in self.labels.items()}
+        found |= {"group" if key == "by" else key: texts.each(str, object) for key, texts in self.labels.items()}
         if self.kind == "summary":
             return found | {"mean": self.lower, "std": self.spread, "count": self.counts}
         found |= {"lower": self.lower, "upper": self.upper, "count": self.counts, "entry": self.entry}
@@ -61,25 +61,17 @@ class Observations(NamedTuple):
 
     def tally(self) -> dict[str, int]:
         """A unit that failed within an interval is a failure, and is also censored."""
-        return {name: int(counts.sum()) for name, counts in self._counted().items()}
+        return {name: int(x.sum() if self.counts is None else self.counts @ x) for name, x in self._kinds().items()}
 
-    def tallies(self, groups: Sequence[str]) -> list[dict[str, int]]:
-        if "by" not in self.labels:
-            return [self.tally()] * len(groups)
-        index = {text: i for i, text in enumerate(groups)}
-        group, counted = np.array([index[text] for text in self.labels["by"]]), self._counted()
-        sums = [np.bincount(group, counts, len(groups)).astype(np.int64).tolist() for counts in counted.values()]
-        return [dict(zip(counted, numbers, strict=True)) for numbers in zip(*sums, strict=True)]
+    def tallies(self, groups: np.ndarray, count: int) -> list[dict[str, int]]:
+        """For each of so many groups, given each row's."""
+        kinds, weights = self._kinds(), 1.0 if self.counts is None else self.counts
+        sums = [np.bincount(groups, weights * flags, count).astype(np.int64).tolist() for flags in kinds.values()]
+        return [dict(zip(kinds, numbers, strict=True)) for numbers in zip(*sums, strict=True)]
 
-    def _counted(self) -> dict[str, np.ndarray]:
-        counts, survived = np.ones(len(self.lower)) if self.counts is None else self.counts, self.upper == math.inf
-        censored = self.lower != self.upper
-        return {
-            "units": counts,
-            "failures": counts * ~survived,
-            "survivors": counts * survived,
-            "censored": counts * censored,
-        }
+    def _kinds(self) -> dict[str, np.ndarray]:
+        survived, censored = self.upper == math.inf, self.lower != self.upper
+        return {"units": np.ones_like(survived), "failures": ~survived, "survivors": survived, "censored": censored}
 
 
 def observations(table: Table) -> dict[str, Observations]:
@@ -89,18 +81,23 @@ def observations(table: Table) -> dict[str, Observations]:
     return {role: side.read(mark) for role, side in sides.items()}
 
 
+def _marked(cell: Cell) -> tuple[int, Cell]:
+    """ ">500" and "500+" had not failed at 500, and "<5" had failed by 5."""
+    if not (isinstance(cell, str) and cell and (cell[0] in "<>≤≥" or cell[-1] == "+") and looks_numeric(cell)):
+        return FAILED, cell
+    sign, digits, _ = _BOUNDED.fullmatch(cell).groups()  # type: ignore[union-attr]
+    return LEFT if sign in ("<", "≤") else RIGHT, cell.value if isinstance(cell, Bounded) else digits
+
+
 class _Side:
     """One role's cells, less the rows that hold nothing for it."""
 
-    def __init__(self, table: Table, role: str, members: Sequence[int]) -> None:
+    def __init__(self, table: Table, role: str, members: np.ndarray) -> None:
         self.table, self.role, self.members, self.columns = table, role, members, dict(table.layout.sides[role])
         fields = [field for field in ("value", "lower", "upper", "count", "entry") if field in self.columns]
-        self.numbers: dict[str, list[Cell]] = {
-            field: list(map(tidy, self._cells(self.columns[field]))) for field in fields
-        }
-        if table.options.skip_missing:
-            for field in set(fields) - {"count"}:
-                self.numbers[field] = ["" if str(cell).casefold() in MISSING else cell for cell in self.numbers[field]]
+        self.numbers: dict[str, Column] = {field: tidied(self._cells(self.columns[field])) for field in fields}
+        for field in set(fields) - {"count"} if table.options.skip_missing else ():
+            self._blank(field, lambda text: text.casefold() in MISSING)
         self.conditions: dict[str, int] = {}
         """The column of each covariate, by its field."""
         self._read_ends()
@@ -109,16 +106,19 @@ class _Side:
         self._take_covariates()
         self.marks = self._take_marks()
 
-    def _cells(self, column: int) -> list[Cell]:
-        cells = self.table.cells[column]
-        return cells if len(self.members) == len(cells) else [cells[i] for i in self.members]
+    def _cells(self, column: int) -> Column:
+        return self.table.cells[column].take(self.members)
+
+    def _blank(self, field: str, is_blank: Callable[[str], object]) -> None:
+        if (cells := self.numbers[field]).numbers is None:
+            self.numbers[field] = cells.mapped(lambda cell: "" if isinstance(cell, str) and is_blank(cell) else cell)
 
     def locate(self, field: str) -> Locate:
         column = (self.columns | self.table.layout.keys | self.conditions)[field]
         return lambda i: self.table.place(self.table.rows[self.members[i]], column)
 
     def _filled(self, *fields: str) -> np.ndarray:
-        return np.any([[cell != "" for cell in self.numbers[field]] for field in fields if field in self.numbers], 0)
+        return np.any([self.numbers[field].filled() for field in fields if field in self.numbers], 0)
 
     def _read_ends(self) -> None:
         if "lower" not in self.numbers:
@@ -136,34 +136,33 @@ class _Side:
             raise ValueError(f"{table.layout.grid.place}: the {self.role} column is empty.")
         if filled.all():
             return
-        keys = [map(label, self._cells(column)) for key, column in table.layout.keys.items() if key != "role"]
-        groups = list(zip(*keys, strict=True)) if keys else [()] * len(filled)
-        ends = {groups[i]: i for i in np.flatnonzero(filled).tolist()}
+        keys = [self._cells(column).mapped(label) for key, column in table.layout.keys.items() if key != "role"]
+        groups, places = joint_codes(len(filled), keys), np.arange(len(filled))
+        ends = np.full(groups.max() + 1, -1)
+        np.maximum.at(ends, groups[filled], places[filled])
         own = [self._cells(self.columns[f]) for f in ("status", "count") if f in self.columns]
         shared = {i for role, side in table.layout.sides.items() if role != self.role for i in side.values()}
         own = [] if shared & set(self.columns.values()) else own
-        gaps = [
-            i
-            for i in np.flatnonzero(~filled).tolist()
-            if i < ends.get(groups[i], -1) or "role" in table.layout.keys or any(label(cells[i]) for cells in own)
-        ]
+        is_early = places < ends[groups]
+        is_gap = np.any([is_early | ("role" in table.layout.keys), *(cells.each(label) for cells in own)], 0)
+        gaps = np.flatnonzero(~filled & is_gap).tolist()
         if gaps and not options.skip_missing:
-            why = "later ones are not" if gaps[0] < ends.get(groups[gaps[0]], -1) else "the rest of its row is not"
+            why = "later ones are not" if is_early[gaps[0]] else "the rest of its row is not"
             raise ValueError(
                 f"{self.locate(field)(gaps[0])}: the cell is empty, but {why}. To leave out missing values, give "
                 f"{options.flag('skip_missing')}."
             )
         if options.skip_missing:
-            written = self._cells(self.columns[field])
-            gaps = sorted({*gaps, *(i for i in np.flatnonzero(~filled).tolist() if label(written[i]))})
+            empty = np.flatnonzero(~filled)
+            gaps = sorted({*gaps, *empty[self._cells(self.columns[field]).take(empty).each(label)].tolist()})
         if gaps:
-            rows = listed_rows([table.rows[self.members[i]] for i in gaps])
+            rows = listed_rows(table.rows[self.members[gaps]])
             table.note(f"{rows} left out of the {self.role}, as missing.")
         self._keep(filled)
 
     def _keep(self, rows: np.ndarray) -> None:
-        self.members = list(itertools.compress(self.members, rows))
-        self.numbers = {field: list(itertools.compress(cells, rows)) for field, cells in self.numbers.items()}
+        self.members = self.members[rows]
+        self.numbers = {field: cells.take(np.flatnonzero(rows)) for field, cells in self.numbers.items()}
 
     def _take_covariates(self) -> None:
         """A side may lack one altogether. So may the stress of a wide table, if its column is the longer."""
@@ -178,36 +177,34 @@ class _Side:
                 advice = f"To leave out such rows, give {options.flag('skip_missing')}"
                 self._refuse(missing, f"covariate {name}", f"the value is missing. {advice}")
             elif missing.any():
-                rows = listed_rows([table.rows[i] for i in itertools.compress(self.members, missing)])
+                rows = listed_rows(table.rows[self.members[missing]])
                 table.note(f"{rows} left out of the {self.role}, since {table.name(column)!r} is missing.")
                 self._keep(~missing)
         for field, column in self.conditions.items():
             name = field.removeprefix("covariate ")
             cells = without_unit(table, name, self._cells(column))
             if holds_labels(table, name, self.locate(field), cells):
-                self.levels[name] = np.array(list(map(label, cells)), object)
-                self._warn_of_spellings(column, self.levels[name])
+                self.levels[name] = cells.each(label, object)
+                self._warn_of_spellings(column, map(label, cells.distinct))
             else:
-                self.numbers[field] = list(map(tidy, cells))
+                self.numbers[field] = tidied(cells)
 
-    def _warn_of_spellings(self, column: int, labels: np.ndarray) -> None:
+    def _warn_of_spellings(self, column: int, labels: Iterable[str]) -> None:
         seen: dict[str, str] = {}
         for text in dict.fromkeys(labels):
             if (other := seen.setdefault("".join(text.casefold().split()), text)) != text:
                 self.table.warn(f"{other!r} and {text!r} were read as two levels of {self.table.name(column)!r}.")
 
-    def _take_marks(self) -> dict[int, int]:
-        """ ">500" and "500+" had not failed at 500, and "<5" had failed by 5. An infinite end is an open one."""
-        marks = {}
-        for i, cell in enumerate(cells := self.numbers.get("value", [])):
-            if isinstance(cell, str) and cell and (cell[0] in "<>≤≥" or cell[-1] == "+") and looks_numeric(cell):
-                sign, digits, _ = _BOUNDED.fullmatch(cell).groups()  # type: ignore[union-attr]
-                cells[i] = cell.value if isinstance(cell, Bounded) else digits
-                marks[i] = LEFT if sign in ("<", "≤") else RIGHT
-        for field, is_open in _OPEN.items():
-            for i, cell in enumerate(cells := self.numbers.get(field, [])):
-                if isinstance(cell, str) and is_open(cell):
-                    cells[i] = ""
+    def _take_marks(self) -> np.ndarray:
+        """The outcome that each value's own sign gives. An infinite end is an open one."""
+        marks = np.full(len(self.members), FAILED, np.int8)
+        if (cells := self.numbers.get("value")) is not None and cells.numbers is None:
+            marks, self.numbers["value"] = (
+                cells.each(lambda x: _marked(x)[0], np.int8),
+                cells.mapped(lambda x: _marked(x)[1]),
+            )
+        for field in _OPEN.keys() & self.numbers.keys():
+            self._blank(field, _OPEN[field])
         return marks
 
     def _advice(self, text: str) -> str:
@@ -227,21 +224,25 @@ class _Side:
         found = {
             field: as_numbers(cells, mark, self.locate(field), self._advice) for field, cells in self.numbers.items()
         }
-        lower = upper = value = found.get("value", np.full(len(self.members), math.nan))
+        lower = upper = value = found["value"] if "value" in found else np.full(len(self.members), math.nan)
         if "lower" in found:
             lower = np.where(np.isnan(value), np.nan_to_num(found["lower"], nan=-math.inf), value)
             upper = np.where(np.isnan(value), np.nan_to_num(found["upper"], nan=math.inf), value)
             self._refuse(lower > upper, "lower", "the lower end is above the upper")
             self._refuse(np.isinf(lower) & np.isinf(upper), "lower", "both ends are open")
         status = self._outcomes(lower, upper)
-        lower, upper = np.where(status == LEFT, -math.inf, lower), np.where(status == RIGHT, math.inf, upper)
-        labels = {key: list(map(label, self._cells(i))) for key, i in table.layout.keys.items() if key != "role"}
+        lower, upper = (
+            np.where(flags, far, end) if (flags := status == mark).any() else end
+            for mark, far, end in ((LEFT, -math.inf, lower), (RIGHT, math.inf, upper))
+        )
+        labels = {key: self._cells(i).mapped(label) for key, i in table.layout.keys.items() if key != "role"}
         if self.role == "stress":
             labels.pop("component", None)
         for key, texts in labels.items():
-            self._refuse(np.array([not text for text in texts]), key, "the cell is empty")
+            if "" in texts.distinct:
+                self._refuse(~texts.filled(), key, "the cell is empty")
         names = ", ".join(repr(headings[i].text[:40] or i + 1) for i in (self.columns | self.conditions).values())
-        numbers = np.array(table.rows)[self.members]
+        numbers = table.rows if len(self.members) == len(table.rows) else table.rows[self.members]
         source = f"{table.layout.grid.place}, rows {numbers[0]} to {numbers[-1]}, {names}"
         numeric = {name: found[field] for field in found if (name := field.removeprefix("covariate ")) != field}
         side = Observations(lower, upper, self._checked_counts(found.get("count")), numbers, labels, None, source)
@@ -273,28 +274,26 @@ class _Side:
 
     def _outcomes(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Of the rows with one value, from the status column and from marks such as >."""
-        table, outcomes = self.table, np.full(len(lower), FAILED, np.int8)
+        table, outcomes, is_marked = self.table, self.marks.copy(), self.marks != FAILED
         if (column := self.columns.get("status")) is not None:
             cells, locate = self._cells(column), self.locate("status")
             if (rows := np.flatnonzero(lower == upper)).size:
-                exact = [cells[i] for i in rows.tolist()]
-                status = StatusColumn(exact, table.layout.headings[column], lambda i: locate(rows[i]), table.options)
+                heading = table.layout.headings[column]
+                status = StatusColumn(cells.take(rows), heading, lambda i: locate(rows[i]), table.options)
                 outcomes[rows], where = status.outcomes, f"{table.layout.grid.place}, column {table.name(column)}"
                 table.notes += [f"{where}: {text}" for text in status.notes]
                 table.warnings += [f"{where}: {text}" for text in status.warnings]
-            for i, mark in self.marks.items():
-                if label(cells[i]) and (mark == RIGHT) != (outcomes[i] == RIGHT):
-                    raise ValueError(
-                        f"{locate(i)}: {label(cells[i])[:40]!r} and the sign on the unit's value disagree on "
-                        "whether it survived. Correct one of them."
-                    )
-            survived = {cell for cell in set(cells) if outcome(label(cell)) == RIGHT} if "lower" in self.columns else ()
-            bounded = (lower < upper) & np.isfinite(upper) & [cell in survived for cell in cells]
-            self._refuse(
-                bounded, "status", "it says that the unit survived, but its interval ends. Clear the upper end"
-            )
-        outcomes[list(self.marks)] = list(self.marks.values())
-        return outcomes
+            for i in np.flatnonzero(is_marked & cells.each(label) & ((self.marks == RIGHT) != (outcomes == RIGHT)))[:1]:
+                raise ValueError(
+                    f"{locate(i)}: {label(cells[i])[:40]!r} and the sign on the unit's value disagree on whether it "
+                    "survived. Correct one of them."
+                )
+            if "lower" in self.columns:
+                bounded = (lower < upper) & np.isfinite(upper) & cells.each(lambda x: outcome(label(x)) == RIGHT)
+                self._refuse(
+                    bounded, "status", "it says that the unit survived, but its interval ends. Clear the upper end"
+                )
+        return np.where(is_marked, self.marks, outcomes)
 
     def _checked_counts(self, counts: np.ndarray | None) -> np.ndarray | None:
         if counts is None:

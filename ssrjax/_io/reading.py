@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -29,7 +30,7 @@ from ssrjax._table.columns import Columns, listed
 from ssrjax._table.header import encoding_advice, find_layouts
 from ssrjax._table.table import Table
 
-SIZE_LIMIT = 256 * 2**20
+SIZE_LIMIT, PARQUET_LIMIT = 256 * 2**20, 2**31
 Source: TypeAlias = str | os.PathLike[str] | Any
 """A path, or a data frame."""
 
@@ -125,8 +126,8 @@ def read_files(files: Sequence[tuple[Source, Sequence[str]]], options: Options, 
             file = name or str(Path(source))
             digests[file], grids = folder_grids(folder, file)
         else:
-            raw, file = read_bytes(Path(source).expanduser(), SIZE_LIMIT), name or str(Path(source))
-            digests[file], grids = hashlib.sha256(raw).hexdigest(), _grids(raw, file, options)
+            file = name or str(Path(source))
+            digests[file], grids = _of_file(Path(source).expanduser(), file, options)
         if summaries := find_moments(grids, roles, options):
             sides |= summaries
         else:
@@ -167,6 +168,13 @@ def read_files(files: Sequence[tuple[Source, Sequence[str]]], options: Options, 
     if len(units) < len(sides):
         check_units(sides)
     return Dataset(sides, digests, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(doubts)))
+
+
+def _of_file(path: Path, name: str, options: Options) -> tuple[str, list[Cells]]:
+    raw = read_bytes(path, PARQUET_LIMIT if path.suffix.lower() == ".parquet" else SIZE_LIMIT)
+    with ThreadPoolExecutor(1) as pool:
+        digest, grids = pool.submit(hashlib.sha256, raw), _grids(raw, name, options)
+    return digest.result().hexdigest(), grids
 
 
 def _grids(raw: bytes, name: str, options: Options) -> list[Cells]:

@@ -53,7 +53,8 @@ def _any_fit(document: dict[str, Any], dtype: DType) -> Any:
     batches = [_any_fit(body, dtype) for body in document["batches"]]
     if document["over_best"]:
         batches = [ranked_by(batch, unpack(document["over_best"], dtype)) for batch in batches]
-    split = Split(storage.restored_labels(document["labels"]), np.array(document["batch_of_group"], np.intp))
+    numbers, widths = np.array(document["batch_of_group"], np.intp), tuple(document["widths"])
+    split = Split(storage.restored_labels(document["labels"]), numbers, widths, document["is_large"])
     fit = GroupedFit.of(split, batches)
     if "common" not in document:
         return fit

@@ -66,7 +66,7 @@ def _heading_unit(heading: Heading) -> Unit | None:
 
 
 def _own_claims(table: Table, role: str, unit_columns: list[int]) -> Iterator[Claim]:
-    members = set(table.members[role]) if table.remarks or unit_columns else set()
+    members = set(table.members[role].tolist()) if any(table.remarks.values()) else set()
     numeric = table.layout.numeric_of(role)
     entry = [column for field, column in table.layout.sides[role].items() if field == "entry"]
     for column in [*numeric, *entry]:
@@ -79,9 +79,10 @@ def _own_claims(table: Table, role: str, unit_columns: list[int]) -> Iterator[Cl
             unit = Unit(PERCENT, "share") if text == PERCENT else as_unit(text)
             yield Claim(unit, f"the number format of {table.place(table.rows[i], column)}")
     for column in unit_columns:
-        filled = [i for i in reversed(table.members[role]) if any(table.cells[c][i] != "" for c in numeric)]
-        firsts = sorted((i, text) for text, i in {label(table.cells[column][i]): i for i in filled}.items() if text)
-        claims = [Claim(as_unit(text), table.place(table.rows[i], column)) for i, text in firsts]
+        filled = table.members[role][np.any([table.cells_of(role, c).filled() for c in numeric], 0)]
+        texts = table.cells[column].take(filled).mapped(label)
+        firsts = zip(filled[texts.first_rows], map(str, texts.distinct), strict=True)
+        claims = [Claim(as_unit(text), table.place(table.rows[i], column)) for i, text in firsts if text]
         if other := next((claim for claim in claims if not claim.unit.same_as(claims[0].unit)), None):
             raise ValueError(f"The {role} is given in different units: {_both(claims[0], other)}. Convert them.")
         yield from claims[:1]
@@ -102,16 +103,19 @@ def _unit_columns(table: Table) -> Iterator[tuple[int, list[str]]]:
 
 
 def _holds_units(table: Table, column: int) -> bool:
-    distinct = set(table.cells[column])
+    distinct = table.cells[column].distinct
     texts = set(map(label, distinct)) - {""} if len(distinct) <= 20 else set()
     if not texts or any(map(looks_numeric, texts)):
         return False
     if column - 1 in table.spare and not any(as_unit(text).kind in _LOADS for text in texts):
         before = table.cells[column - 1]
-        if any(map(looks_numeric, before[:10])) and column + 1 not in table.layout.numeric:
+        if (
+            any(map(looks_numeric, (before[i] for i in range(min(len(before), 10)))))
+            and column + 1 not in table.layout.numeric
+        ):
             return False  # the unit of some other quantity
     if _UNIT_HEADING.search(table.layout.headings[column].name):
-        one_each = all(len(set(table.cells_of(role, column)) - {""}) <= 1 for role in table.layout.sides)
+        one_each = all(len(set(table.cells_of(role, column).distinct) - {""}) <= 1 for role in table.layout.sides)
         return one_each or any(map(is_sure_unit, texts))
     return all(map(is_unit, texts)) and any(is_sure_unit(text) and text not in ("N", "bar") for text in texts)
 
@@ -177,11 +181,13 @@ def compare(units: Mapping[str, SideUnits], sides: Mapping[str, Observations], o
     return warnings + _far_apart(sides)
 
 
+def _typical(side: Observations) -> float:
+    some = np.s_[:: len(side.rows) // 10**5 + 1]
+    return float(np.median(np.where(np.isfinite(side.lower[some]), side.lower[some], side.upper[some])))
+
+
 def _far_apart(sides: Mapping[str, Observations]) -> list[str]:
-    strength, stress = (
-        float(np.median(np.where(np.isfinite(sides[role].lower), sides[role].lower, sides[role].upper)))
-        for role in ROLES
-    )
+    strength, stress = (_typical(sides[role]) for role in ROLES)
     if min(strength, stress) <= 0 or max(strength, stress) <= _FAR_APART * min(strength, stress):
         return []
     return [

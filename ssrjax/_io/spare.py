@@ -1,6 +1,5 @@
 """The columns that are not read. Each is plainly harmless, or is named in a warning, or stops the reading."""
 
-import collections
 import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ssrjax._cells import words
-from ssrjax._cells.grids import Cell
+from ssrjax._cells.column import Cell, Column
 from ssrjax._cells.sheet import UNCALCULATED
 from ssrjax._io.conditions import MAY_BE_ENTRY
 from ssrjax._io.flags import code_of
@@ -34,7 +33,7 @@ def adopt_status(table: Table) -> None:
         return
     found = {}
     for column in table.spare:
-        heading, distinct = layout.headings[column], set(table.cells[column])
+        heading, distinct = layout.headings[column], table.cells[column].distinct
         if len(distinct) > 50 or heading.role not in (None, *layout.sides):
             continue
         texts, name = set(map(code_of, distinct)) - {""}, words.bare(heading.text)
@@ -56,10 +55,12 @@ def refuse_either_side(table: Table) -> None:
     """A column whose heading says that it changes what the others mean, but not of which side or whether it counts."""
     layout, options = table.layout, table.options
     for column in table.spare:
-        heading, texts = layout.headings[column], set(map(code_of, table.cells[column])) - {""}
+        if not (heading := layout.headings[column]).kind:
+            continue
+        texts = set(map(code_of, table.cells[column].distinct)) - {""}
         place, ignore = f"{layout.grid.place} has a column {heading.text!r}", options.flag("ignore", heading.text)
-        survivors = {"censored": words.YES, "failed": words.NO}.get(heading.kind or "", frozenset())
-        named = heading.kind and re.search("censor|status|suspen|event|count|freq", heading.name)
+        survivors = {"censored": words.YES, "failed": words.NO}.get(heading.kind, frozenset())
+        named = re.search("censor|status|suspen|event|count|freq", heading.name)
         shows = texts & survivors or (heading.kind == "status" and words.RIGHT in map(words.outcome, texts))
         coded = heading.kind in ("status", "failed") and texts & set(map(code_of, options.failure_codes))
         if layout.wide and not heading.role and (named or shows or coded):
@@ -103,7 +104,10 @@ def account_for_the_rest(table: Table, sides: Mapping[str, Observations]) -> Non
 class _Audit:
     def __init__(self, table: Table, sides: Mapping[str, Observations]) -> None:
         self.table, self.layout, self.sides = table, table.layout, sides
-        self.indices = {role: np.searchsorted(table.rows, side.rows) for role, side in sides.items()}
+        self.indices = {
+            role: np.s_[:] if len(side.rows) == len(table.rows) else np.searchsorted(table.rows, side.rows)
+            for role, side in sides.items()
+        }
         self.is_harmless = functools.cache(self._is_harmless)
         self.read, self.survived = np.zeros((2, len(table.rows)), bool)
         for role, side in sides.items():
@@ -121,9 +125,8 @@ class _Audit:
     def _ignoring(self, column: int) -> str:
         return self.table.options.flag("ignore", self.argument(column))
 
-    def _cells(self, column: int) -> list[Cell]:
-        cells = self.table.cells[column]
-        return cells if self.read.all() else [cells[i] for i in np.flatnonzero(self.read).tolist()]
+    def _cells(self, column: int) -> Column:
+        return self.table.cells[column].take(np.flatnonzero(self.read))
 
     def check_remarks(self) -> None:
         """What stands around the cells: titles, comments, and the words of number formats."""
@@ -155,8 +158,10 @@ class _Audit:
 
     def check_survival_words(self, column: int) -> None:
         table, cells = self.table, self.table.cells[column]
-        phrases = {phrase for phrase in _phrases(cells) if words.says_survived(phrase)}
-        saying = [i for i, cell in enumerate(cells) if _phrase(cell) in phrases] if phrases else []
+        texts = cells.distinct if cells.numbers is None else []
+        if not (phrases := {phrase for phrase in _phrases(texts) if words.says_survived(phrase)}):
+            return
+        saying = np.flatnonzero(cells.each(lambda cell: _phrase(cell) in phrases)).tolist()
         failed = [i for i in saying if self.read[i] and not self.survived[i]]
         if not (failed or (saying and not self.survived.any())):
             return
@@ -172,24 +177,26 @@ class _Audit:
 
     def _is_harmless(self, column: int) -> bool:
         """Whether it holds dates or identifiers, or is for a side that was not asked for."""
-        heading, texts = self.layout.headings[column], [text for text in map(label, self._cells(column)) if text]
+        heading, cells = self.layout.headings[column], self._cells(column).mapped(label)
         if heading.role not in (None, *self.layout.sides) and "role" not in self.layout.keys:
             return True
-        forms = _forms(texts)
+        texts = list(map(str, cells.distinct))
+        counts = np.delete(cells.counts, texts.index("")) if "" in texts else cells.counts
+        forms, filled = _forms(texts) - {""}, counts.sum()
         if all(map(_DATE.fullmatch, forms)):
             return True
-        most = max(collections.Counter(texts).values())
+        most = counts.max()
         if all(text.isdecimal() for text in forms):
-            named = _IDENTIFIER.fullmatch(heading.name) and most == 1 and len(texts) == self.read.sum()
-            return bool(named) or (heading.kind in (None, "number") and not are_counts(texts))
+            named = _IDENTIFIER.fullmatch(heading.name) and most == 1 and filled == self.read.sum()
+            return bool(named) or (heading.kind in (None, "number") and not are_counts(cells))
         numbered = all(re.search(r"\d", text) and " " not in text and not looks_numeric(text) for text in forms)
-        named = heading.name and _IDENTIFIER.fullmatch(heading.name) and len(texts) == self.read.sum()
-        return most <= len(self.sides) and len(texts) > 1 and (numbered or bool(named and most == 1))
+        named = heading.name and _IDENTIFIER.fullmatch(heading.name) and filled == self.read.sum()
+        return bool(most <= len(self.sides) and filled > 1 and (numbered or (named and most == 1)))
 
     def doubt(self, column: int) -> str | None:
         """What it might be that would change the answer, and the way out."""
         heading, cells, argument = self.layout.headings[column], self._cells(column), self.argument(column)
-        distinct, otherwise = set(cells), f"If not, give {self._ignoring(column)}"
+        distinct, otherwise = cells.distinct, f"If not, give {self._ignoring(column)}"
         if UNCALCULATED in distinct:
             return "its formulas have no saved values. To calculate them, open the workbook and save it"
         hinted = next((label(c) for c in distinct if len(distinct) <= 1000 and words.hints_survived(label(c))), None)
@@ -229,10 +236,10 @@ class _Audit:
         table = self.table
         for role, side in self._exact():
             at_limit = side.lower == side.lower.max()
-            marks = np.array([label(table.cells[column][i]) for i in self.indices[role].tolist()], object)
+            marks = table.cells[column].each(label, object)[self.indices[role]]
             own, others = set(marks[at_limit]), marks[~at_limit]
             # A column that merely follows the value has a mark for each value.
-            follows = len(set(others)) >= len(set(side.lower[~at_limit].tolist()))
+            follows = len(set(others)) >= len(np.unique(side.lower[~at_limit]))
             if at_limit.sum() > 1 and len(others) > 3 and len(own) == 1 and not (own & set(others) or follows):
                 raise ValueError(
                     f"{table.place(side.rows[at_limit.argmax()], column)}: {own.pop()[:40]!r} marks just the units at "

@@ -1,22 +1,21 @@
 """Rows that summarise the others. One that is known by its label or formula is left out; a likely one is questioned."""
 
 import bisect
-import collections
 import contextlib
 import decimal
 import functools
 import math
 import re
-from collections.abc import Iterator, Sequence
-from typing import NoReturn
+from collections.abc import Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ssrjax._cells.grids import Cell
+from ssrjax._cells.column import Cell
 from ssrjax._cells.words import is_statistic, statistics_named
 from ssrjax._table.headings import label
 from ssrjax._table.numbers import looks_numeric, roughly, with_point
-from ssrjax._table.table import Table, listed_rows
+from ssrjax._table.table import Table, has_text, listed_rows
 
 _TELLING = {"mean": "mean", "deviation": "standard deviation"}
 """The statistics that an observation equals only by chance. One always equals the largest, and often the median."""
@@ -39,9 +38,8 @@ def leave_out_summaries(table: Table) -> None:
         table.leave_out(role, {i for i in skipped if not any(label(table.cells[c][i]) for c in columns)})
     if skipped:
         table.note(f"{listed_rows([table.rows[i] for i in sorted(skipped)])} skipped, as a summary of the others.")
-        table.spare = [
-            c for c in table.spare if any(label(x) for i, x in enumerate(table.cells[c]) if i not in skipped)
-        ]
+        rest = np.setdiff1d(np.arange(len(table.rows)), list(skipped), assume_unique=True)
+        table.spare = [column for column in table.spare if has_text(table.cells[column].take(rest))]
 
 
 class _Labels:
@@ -55,17 +53,21 @@ class _Labels:
         self.numbered = False
         for column in (c for c in table.cells if c not in table.layout.numeric):
             cells = table.cells[column]
-            counts = collections.Counter(cells)
-            words = {cell for cell in counts if isinstance(cell, str) and not _DIGIT.search(cell)}
-            numbered = 2 * (len(counts) - len(words)) > len(cells)
+            texts = cells.distinct if cells.numbers is None else [""] * (not cells.filled().all())
+            words = {cell for cell in texts if isinstance(cell, str) and not _DIGIT.search(cell)}
+            numbered = 2 * (len(cells.counts) - len(words)) > len(cells)
             self.numbered |= numbered
-            phrases = words | {cell for cell in counts if isinstance(cell, str) and " " in cell.strip()}
+            phrases = words | {cell for cell in texts if isinstance(cell, str) and " " in cell.strip()}
+            counts = dict(zip(cells.distinct, cells.counts.tolist(), strict=True)) if phrases else {}
             named = {cell for cell in phrases if 2 * counts[cell] <= len(cells) and statistics_named(cell)}
             if 2 * sum(counts[cell] for cell in words if len(cell) == 1) > len(cells):  # lettered specimens
                 named = {cell for cell in named if len(cell) > 1}
             beside = table.cells[column + 1] if column + 1 in table.spare else None
-            for i, cell in enumerate(cells) if named or (numbered and words) else ():
-                if cell in named and not (column > table.layout.numeric[-1] and beside and looks_numeric(beside[i])):
+            marks = named | words if numbered else named
+            for i in np.flatnonzero(cells.each(marks.__contains__)).tolist() if marks else ():
+                if (cell := cells[i]) in named and not (
+                    column > table.layout.numeric[-1] and beside and looks_numeric(beside[i])
+                ):
                     self.named.setdefault(i, (column, label(cell)))  # or it labels a figure beside the table
                 elif numbered and cell in words:
                     self.odd.setdefault(i, (column, label(cell)))
@@ -76,8 +78,10 @@ class _Series:
 
     def __init__(self, table: Table, labels: _Labels, role: str, column: int) -> None:
         self.table, self.labels, self.column, self.cells = table, labels, column, table.cells[column]
-        self.indices = [i for i in table.members[role] if self.cells[i] != ""]
-        self.values = roughly([self.cells[i] for i in self.indices])
+        own = table.cells_of(role, column)
+        filled = np.s_[:] if (flags := own.filled()).all() else flags
+        self.indices, self.values = table.members[role][filled], roughly(own)[filled]
+        self._settled = functools.cache(lambda start, stop: _Moments.of(self._sample(slice(start, stop))))
         self.is_data = np.isfinite(self.values)
         self.found: set[int] = set()
 
@@ -89,7 +93,7 @@ class _Series:
         marked = {self._position(i) for i in signs} | set(range(max(size - _TAIL, 0), size))
         start = end = 0  # of the last block of observations that a summary closed
         for position in sorted(marked - {-1}):
-            i, follows = self.indices[position], position > 0 and self.indices[position - 1] in self.found
+            i, follows = int(self.indices[position]), position > 0 and self.indices[position - 1] in self.found
             if not follows:
                 start = end
             groups = [slice(start, position)]
@@ -104,7 +108,7 @@ class _Series:
 
     def _position(self, index: int) -> int:
         position = bisect.bisect_left(self.indices, index)
-        return position if self.indices[position : position + 1] == [index] else -1
+        return position if self.indices[position : position + 1].tolist() == [index] else -1
 
     def _take_formulas(self) -> None:
         """One that reads several observations of its own column, or only other summaries."""
@@ -119,6 +123,17 @@ class _Series:
                 self.found.add(i)
                 self.is_data[position] = False
 
+    def _sample(self, group: slice) -> np.ndarray:
+        values, flags = self.values[group], self.is_data[group]
+        return values if flags.all() else values[flags]
+
+    def _moments(self, group: slice) -> "_Moments":
+        """The last rows are all tried, so what comes before them is summed only once."""
+        start, stop, _ = group.indices(len(self.values))
+        if not start + _MANY < (cut := len(self.values) - _TAIL) <= stop or group.stop is None:
+            return _Moments.of(self._sample(group))
+        return self._settled(start, cut).joined(_Moments.of(self._sample(slice(cut, stop))))
+
     def _equals(self, position: int, groups: Sequence[slice], strictly: bool = False) -> set[str]:
         """The statistics of some group that the value equals, to the digits that it has.
 
@@ -126,14 +141,13 @@ class _Series:
         """
         value, step = self.values[position], _last_digit(self.cells[self.indices[position]])
         step = min(step, self._usual_step) if strictly else step
-        samples = (self.values[group][self.is_data[group]] for group in groups)
-        return {
-            name
-            for sample in samples
-            if len(sample) >= _FEWEST and sample.min() < sample.max() and not (strictly and 4 * step > np.ptp(sample))
-            for name, statistic in _statistics(sample)
-            if abs(statistic - value) <= 0.5001 * step + 1e-12 * abs(value)
-        }
+        found = set[str]()
+        for group, own in zip(groups, map(self._moments, groups), strict=True):
+            if own.size >= _FEWEST and own.least < own.most and not (strictly and 4 * step > own.most - own.least):
+                is_labelled = self.indices[position] in self.labels.named
+                each = [*own.statistics(), *([("median", np.median(self._sample(group)))] if is_labelled else [])]
+                found |= {name for name, x in each if abs(x - value) <= 0.5001 * step + 1e-12 * abs(value)}
+        return found
 
     @functools.cached_property
     def _usual_step(self) -> float:
@@ -142,7 +156,7 @@ class _Series:
 
     def _is_labelled(self, position: int, groups: list[slice]) -> bool:
         """Whether its label names a statistic, and its value bears that out."""
-        if len(text := self.labels.named.get(self.indices[position], (0, ""))[1]) < 2 and text.isascii():
+        if len(text := self.labels.named.get(int(self.indices[position]), (0, ""))[1]) < 2 and text.isascii():
             return False
         if position < _TAIL:  # a summary may stand above the observations
             below = (p for p in range(position, len(self.indices)) if self.indices[p] not in self.labels.named)
@@ -151,13 +165,13 @@ class _Series:
         return bool(self._equals(position, groups) & (names if is_statistic(text) else names & _TELLING.keys()))
 
     def _question(self, position: int, groups: list[slice], follows_summary: bool) -> None:
-        i, labels, last = self.indices[position], self.labels, len(self.indices) - 1
+        i, labels, last = int(self.indices[position]), self.labels, len(self.indices) - 1
         marked = labels.named.get(i) or labels.odd.get(i)
         if follows_summary and (marked or (not labels.numbered and last - position < _FEWEST)):
             self._refuse(i, "it follows a summary, and looks like another", marked)
         if marked and is_statistic(marked[1]):
-            column, text = marked
-            if last - position < _TAIL and self.table.cells[column][-30:].count(text) <= 1:
+            cells, text = self.table.cells[marked[0]], marked[1]
+            if last - position < _TAIL and [cells[j] for j in range(len(cells))[-30:]].count(text) <= 1:
                 self._refuse(i, f"{text!r} looks like a summary of the rows above", marked)
             self.table.warn(
                 f"the rows labelled {text!r} were read as observations. If they are summaries, remove them."
@@ -194,15 +208,44 @@ class _Series:
         )
 
 
-def _statistics(sample: np.ndarray) -> Iterator[tuple[str, float]]:
-    with np.errstate(all="ignore"):
-        mean, least, most = sample.mean(), sample.min(), sample.max()
-        found = [("mean", mean), ("median", np.median(sample)), ("least", least), ("most", most)]
-        found += [("range", most - least), ("total", sample.sum()), ("count", len(sample))]
-        for deviation in (sample.std(ddof=1), sample.std()):
+class _Moments(NamedTuple):
+    size: int
+    mean: float
+    squares: float
+    """About the mean."""
+    least: float
+    most: float
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def of(sample: np.ndarray) -> "_Moments":
+        if not len(sample):
+            return _Moments(0, 0.0, 0.0, math.inf, -math.inf)
+        gaps = sample - (mean := sample.mean())
+        return _Moments(len(sample), mean, gaps @ gaps, sample.min(), sample.max())
+
+    @np.errstate(all="ignore")
+    def joined(self, other: "_Moments") -> "_Moments":
+        size, gap = max(self.size + other.size, 1), other.mean - self.mean
+        squares = self.squares + other.squares + gap * gap * self.size * other.size / size
+        ends = min(self.least, other.least), max(self.most, other.most)
+        return _Moments(size, self.mean + gap * other.size / size, squares, *ends)
+
+    @np.errstate(all="ignore")
+    def statistics(self) -> list[tuple[str, float]]:
+        size, mean, squares, least, most = self
+        found = [
+            ("mean", mean),
+            ("least", least),
+            ("most", most),
+            ("range", most - least),
+            ("total", size * mean),
+            ("count", size),
+        ]
+        for deviation in np.sqrt(squares / np.array([size - 1, size])):
             found += [("deviation", deviation), ("variance", deviation**2)]
             found += [("variation", deviation / mean), ("variation", 100 * deviation / mean)]
-    return iter(found)
+        return found
 
 
 def _last_digit(cell: Cell) -> float:

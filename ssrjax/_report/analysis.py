@@ -12,6 +12,7 @@ from ssrjax._core.compiling import overlapped
 from ssrjax._core.methods import BOOTSTRAP
 from ssrjax._core.status import Status
 from ssrjax._core.waiting import doing
+from ssrjax._fit.fleet.together import FleetFit
 from ssrjax._fit.one_of import ChosenFit
 from ssrjax._fit.results import Fit
 from ssrjax._io.dataset import Dataset
@@ -35,6 +36,9 @@ class Analysis:
     fit: Fit | None = None
     """For one data set, unless the method is nonparametric. If the families were chosen, it is that of the best."""
     chosen: ChosenFit | None = None
+    together: FleetFit | None = None
+    population: list[Row] = dataclasses.field(default_factory=list)
+    """For groups that were fitted together: the fit, and if it has a population, that one's row for each system."""
 
     @property
     def request(self) -> Request:
@@ -57,6 +61,9 @@ def _rows(request: Request, found: Estimate) -> list[Row]:
         arrays |= {f"{end}_families": names for end, names in found.deciding.items()}
         arrays |= {"best_lower": own.lower, "best_upper": own.upper}
         arrays |= {"best_failure_lower": own.failure.lower, "best_failure_upper": own.failure.upper}
+    if alone := found.own:
+        arrays |= {"own_lower": alone.lower, "own_upper": alone.upper, "own_failure_probability": alone.failure.value}
+        arrays |= {"own_failure_lower": alone.failure.lower, "own_failure_upper": alone.failure.upper}
     columns = [np.ravel(array).tolist() for array in arrays.values()]
     systems, interval = list(map(about, request.systems)), {"level": request.level, "side": request.side}
     return [
@@ -82,16 +89,18 @@ def _of_one(data: Dataset, request: Request, thorough: bool) -> Analysis:
     return of_fit(data, request, request.fit(samples), thorough)
 
 
-def ranked(request: Request, fits: list[Any], repeated: list[str]) -> tuple[Choice, list[Any], list[Any]]:
+def ranked(
+    request: Request, fits: list[Any], counts: list[int], repeated: list[str]
+) -> tuple[Choice, list[Any], list[Any]]:
     """The choice, the fits to take bounds from, and those of the best families, to check and to show."""
     if not isinstance(fits[0], ChosenFit):
         return Choice(request, []), fits, fits
-    choice, fits = choose(request, fits, repeated)
+    choice, fits = choose(request, fits, counts, repeated)
     return choice, fits, [fit.named(int(np.ravel(fit.best_index)[0])) for fit in fits]
 
 
 def of_fit(data: Dataset, request: Request, fitted: Fit | ChosenFit, thorough: bool) -> Analysis:
-    choice, (fitted,), (fit,) = ranked(request, [fitted], [])
+    choice, (fitted,), (fit,) = ranked(request, [fitted], [1], [])
     request = choice.request
     calls: list[Callable[[], Any]] = [lambda: check_one(request, fit, thorough), lambda: request.estimate({}, fitted)]
     # A bootstrap is no stage, so JAX's cache alone keeps it, and it must be traced by itself.
@@ -106,39 +115,44 @@ def of_fit(data: Dataset, request: Request, fitted: Fit | ChosenFit, thorough: b
 
 
 def _by_group(data: Dataset, request: Request) -> Analysis:
-    batches, parametric = list(data.batches()), request.method != "nonparametric"
-    fits = [request.fit(samples) if parametric else None for _, samples in batches]
-    repeated = [role for role, side in data.observations.items() if "by" not in side.labels]
-    choice, fits, bests = ranked(request, fits, repeated)
-    request, labels, count = choice.request, data.groups or (), len(request.systems)
-    rows: list[Row] = [{}] * (len(labels) * count)
-    tallies = {role: side.tallies(labels) for role, side in data.observations.items()}
-    cautions = set[str]()
-    for (groups, samples), fitted, fit in zip(batches, fits, bests, strict=True):
-        found = request.estimate(samples, fitted)
-        codes, cautions = np.asarray(found.status), cautions | {found.caution}
-        flags = {
-            n: np.broadcast_to(x, codes.shape) & (codes == 0)
-            for n, x in (flag_many(request, fit) if fit else {}).items()
-        }
-        sizes = {"nm"[i]: sample.counts.sum(-1).astype(np.int64) for i, sample in enumerate(samples.values())}
-        columns = jax.tree.map(lambda x: np.asarray(x).tolist(), [sizes, fit.parameters if fit else {}])
-        names = list(fit.parameters) if fit else []
-        for i, row in enumerate(_rows(request, found)):
-            lane, system = divmod(i, count)
-            status = Status(codes[lane, system])
-            rows[groups[lane] * count + system] = {
-                "group": labels[groups[lane]],
-                **{name: columns[0][name][lane] for name in sizes},
-                **row,
-                "converged": not status,
-                "status": status.message,
-                "warnings": [name for name, flag in flags.items() if flag[lane, system]],
-                "parameters": {name: columns[1][name][lane] for name in names},
-                "data": {role: each[groups[lane]] for role, each in tallies.items()},
-            }
+    samples = {role: data.grouped(role) for role in data.observations}
+    fit, choice, flags = None, Choice(request, []), dict[str, np.ndarray]()
+    if request.method != "nonparametric":
+        fit, repeated = request.fit(samples), [role for role, sample in samples.items() if not sample.grouping]
+        choice, _, bests = ranked(request, list(fit.batches), list(map(len, fit.split.members)), repeated)
+        request, samples = choice.request, {}
+        flags = jax.device_get(fit.split.joined(fit.split.each(lambda i: flag_many(request, bests[i]))))
+    found = request.estimate(samples, fit)
+    rows = _of_groups(data, request, found, jax.device_get(list(fit.parameters.items())) if fit else [], flags)
     seen = collections.Counter(name for row in rows for name in row["warnings"])
     warnings = [f'In {n:,} of {len(rows):,} rows, marked "{name}", {MEANINGS[name]}.' for name, n in seen.items()]
     if failed := sum(not row["converged"] for row in rows):
         warnings.insert(0, f"{failed:,} of {len(rows):,} rows have no bounds: see their status.")
-    return Analysis(data, choice, rows, warnings + sorted(cautions - {""}))
+    analysis = Analysis(data, choice, rows, warnings + [found.caution] * bool(found.caution))
+    if not isinstance(fit, FleetFit):
+        return analysis
+    has_bounds = fit.of_new_group is not None and found.converged.any()
+    population = _rows(request, request.estimate({}, fit.population)) if has_bounds else []
+    return dataclasses.replace(analysis, together=fit, population=population)
+
+
+def _of_groups(
+    data: Dataset, request: Request, found: Estimate, parameters: list[tuple[str, Any]], flags: dict[str, np.ndarray]
+) -> list[Row]:
+    labels, codes, rows = data.groups or (), np.asarray(found.status), _rows(request, found)
+    tallies, statuses = {role: data.tallies(role) for role in data.observations}, list(Status)
+    columns = {name: values.tolist() for name, values in parameters}
+    marks = {name: (flag & (codes == 0)).ravel().tolist() for name, flag in flags.items()}
+    for i, code in enumerate(codes.ravel().tolist()):
+        group = i // len(request.systems)
+        rows[i] = {
+            "group": labels[group],
+            **{name: each[group]["units"] for name, each in zip("nm", tallies.values(), strict=False)},
+            **rows[i],
+            "converged": not code,
+            "status": statuses[code].message,
+            "warnings": [name for name in MEANINGS if name in marks and marks[name][i]],
+            "parameters": {name: values[group] for name, values in columns.items()},
+            "data": {role: each[group] for role, each in tallies.items()},
+        }
+    return rows

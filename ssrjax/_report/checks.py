@@ -102,14 +102,14 @@ def flag_many(request: Request, fit: Fitted) -> dict[str, np.ndarray | np.bool_]
     flags = {"misfit": (distances > _by_freedom(fit, _SUSPECT)).any(-1, keepdims=True), "tail": (beyond > 0.5).any(-1)}
     if fit.layout.is_regression:
         flags["extrapolation"] = np.asarray(fit.extrapolated)[:, None]
-    if shared := shared_test(fit)[0]:
+    if not fit.layout.borrows and (shared := shared_test(fit)[0]):
         flags["shared"] = np.asarray(shared.p_value)[:, None] <= SIGNIFICANT / 10
     return flags
 
 
 MEANINGS = {
-    "extrapolation": "the condition is beyond those that were tested",
     "misfit": "a family fits its sample badly",
-    "shared": "the data speak against the shared parameters",
     "tail": "the answer rests on a tail far beyond the data",
+    "extrapolation": "the condition is beyond those that were tested",
+    "shared": "the data speak against the shared parameters",
 }

@@ -27,17 +27,20 @@ class Choice(NamedTuple):
     candidates: list[Candidate]
 
 
-def choose(request: Request, fits: list[ChosenFit], repeated: list[str]) -> tuple[Choice, list[ChosenFit]]:
-    """The fits are given one ranking. The samples of the `repeated` roles are the same in all their lanes."""
+def choose(
+    request: Request, fits: list[ChosenFit], counts: list[int], repeated: list[str]
+) -> tuple[Choice, list[ChosenFit]]:
+    """Ranks over each fit's first `counts` lanes, which all have the same samples in the `repeated` roles."""
     names, sides = fits[0].candidates, fits[0].base.layout.sides
     again = [i for i, side in enumerate(sides) if side.role in repeated]
-    aic, counted = pooled_aics(fits, [np.size(fit.status) for fit in fits], again)
+    aic, counted = pooled_aics(fits, counts, again)
     gaps, best = np.asarray(over_best(aic)), int(np.nanargmin(aic))
     roles = list(dict.fromkeys(side.role for side in sides if side.kind))
     if request.shared or len(roles) == 1:
         roles, own = ["both" if request.shared else roles[0]], [aic[best]]
     else:
-        by_lane = np.concatenate([np.reshape(side_aics(fit.named(best)), (-1, len(sides))) for fit in fits])
+        each_fit = (np.reshape(side_aics(fit.named(best)), (-1, len(sides))) for fit in fits)
+        by_lane = np.concatenate([aics[:count] for aics, count in zip(each_fit, counts, strict=True)])
         each = by_lane[counted].sum(0)
         each[again] /= max(counted.sum(), 1)
         own = [each[[side.role == role for side in sides]].sum() for role in roles]

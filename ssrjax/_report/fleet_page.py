@@ -31,7 +31,7 @@ def fleet_page(fit: GroupedFit, question: Question, asked: dict[str, Any], optio
             f"{n:,} groups have no bounds: {Status(int(code)).message}." for code, n in zip(codes, counts, strict=True)
         ]
         parts += [tag("h2", name), *cautions(doubts + [own.caution] * bool(own.caution))]
-        parts += [tag("p", which_shown(WORST, len(own.value), own.own is not None)), table(_worst(own))]
+        parts += [tag("p", which_shown(WORST, len(own.value))), table(_worst(own))]
         parts += [picture("Each group's failure probability.", partial(plot.groups, own))]
     parts += [tag("h2", "Model"), *(tag("p", line) for line in repr(fit).splitlines())]
     call = f"ssrjax.report(fit, model, {method=}, {level=}, {side=}, {seed=})"

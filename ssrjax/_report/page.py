@@ -99,6 +99,7 @@ def page(analysis: Analysis, command: str, worst: int | None = None) -> str:
         *([] if shown is analysis else [tag("p", which_shown(worst or WORST, len(data.groups or ())))]),
         table(wording.results(shown)),
         *(tag("p", " ".join(x.split())) if isinstance(x, str) else table(x) for x in wording.deciding(shown) if x[1]),
+        *(tag("p", x) if isinstance(x, str) else table(x) for x in wording.in_common(analysis)),
         tag("h2", "Model"),
         *_model(analysis),
         *([tag("h2", "Checks"), table(wording.checks(analysis.checks))] if analysis.checks else []),

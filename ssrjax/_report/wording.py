@@ -3,11 +3,14 @@
 import math
 import re
 
+import numpy as np
+
 from ssrjax._core.arrays import show
 from ssrjax._core.formatting import TextTable, number
 from ssrjax._core.methods import BOOTSTRAP, POSTERIOR
 from ssrjax._distributions.dependent import family_name
-from ssrjax._report.analysis import Analysis
+from ssrjax._fit.fleet.together import FleetFit
+from ssrjax._report.analysis import Analysis, Row
 from ssrjax._report.checks import Check
 from ssrjax._systems.system import System
 
@@ -63,19 +66,28 @@ def model(analysis: Analysis) -> str:
     text = f"{strength} strength against {stress}" + ", chosen by AIC" * bool(analysis.choice.candidates)
     text += f", sharing {' and '.join(request.shared)}" * bool(request.shared)
     text += f", with {request.fixed} fixed" * bool(request.fixed)
+    text += f", with {' and '.join(request.common)} common to the groups" * bool(request.common)
+    text += f", with {' and '.join(request.random)} random between the groups" * bool(request.random)
     at = " and ".join(f"{name} = {show(value)}" for name, value in request.condition.items())
     return f"{text}{f', by regression at {at}' * bool(at)}."
 
 
-def results(analysis: Analysis) -> TextTable:
+def _bounds(rows: list[Row]) -> TextTable:
     pairs = [("reliability", "failure_probability"), ("lower", "failure_upper"), ("upper", "failure_lower")]
     header = ["system", "R", "lower", "upper", "1 - R", "1 - R at most"]
-    rows = [
-        [row["system"], *(probability(row[a], row[b]) for a, b in pairs), *(number(row[b]) for _, b in pairs[:2])]
-        for row in analysis.rows
+    own = ["own_failure_upper"] if "own_failure_upper" in rows[0] else []
+    cells = [
+        [row["system"], *(probability(row[a], row[b]) for a, b in pairs)]
+        + [number(row[key]) for key in ("failure_probability", "failure_upper", *own)]
+        for row in rows
     ]
+    return TextTable(header + ["on its own, at most"] * len(own), cells)
+
+
+def results(analysis: Analysis) -> TextTable:
+    header, rows, _ = table = _bounds(analysis.rows)
     if not analysis.data.groups:
-        return TextTable(header, rows)
+        return table
     sizes = [name for name in "nm" if name in analysis.rows[0]]
     rows = [
         [
@@ -88,6 +100,23 @@ def results(analysis: Analysis) -> TextTable:
         for row, cells in zip(analysis.rows, rows, strict=True)
     ]
     return TextTable(["group", header[0], *sizes, *header[1:], "status"], rows, 2)
+
+
+def in_common(analysis: Analysis) -> list[str | TextTable]:
+    """What groups that were fitted together have in common, and the bounds for a new one."""
+    if analysis.together is None:
+        return []
+    rows = [[name, f"{value:.7g}"] for name, value in common_values(analysis.together).items()]
+    table = TextTable(["for all the groups", "estimate"], rows)
+    if not analysis.population:
+        return [table]
+    return [table, "For parts that each come from a group not yet seen:", _bounds(analysis.population)]
+
+
+def common_values(fit: FleetFit) -> dict[str, float]:
+    lane, parameters = int(np.argmin(fit.status)), fit.parameters | fit.coefficients
+    values = {name: float(parameters[name][lane]) for name in fit.common if name in parameters}
+    return values | {f"{name}.spread": float(value) for name, value in fit.spread.items()}
 
 
 def families(analysis: Analysis) -> TextTable:

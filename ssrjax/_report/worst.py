@@ -9,10 +9,6 @@ from ssrjax._report.analysis import Analysis
 
 WORST = 100
 """How many groups a report lists."""
-SHRUNKEN = (
-    "Each estimate is pulled towards the other groups'. Its bounds hold on average over the groups, and miss most for "
-    "the weakest, so judge one group by the bound that it has on its own."
-)
 
 
 def worst_first(failure: ArrayLike, count: int) -> np.ndarray:
@@ -27,6 +23,8 @@ def worst_of(analysis: Analysis, count: int) -> Analysis:
     return dataclasses.replace(analysis, rows=[analysis.rows[i * systems + j] for i in places for j in range(systems)])
 
 
-def which_shown(count: int, total: int, shrunken: bool = False) -> str:
-    doubt = SHRUNKEN if shrunken else "A group with few values may be among them, or not, by chance."
-    return f"These are the {min(count, total):,} of {total:,} groups whose estimates of 1 - R are highest. {doubt}"
+def which_shown(count: int, total: int) -> str:
+    return (
+        f"These are the {min(count, total):,} of {total:,} groups whose estimates of 1 - R are highest. A group with "
+        "few values may be among them, or not, by chance."
+    )

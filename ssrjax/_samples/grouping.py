@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ssrjax._core.arrays import split_mask
-from ssrjax._core.labels import KnownArrays, Labels, padded_width
+from ssrjax._core.labels import KnownArrays, Labels
 from ssrjax._core.tables import check_order, columns_of, is_frame
 from ssrjax._samples.inputs import column_of
 
@@ -28,20 +28,27 @@ class Grouping(KnownArrays):
         columns = _columns(by, frame, shape[0])
         check_order({**beside, **{f"The labels {name!r}": column for name, column in columns.items()}})
         labels, codes = Labels.of({name: _as_array(column, name, shape) for name, column in columns.items()})
-        return Grouping(labels, np.argsort(codes, kind="stable"), np.bincount(codes))
+        return Grouping.of_codes(codes, labels.count, labels)
+
+    @staticmethod
+    def of_codes(codes: np.ndarray, count: int, labels: Labels | None = None) -> "Grouping":
+        """From each row's place among so many groups, which by default is its label."""
+        order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")  # NumPy sorts short ones by radix
+        labels = labels or Labels(("group",), (np.arange(count),))
+        return Grouping(labels, order.astype(np.min_scalar_type(-len(codes) - 1)), np.bincount(codes, minlength=count))
 
     @property
     def codes(self) -> np.ndarray:
         """Each row's group."""
-        codes = np.empty_like(self.order)
+        codes = np.empty(len(self.order), np.intp)
         codes[self.order] = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return codes
 
-    def rows_of(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each of these groups, its rows padded to one width, and which of those are its own."""
+    def rows_of(self, groups: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each of these groups, its rows and any others up to that width, and which of those are its own."""
         sizes, starts = self.sizes[groups, None], (np.cumsum(self.sizes) - self.sizes)[groups, None]
-        places = np.arange(padded_width(sizes.max()))
-        return self.order[starts + np.minimum(places, sizes - 1)], places < sizes
+        places = np.arange(width, dtype=np.int32)
+        return self.order.take(starts.astype(np.int32) + places, mode="clip"), places < sizes
 
 
 def _columns(by: Any, frame: Any, rows: int) -> dict[str, Any]:

@@ -287,12 +287,12 @@ class Sample(Pytree):
         placement = Placement.of(self)
         return placement.hand_back(padded) if placement.committed else padded
 
-    def of_groups(self, groups: np.ndarray) -> "Sample":
+    def of_groups(self, groups: np.ndarray, width: int) -> "Sample":
         """A batch with a lane for each of these, by their places among the labels."""
         assert self.grouping
-        rows, own = self.grouping.rows_of(groups)
+        rows, own = self.grouping.rows_of(groups, width)
         xp = module_for(self)
-        batch = jax.tree.map(lambda x: xp.asarray(x)[rows], self._replace(grouping=None))
+        batch = jax.tree.map(lambda x: xp.take(xp.asarray(x), rows), self._replace(grouping=None))
         return batch._replace(counts=own if batch.counts is None else xp.where(own, batch.counts, 0))
 
     def kernel_data(self) -> Data:

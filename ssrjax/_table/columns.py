@@ -6,7 +6,8 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from ssrjax._cells.grids import Cell, Cells, Row
+from ssrjax._cells.column import Cell
+from ssrjax._cells.grids import Cells, Row
 from ssrjax._cells.options import FIELDS, ROLES, Options
 from ssrjax._cells.units import is_sure_unit
 from ssrjax._table.headings import Heading, interval_end, label, plain, read_heading
@@ -130,7 +131,7 @@ class _Survey:
             for i, heading in enumerate(headings)
             if i not in self.ignored and (heading.text or any(label(row[i]) for row in below if i < len(row)))
         ]
-        labels, first = role_names(options), _filled(below)
+        labels, first = role_names(options), _filled(below) if len(headings) > 1 else []
         self.sorting = [i for i in self.free if any(i < len(row) and _is_among(row[i], labels) for row in first)]
         self.long = "role" in options.columns or any(headings[i].role is None for i in self.sorting)
         self.wide = not self.long and len(roles) > 1

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from ssrjax._cells.grids import Cell
+from ssrjax._cells.column import Cell
 from ssrjax._cells.options import ROLES
 from ssrjax._cells.units import is_sure_unit
 from ssrjax._cells.words import CENSORED_HEADING, bare

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ssrjax._cells.grids import Bounded, Cell
+from ssrjax._cells.column import Cell, Column
+from ssrjax._cells.grids import Bounded
 from ssrjax._cells.options import Options
 
 MISSING = frozenset(["", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "."])
@@ -41,6 +42,10 @@ def tidy(cell: Cell) -> Cell:
     return cell.strip() if cell.isascii() else cell.translate(_TIDY).strip()
 
 
+def tidied(cells: Column) -> Column:
+    return cells.mapped(tidy) if cells.numbers is None else cells
+
+
 def with_point(text: str) -> str:
     """A number's digits, with the last point or comma taken for its decimal mark unless that sign is repeated."""
     text = re.sub(r"^[<>≤≥=]+|[ ']|\+$", "", text.translate(_TIDY))
@@ -48,7 +53,7 @@ def with_point(text: str) -> str:
     return text.translate(_PLAIN["point" if (mark == ".") == (text.count(mark) == 1) else "comma"])
 
 
-def roughly(cells: Sequence[Cell]) -> np.ndarray:
+def roughly(cells: Column) -> np.ndarray:
     """The likely numbers, and NaN for the rest. These serve only to raise doubts, and are never analysed."""
 
     def number(cell: Cell) -> float:
@@ -57,16 +62,19 @@ def roughly(cells: Sequence[Cell]) -> np.ndarray:
         except ValueError:
             return float(text) if _NUMBER["point"].fullmatch(text := with_point(str(cell))) else math.nan
 
-    return np.fromiter(map(number, cells), float, len(cells))
+    return cells.each(number, float) if cells.numbers is None else cells.numbers
 
 
-def decimal_mark(columns: Sequence[tuple[Sequence[Cell], Locate]], delimiter: str | None, options: Options) -> str:
+def decimal_mark(columns: Sequence[tuple[Column, Locate]], delimiter: str | None, options: Options) -> str:
     """ "point" or "comma"."""
     if options.decimal:
         return options.decimal
+    columns = [(cells, locate) for cells, locate in columns if cells.is_text or cells.numbers is None]
+    if delimiter not in (";", None) and all(cells.numbers is not None for cells, _ in columns):
+        return "point"  # there is no comma, and nothing else to raise a doubt
     first: dict[str, tuple[str, str]] = {}  # the first cell that shows each thing
     for cells, locate in columns:
-        for i, cell in enumerate(cells):
+        for i, cell in zip(cells.first_rows.tolist(), cells.distinct, strict=True):
             if isinstance(cell, str) and ("," in cell or ("." in cell and "point" not in first)):
                 if _DOUBTFUL.fullmatch(cell):
                     shows = ["," if "," in cell else "."]
@@ -89,8 +97,10 @@ def decimal_mark(columns: Sequence[tuple[Sequence[Cell], Locate]], delimiter: st
     return mark
 
 
-def as_numbers(cells: Sequence[Cell], mark: str, locate: Locate, advice: Callable[[str], str]) -> np.ndarray:
+def as_numbers(cells: Column, mark: str, locate: Locate, advice: Callable[[str], str]) -> np.ndarray:
     """Finite numbers, and NaN for each empty cell."""
+    if cells.numbers is not None and (mark == "point" or not cells.is_text):
+        return cells.numbers
     valid, plain = _NUMBER[mark].fullmatch, _PLAIN[mark]
 
     def number(i: int, cell: Cell) -> float:
@@ -101,4 +111,4 @@ def as_numbers(cells: Sequence[Cell], mark: str, locate: Locate, advice: Callabl
             raise ValueError(f"{locate(i)}: {str(cell)[:40]!r} is not a finite number.{advice(str(cell))}")
         return value
 
-    return np.fromiter(map(number, range(len(cells)), cells), float, len(cells))
+    return np.array(list(map(number, cells.first_rows.tolist(), cells.distinct)), float)[cells.codes]

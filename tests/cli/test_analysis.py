@@ -173,11 +173,9 @@ def test_groups(run, groups, compilations):
 def test_groups_of_very_unequal_sizes_make_few_batches(groups):
     sizes = [*np.random.default_rng(0).integers(1, 12, 3000), 300, 5000]
     data = ssr.read_data(groups({i: [[i + 1] * size, [1]] for i, size in enumerate(sizes)}), by="lot")
-    batches = list(data.batches())
-    assert len(batches) == 2 and sorted(np.concatenate([indices for indices, _ in batches])) == list(range(len(sizes)))
-    for indices, samples in batches:
-        sample = samples["strength"]
-        close((sample.lower * sample.counts).sum(1), (indices + 1) * np.array(sizes)[indices], 0)
+    fit = ssr.fit_sample(data.grouped("strength"), ssr.Exponential)
+    assert fit.split.widths == (32, 512, 8192)
+    close(1 / fit.distribution.rate, np.arange(len(sizes)) + 1, 1e-12)
 
 
 class _Page(html.parser.HTMLParser):

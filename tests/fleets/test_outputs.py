@@ -118,3 +118,32 @@ def test_long_serial_numbers_stay_apart(tmp_path, kind):
     getattr(table, f"to_{kind}")(path, index=False)
     assert ssr.read_data(path, by="serial").groups == tuple(map(str, serials))
     assert list(ssr.fit_sample(ssr.Sample("strength", by="serial", data=table), ssr.Exponential).groups) == serials
+
+
+@pytest.mark.slow
+def test_random_lots_are_ranked_by_their_shrunken_estimates_beside_their_own_bounds(run, tmp_path):
+    rng = np.random.default_rng(1)
+    lots = np.repeat(list("abcdef"), [1, 2, 3, 5, 8, 4])
+    table = pd.DataFrame({"lot": lots, "strength": 100 + np.repeat(rng.normal(0, 4, 6), [1, 2, 3, 5, 8, 4])})
+    table["strength"] += rng.normal(0, 2, len(table))
+    table.to_parquet(path := tmp_path / "lots.parquet")
+    model = "--by", "lot", "--family", "normal", "--known-stress", "normal(loc=88, scale=2)", "--random", "loc"
+    fit = ssr.fit(
+        ssr.Sample("strength", by="lot", data=table), ssr.Normal(loc=88.0, scale=2.0), ssr.Normal, random="loc"
+    )
+    expected, whole = ssr.estimate(fit).failure, ssr.estimate(fit.population).failure
+    found, order = json.loads(run("fit", path, *model, "--worst", 3, "--json")), np.argsort(-expected.value)[:3]
+    assert [row["group"] for row in found["results"]] == list(fit.groups[order])
+    bounds = [[row[key] for row in found["results"]] for key in ("failure_upper", "own_failure_upper")]
+    close(bounds, [expected.upper[order], expected.own.upper[order]], 1e-6)
+    close(
+        [found["population"][0]["failure_upper"], found["common"]["strength.loc.spread"]],
+        [whole.upper, *fit.spread.values()],
+        1e-6,
+    )
+    text = run("fit", path, *model, "--report", report := tmp_path / "lots.html")
+    assert all("on its own" in x and "not yet seen" in x for x in (text, report.read_text()))
+
+
+def test_common_and_random_go_with_groups(run, tests):
+    assert "go with --by" in run("fit", tests, "--common", "shape", status=1)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ssrjax._core.arrays import check_key
-from ssrjax._core.labels import like_sizes
+from ssrjax._core.labels import padded_widths
 from ssrjax._fit.fleet.grouped import GroupedFit
 from ssrjax._fit.fleet.split import Split, some_lanes
 from ssrjax._fit.several import check_distinct
@@ -30,18 +30,23 @@ def split_of(named: Mapping[str, Any]) -> Split:
     (first, labels), *others = ((name, getattr(item, "grouping", item).labels) for name, item in grouped.items())
     for name, own in others:
         labels.check_same(own, first, name)
-    batches = np.zeros(labels.count, np.intp)
-    for index, groups in enumerate(like_sizes(np.max([each.sizes for each in samples], 0)) if samples else ()):
-        batches[groups] = index
+    sizes = np.max([each.sizes for each in samples] or [np.ones(labels.count, int)], 0)
+    widths, is_large = padded_widths(sizes) if samples else (sizes, False)
+    batches = widths
     for split in (item.split for item in grouped.values() if isinstance(item, GroupedFit)):
-        batches = np.unique(batches * len(split.lanes) + split.batches, return_inverse=True)[1]
-    return Split(labels, batches)
+        batches, is_large = batches * len(split.lanes) + split.batches, is_large or split.is_large
+        widths = np.maximum(widths, np.array(split.widths)[split.batches])
+    _, firsts, batches = np.unique(batches, return_index=True, return_inverse=True)
+    return Split(labels, batches, tuple(widths[firsts].tolist()), is_large)
 
 
-def for_groups(item: Any, name: str, split: Split, lanes: np.ndarray) -> Any:
-    """A sample, a fit or a law, for some groups. If it has no labels it serves all, or has a lane for each in order."""
-    if is_grouped(item):
+def for_groups(item: Any, name: str, split: Split, batch: int) -> Any:
+    """A sample, a fit or a law, for one batch. If it has no labels it serves all, or has a lane for each in order."""
+    lanes = split.lanes[batch]
+    if isinstance(item, GroupedFit):
         return item.of_groups(lanes)
+    if is_grouped(item):
+        return item.of_groups(lanes, split.width_for(batch, item.grouping.sizes))
     count = split.labels.count
     if not (shape := getattr(item, "batch_shape", ())) or isinstance(item, type):
         return item.with_batch_shape(lanes.shape) if isinstance(item, Sample) else item
@@ -65,13 +70,15 @@ def by_group(*names: str) -> Callable[[Callable[Arguments, Found]], Callable[Arg
             named = {f"{name}{key}": x for name in names for key, x in _members(given[name]).items()}
             if not any(map(is_grouped, named.values())):
                 return operation(*args, **options)
-            split, results = split_of(named), []
-            for index, lanes in enumerate(split.lanes):
-                own = {name: _for_members(given[name], name, split, lanes) for name in names}
-                if given.get("key") is not None:  # or lanes of one number in two batches would have the same draws
-                    own["key"] = jax.random.fold_in(check_key(given["key"]), index)
-                results.append(operation(**given | own))  # type: ignore[call-arg]
-            found: Any = split.joined(results)
+            split = split_of(named)
+
+            def run(batch: int) -> Found:
+                own = {name: _for_members(given[name], name, split, batch) for name in names}
+                if given.get("key") is not None and batch:  # or like lanes of two batches would have the same draws
+                    own["key"] = jax.random.fold_in(check_key(given["key"]), batch)
+                return operation(**given | own)  # type: ignore[call-arg]
+
+            found: Any = split.joined(split.each(run))
             return found._replace(fit=given["fit"]) if "fit" in getattr(found, "without_lanes", ()) else found
 
         return call
@@ -88,8 +95,8 @@ def _members(given: object) -> dict[str, Any]:
     return {"": given}
 
 
-def _for_members(given: Any, name: str, split: Split, lanes: np.ndarray) -> Any:
+def _for_members(given: Any, name: str, split: Split, batch: int) -> Any:
     members = _members(given)
     check_distinct(members.values())
-    each = [for_groups(item, name + key, split, lanes) for key, item in members.items()]
+    each = [for_groups(item, name + key, split, batch) for key, item in members.items()]
     return each[0] if "" in members else dict(zip(given, each, strict=True)) if isinstance(given, Mapping) else each

@@ -1,6 +1,7 @@
 """A fit with a lane for each group of a long table."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -130,15 +131,18 @@ class GroupedFit(Result):
 
     def at(self, condition: Covariates = None, /, **covariates: Any) -> Self:
         """A regression at a value of each covariate, which may be an array with one for each group."""
-        given = _base(self.batches[0]).as_condition(condition, covariates)
-        each = (
-            {name: for_lanes(x, name, self.split.labels.count, lanes) for name, x in given.items()}
-            for lanes in self.split.lanes
-        )
-        moved = [batch.moved_to(own) for batch, own in zip(self.batches, each, strict=True)]
-        doubts = (_base(fit).extrapolation() for fit in moved)
-        if doubt := next(filter(None, doubts), ""):
+        moved = self.moved_to(_base(self.batches[0]).as_condition(condition, covariates))
+        if doubt := next(filter(None, (_base(fit).extrapolation() for fit in moved.batches)), ""):
             warnings.warn(doubt, stacklevel=2)
+        return moved
+
+    def moved_to(self, condition: Mapping[str, Any]) -> Self:
+        """`at`, without its warning."""
+        count, pairs = self.split.labels.count, zip(self.batches, self.split.lanes, strict=True)
+        moved = [
+            fit.moved_to({name: for_lanes(x, name, count, lanes) for name, x in condition.items()})
+            for fit, lanes in pairs
+        ]
         return self._replace(batches=tuple(moved), status=GroupedFit.of(self.split, moved).status)
 
     def save(self, path: PathLike) -> None:
@@ -149,6 +153,7 @@ class GroupedFit(Result):
         bodies = [each.described() for each in self.batches]
         first = self.batches[0]
         body = {"precision": bodies[0]["precision"], "batches": bodies, "batch_of_group": self.split.batches.tolist()}
+        body |= {"widths": self.split.widths, "is_large": self.split.is_large}
         body["labels"] = storage.described_labels(self.split.labels)
         body["over_best"] = pack(first.over_best[0]) if isinstance(first, ChosenFit) else None
         return body

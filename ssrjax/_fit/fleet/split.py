@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssrjax._core.arrays import is_concrete
-from ssrjax._core.labels import KnownArrays, Labels
+from ssrjax._core.labels import KnownArrays, Labels, in_pieces, lanes_in_a_part, padded_widths
 from ssrjax._core.result import Result
 from ssrjax._core.types import Tree
+from ssrjax._core.waiting import counting
 from ssrjax._distributions.parameters import Parametric
+from ssrjax._execute.batch import in_parts_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,6 +24,9 @@ class Split(KnownArrays):
     labels: Labels
     batches: np.ndarray
     """The number of each group's batch."""
+    widths: tuple[int, ...]
+    """For each batch, how many rows hold any of its groups."""
+    is_large: bool
 
     @functools.cached_property
     def members(self) -> list[np.ndarray]:
@@ -30,8 +35,25 @@ class Split(KnownArrays):
     @functools.cached_property
     def lanes(self) -> list[np.ndarray]:
         """Each batch's groups. The last is repeated up to a round number, so that new counts seldom compile."""
-        steps = (1 << max(len(own).bit_length() - 3, 0) for own in self.members)
+        steps = (self._part(i) or 1 << max(len(own).bit_length() - 3, 0) for i, own in enumerate(self.members))
         return [np.pad(own, (0, -len(own) % step), "edge") for own, step in zip(self.members, steps, strict=True)]
+
+    def width_for(self, batch: int, sizes: np.ndarray) -> int:
+        """Of a sample whose groups have these sizes. A side with few rows need not be as wide as the other."""
+        own = padded_widths(sizes)[0][self.members[batch]].max()
+        return self.widths[batch] if in_pieces.get() else min(self.widths[batch], int(own))
+
+    def _part(self, batch: int) -> int | None:
+        return lanes_in_a_part(self.widths[batch]) if self.is_large else None
+
+    def each(self, fn: Callable[[int], Tree]) -> list[Tree]:
+        """fn of each batch's number. On a terminal, a bar shows how many of the groups are done."""
+        results, done = [], 0
+        for batch, own in enumerate(self.members):
+            with in_parts_of(self._part(batch)), counting(done, len(own), self.labels.count, "groups"):
+                results.append(fn(batch))
+            done += len(own)
+        return results
 
     @functools.cached_property
     def places(self) -> np.ndarray:

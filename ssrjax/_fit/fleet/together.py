@@ -28,7 +28,6 @@ from ssrjax._fit.fleet.start import assemble
 from ssrjax._fit.layout import with_lender
 from ssrjax._fit.posing import Posed
 from ssrjax._fit.results import Fitted
-from ssrjax._samples.sample import Covariates
 
 
 class FleetFit(GroupedFit):
@@ -67,12 +66,12 @@ class FleetFit(GroupedFit):
     def bic(self) -> Array:
         return self.totals["bic"]
 
-    def at(self, condition: Covariates = None, /, **covariates: Any) -> Self:
-        """As for any groups. The population moves too, unless they each have a condition of their own."""
-        moved, whole = super().at(condition, **covariates), self.of_new_group
-        if whole is None or any(map(np.ndim, (given := whole.as_condition(condition, covariates)).values())):
+    def moved_to(self, condition: Mapping[str, Any]) -> Self:
+        """The population moves too, unless the groups each have a condition of their own."""
+        moved, whole = super().moved_to(condition), self.of_new_group
+        if whole is None or any(map(np.ndim, condition.values())):
             return moved
-        return moved._replace(of_new_group=whole.moved_to(given))
+        return moved._replace(of_new_group=whole.moved_to(condition))
 
     def described(self) -> dict[str, Any]:
         own = {"spread": storage.encoded(self.spread), "totals": storage.encoded(self.totals), "common": self.common}
