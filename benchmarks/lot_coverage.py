@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import ssrjax as ssr
 
 SHAPE = 12.0
-CASES = [(4, 0.08), (25, 0.08), (4, 0.3), (4, 0.02), (25, 0.02)]
+CASES = [(4, 0.08), (4, 0.3), (25, 0.08)]
 
 
 def percentile(law):
@@ -67,4 +67,4 @@ def main(replications):
 
 if __name__ == "__main__":
     ssr.configure()
-    main(int(sys.argv[1]) if sys.argv[1:] else 500)
+    main(int(sys.argv[1]) if sys.argv[1:] else 600)

@@ -92,6 +92,13 @@ def _sampled_bound(data, interval):
     return jnp.log(interval(fit, lambda law: _state(law.loc)).failure.upper)
 
 
+def _lots(data):
+    lots = np.arange(data.size) % 4
+    fit = ssr.fit_sample(ssr.Sample(data.ravel() * (1 + lots), by=lots), ssr.Exponential, random="rate")
+    found = ssr.estimate(fit, lambda law: law.rate, transform="log")
+    return found.lower + found.own.lower + fit.population.distribution.cdf(1.0)
+
+
 KERNELS = {
     "grid": lambda data: ssr.r_sk(data[..., None], jnp.arange(1, 21), 20, closure="min"),
     "curve": lambda data: ssr.reliability(*_closed(data), [ssr.s_out_of_k(s, 4) for s in (1, 2, 3, 4)]),
@@ -105,6 +112,7 @@ KERNELS = {
     "censored-fit": lambda data: ssr.fit_sample(ssr.Sample(data[0], censored=data[1] > 1), ssr.LogNormal).loglik,
     "regression": _regression,
     "threshold": lambda data: ssr.fit_sample(data[0], ssr.Shifted(ssr.Weibull(shape=2.0, scale=1.0), 0.0)).loglik,
+    "lots": _lots,
     "side-aics": lambda data: side_aics(_exponential(data)),
     "spacings": lambda data: ssr.fit(*data, ssr.Exponential, criterion="spacings").loglik,
     "screen": lambda data: screen(_exponential(data), [SYSTEM]).distances,

@@ -1,7 +1,12 @@
 """A long table of 20,000 groups of 3 to 400 Weibull values."""
 
+import tempfile
+from pathlib import Path
+
 import numba
 import numpy as np
+import pandas as pd
+from pyarrow import csv
 from scipy import stats
 
 import ssrjax as ssr
@@ -17,8 +22,8 @@ def draw(count):
     return labels, rng.weibull(8.0, len(labels)) * rng.lognormal(6.0, 0.1, count)[labels]
 
 
-def shapes(sample):
-    return ssr.fit_sample(sample, ssr.Weibull).parameters["shape"]
+def shapes(sample, **options):
+    return ssr.fit_sample(sample, ssr.Weibull, **options).parameters["shape"]
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -56,6 +61,24 @@ def races(scale):
         Runner("a group-by over SciPy", lambda: with_scipy(values[few], labels[few], 100), 100, 100 / count, 1e-3),
     ]
     yield Race(f"Weibull fits of {count:,} groups, of {len(values):,} values", lambda: shapes(sample), peers, 5)
+
+    yield Race(
+        "The same, with a common shape",
+        lambda: shapes(sample, common="shape"),
+        [Runner("each alone", lambda: shapes(sample), rtol=None)],
+        1,
+    )
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "tests.csv")
+        parts = np.char.mod("P%06d", labels)
+        pd.DataFrame({"part": parts, "strength": values.round(2), "stress": (values[::-1] / 4).round(2)}).to_csv(
+            path, index=False
+        )
+        peer = Runner("pyarrow.csv, which checks nothing", lambda: csv.read_csv(path)["strength"].to_numpy(), 1 / 3)
+        yield Race(
+            "A CSV file of that table", lambda: ssr.read_data(path, by="part").observations["strength"].lower, [peer], 3
+        )
 
     some = labels < count // 10
     fit = ssr.fit(ssr.Sample(values[some], by=labels[some]), LOAD, ssr.Weibull)

@@ -1,4 +1,4 @@
-"""Bounds for groups that have parameters in common: quantiles of the target under flat priors.
+"""Bounds for groups that have parameters in common: quantiles of the target under vague priors.
 
 For a family of location and scale with nothing random, they are those of the exact pivots. Only a sum over the spread
 allows for its being 0, or for there being very few groups to judge it by.

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssrjax._core.extras import require
 from ssrjax._core.formatting import printable
+from ssrjax._core.labels import Labels
 from ssrjax._io.observations import Observations
 
 _PADDED_LIMIT = 2**28
@@ -104,7 +105,7 @@ class Dataset:
         """A long sample, whose labels are the places among `groups`. A side may lack a group, or have no labels."""
         import jax
 
-        from ssrjax._samples.grouping import Grouping
+        from ssrjax._samples.grouping import sorted_by
 
         side, codes, count = self.observations[role], self._codes(role), len(self.groups or ())
         if codes is None or not side.kind:
@@ -112,7 +113,10 @@ class Dataset:
         else:  # a group's summary or records are made as a whole
             sample = self.sample_of(role)
             sample, codes = jax.tree.map(np.ravel, sample), np.arange(count).repeat(sample.lower.shape[1])
-        return sample if codes is None else sample._replace(grouping=Grouping.of_codes(codes, count))
+        if codes is None:
+            return sample
+        sample, grouping = sorted_by(sample, Labels(("group",), (np.arange(count),)), codes)
+        return sample._replace(grouping=grouping)
 
 
 def as_sample(side: Observations, rows: np.ndarray | slice, present: np.ndarray | None) -> Any:

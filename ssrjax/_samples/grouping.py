@@ -5,50 +5,49 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ssrjax._core.arrays import split_mask
+from ssrjax._core.arrays import is_concrete, split_mask
 from ssrjax._core.labels import KnownArrays, Labels
 from ssrjax._core.tables import check_order, columns_of, is_frame
+from ssrjax._core.types import AnyArray, Tree
 from ssrjax._samples.inputs import column_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grouping(KnownArrays):
+    """Of rows that are sorted by group."""
+
     labels: Labels
-    order: np.ndarray
-    """The rows, sorted by group, and within each as they came."""
     sizes: np.ndarray
 
-    @staticmethod
-    def of(by: Any, frame: Any, beside: Mapping[str, Any], shape: tuple[int, ...]) -> "Grouping":
-        """`beside` are the sample's other columns as they were given, and `shape` is theirs."""
-        if len(shape) != 1:
-            raise ValueError(f"by= is for one long column of values, but these have shape {shape}. Flatten them.")
-        columns = _columns(by, frame, shape[0])
-        check_order({**beside, **{f"The labels {name!r}": column for name, column in columns.items()}})
-        labels, codes = Labels.of({name: _as_array(column, name, shape) for name, column in columns.items()})
-        return Grouping.of_codes(codes, labels.count, labels)
+    def padded(self, column: AnyArray, groups: np.ndarray, width: int) -> AnyArray:
+        """For each of these groups, its values and then any others up to that width."""
+        starts, places = (np.cumsum(self.sizes) - self.sizes)[groups], np.arange(width)
+        if not is_concrete(column):
+            return jnp.take(column, starts[:, None] + places, mode="clip")
+        if (last := len(column := np.asarray(column)) - width) < 0:
+            return column.take(starts[:, None] + places, mode="clip")
+        found = np.lib.stride_tricks.sliding_window_view(column, width)[np.minimum(starts, last)]  # 5 times as quick
+        found[starts > last] = column.take(starts[starts > last, None] + places, mode="clip")
+        return found
 
-    @staticmethod
-    def of_codes(codes: np.ndarray, count: int, labels: Labels | None = None) -> "Grouping":
-        """From each row's place among so many groups, which by default is its label."""
-        order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")  # NumPy sorts short ones by radix
-        labels = labels or Labels(("group",), (np.arange(count),))
-        return Grouping(labels, order.astype(np.min_scalar_type(-len(codes) - 1)), np.bincount(codes, minlength=count))
 
-    @property
-    def codes(self) -> np.ndarray:
-        """Each row's group."""
-        codes = np.empty(len(self.order), np.intp)
-        codes[self.order] = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        return codes
+def labelled(by: Any, frame: Any, beside: Mapping[str, Any], shape: tuple[int, ...]) -> tuple[Labels, np.ndarray]:
+    """The labels, and each row's place among them. `beside` are the other columns as given, and `shape` is theirs."""
+    if len(shape) != 1:
+        raise ValueError(f"by= is for one long column of values, but these have shape {shape}. Flatten them.")
+    columns = _columns(by, frame, shape[0])
+    check_order({**beside, **{f"The labels {name!r}": column for name, column in columns.items()}})
+    return Labels.of({name: _as_array(column, name, shape) for name, column in columns.items()})
 
-    def rows_of(self, groups: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each of these groups, its rows and any others up to that width, and which of those are its own."""
-        sizes, starts = self.sizes[groups, None], (np.cumsum(self.sizes) - self.sizes)[groups, None]
-        places = np.arange(width, dtype=np.int32)
-        return self.order.take(starts.astype(np.int32) + places, mode="clip"), places < sizes
+
+def sorted_by(columns: Tree, labels: Labels, codes: np.ndarray) -> tuple[Tree, Grouping]:
+    """Within a group, the rows keep their order."""
+    order = np.argsort(codes.astype(np.min_scalar_type(labels.count)), kind="stable")  # short ones go by radix
+    columns = jax.tree.map(lambda x: (np.asarray(x) if is_concrete(x) else x)[order] if np.size(x) > 1 else x, columns)
+    return columns, Grouping(labels, np.bincount(codes, minlength=labels.count))
 
 
 def _columns(by: Any, frame: Any, rows: int) -> dict[str, Any]:

@@ -34,7 +34,7 @@ from ssrjax._samples import inputs
 from ssrjax._samples.censored import Intervals, RightCensored
 from ssrjax._samples.complete import Complete
 from ssrjax._samples.data import Data, SampleKind
-from ssrjax._samples.grouping import Grouping
+from ssrjax._samples.grouping import Grouping, labelled, sorted_by
 from ssrjax._samples.inputs import Levels, module_for
 from ssrjax._samples.progressive import Progressive
 from ssrjax._samples.records import LowerRecords, UpperRecords
@@ -109,11 +109,13 @@ class Sample(Pytree):
                 column, categories[name] = inputs.as_codes(column, called)
             columns[called] = column
         arrays = inputs.unmasked(columns)
+        if by is not None:
+            shape = np.broadcast_shapes(*map(np.shape, arrays.values()))
+            arrays, grouping = sorted_by(arrays, *labelled(by, frame, every, shape))
+            self._set(grouping=grouping)
         own = {name: arrays[f"The covariate {name!r}"] for name in named} or None
         self._set(counts=arrays.get("counts"), entry=arrays.get("entry"), covariates=own)
         self._set(categories=tuple(sorted(categories.items())))
-        if by is not None:
-            self._set(grouping=Grouping.of(by, frame, every, np.broadcast_shapes(*map(np.shape, arrays.values()))))
         return arrays
 
     def _fill(self, lower: AnyArray, upper: AnyArray | None, kind: SampleKind) -> "Sample":
@@ -289,11 +291,11 @@ class Sample(Pytree):
 
     def of_groups(self, groups: np.ndarray, width: int) -> "Sample":
         """A batch with a lane for each of these, by their places among the labels."""
-        assert self.grouping
-        rows, own = self.grouping.rows_of(groups, width)
-        xp = module_for(self)
-        batch = jax.tree.map(lambda x: xp.take(xp.asarray(x), rows), self._replace(grouping=None))
-        return batch._replace(counts=own if batch.counts is None else xp.where(own, batch.counts, 0))
+        grouping = self.grouping
+        assert grouping
+        batch = jax.tree.map(lambda x: grouping.padded(x, groups, width), self._replace(grouping=None))
+        own = np.arange(width) < grouping.sizes[groups, None]
+        return batch._replace(counts=own if batch.counts is None else module_for(self).where(own, batch.counts, 0))
 
     def kernel_data(self) -> Data:
         """The form for computing, for one data set or within a kernel: the observations must be first."""

@@ -1,5 +1,6 @@
 """Cells as numbers. Whether a comma is a decimal mark is settled for a whole table, and never guessed."""
 
+import functools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -32,6 +33,7 @@ Locate = Callable[[int], str]
 """From a cell's index to the file, row and column."""
 
 
+@functools.lru_cache(2**10)  # the search for a header asks about the same first rows again and again
 def looks_numeric(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(_LOOKS.fullmatch(cell.strip()))
 

@@ -4,6 +4,7 @@ import collections
 import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -77,6 +78,9 @@ class Table:
 
     def _by_column(self, columns: Sequence[Column]) -> tuple[np.ndarray, dict[int, Column]]:
         """Only the rows that do not begin with a number are looked at one by one."""
+        with ThreadPoolExecutor() as pool:  # Arrow parses the numbers and codes the labels side by side
+            for i in self.layout.used:
+                pool.submit(getattr, columns[i], "numbers" if i in self.layout.numeric else "codes")
         first, start, dropped = columns[self.layout.numeric[0]], self.layout.start + 1, 0
         kept = first.each(_starts_as_number) if first.numbers is None else first.filled()
         for i in np.flatnonzero(~kept).tolist():

@@ -51,7 +51,9 @@ def table_with_flaws(rng):
         odd = [[""] * 4, [], header, ["# a note", "", "", ""], ["", "MPa", "", ""], ["----", "", "", ""], ["a", "1"]]
         rows.insert(rng.choice([0, 5, 12]), odd[rng.integers(len(odd))])
     mark, end = rng.choice([",", ";", "\t", ", "]), rng.choice(["\n", "\r\n"])
-    text = end.join([*["A title"] * int(rng.integers(2)), *map(mark.join, [header, *rows])]) + str(end) * int(rng.integers(2))
+    text = end.join([*["A title"] * int(rng.integers(2)), *map(mark.join, [header, *rows])]) + str(end) * int(
+        rng.integers(2)
+    )
     options = {"by": "lot"} if rng.random() < 0.7 else {}
     options |= {"covariates": "heat"} if "heat" in header and rng.random() < 0.5 else {}
     return text, options | {"skip_missing": rng.random() < 0.3}
@@ -116,7 +118,7 @@ def test_the_last_rows_of_a_long_table_are_still_tried_as_summaries(tmp_path):
         "\n".join(map(str, ["strength", *x, x.mean().round(4), x.std(ddof=1).round(4)]))
     )
     with pytest.raises(ValueError, match=r"row 1002: .* is the mean of the values above"):
-        ssr.read_data(path, path, stress="strength")
+        ssr.read_data(path, pd.DataFrame({"stress": [1.0, 2.0]}))
 
 
 @pytest.mark.parametrize("kind", ["csv.gz", "parquet"])

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 import ssrjax as ssr
 from ssrjax._core import labels
@@ -102,6 +102,7 @@ def posterior_share(below):
     weights = 1 / (spread[..., None] ** 2 + scale[..., None] ** 2 / SIZES)
     centre, variance = (weights * MEANS).sum(-1) / weights.sum(-1), 1 / weights.sum(-1)
     density = np.exp(log_marginal(scale, centre, spread)) * np.sqrt(variance) / np.cos(angle) ** 2
+    density /= np.cbrt(spread**2 + SQUARES / len(LOTS) / stats.gmean(SIZES))
     return (density * stats.norm.cdf(0, *below(scale, spread, centre, variance))).sum() / density.sum()
 
 
@@ -173,9 +174,26 @@ def test_a_bad_group_is_left_out_and_one_with_no_failure_borrows():
         return np.exp(np.where(censored[rows], law.logsf(x[rows]), law.logpdf(x[rows])).sum()) * stats.norm.pdf(z)
 
     share = integrate.quad(likelihood, -8, 8, (by == 4,), epsabs=0)[0]
-    close(fit.group(4).loglik, np.log(share), 1e-4)
+    close(fit.group(4).loglik, np.log(share), 1e-7)
     with pytest.raises(ValueError, match="NaN"):
         fit.group(3)
+
+
+def test_lots_with_no_failure_that_differ_far_more_than_their_units_do():
+    by, rng = np.array(REFERENCE["random_scale"][0]["lots"]), np.random.default_rng(0)
+    x = np.minimum(rng.weibull(20.0, len(by)) * rng.lognormal(0, 0.4, 25)[by], 1)
+    fit = ssr.fit_sample(ssr.Sample(x, censored=x == 1, by=by), ssr.Weibull, random="scale")
+    z, rows = np.linspace(-8, 8, 8001)[:, None], np.eye(25)[by]
+
+    def loglik(shape, centre, spread):
+        logs = np.minimum(shape * (np.log(x / centre) - spread * z), 500)
+        each = (np.where(x < 1, np.log(shape / x) + logs, 0) - np.exp(logs)) @ rows + stats.norm.logpdf(z)
+        return (special.logsumexp(each, 0) + np.log(16 / 8000)).sum()
+
+    best, errors = (np.array(list(x.values())) for x in (fit.population.parameters, fit.population.standard_errors))
+    assert ((x < 1) @ rows == 0).sum() > 5
+    close(fit.loglik, loglik(*best), 0, 5e-3)
+    close([loglik(*best + step) - loglik(*best - step) for step in np.diag(errors / 20)], [0] * 3, 0, 2e-3)
 
 
 @pytest.mark.slow

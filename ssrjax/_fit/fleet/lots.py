@@ -26,8 +26,12 @@ from ssrjax._solve import newton
 from ssrjax._solve.driver import loop
 from ssrjax._solve.newton import Local, expand, implicit, jacobian, tolerance_for
 
-NODES = 17
-"""Of the Gauss-Hermite rule about each random effect's mode."""
+NODES = 25
+"""Of the trapezoid rule over each random effect."""
+_DEPTH, _EVEN = 17.0, 3.0
+"""It reaches to where the log integrand has fallen by the first. Beyond so many widths, its steps grow."""
+_LADDER = np.array([1.0, 2.5, 6.0, 13.0, 40.0, 150.0, 1e3])
+"""In widths, the distances at which that fall is tried."""
 _MOST_STEPS = 200
 
 
@@ -120,13 +124,19 @@ class Lots(Pytree):
         if not count:
             return -self.value(x)
         middles, widths = without_slopes((x[:count], jax.lax.rsqrt(linalg.diagonal(hessian)[:count])))
-        nodes, weights = (each.astype(x.dtype) for each in np.polynomial.hermite_e.hermegauss(NODES))
-        terms = jax.vmap(lambda t: self.terms([*(middles + t * widths), *x[count:]]))(nodes)
-        logs, width_of = np.log(weights) + nodes**2 / 2, dict(zip(roles.sides_of(roles.random), widths, strict=True))
-        return added(
-            jax.nn.logsumexp(term + logs[:, None], 0) + jnp.log(width_of[side]) if side in width_of else term[0]
-            for side, term in terms.items()
+        sides = roles.sides_of(roles.random)
+
+        def terms_at(lots: Lots, own: Array, steps: Array) -> dict[int, Array]:
+            """Each side has its own effect, so they can all step at once."""
+            return jax.vmap(lambda step: lots.terms([*(middles + step * widths), *own]))(steps)
+
+        tried = terms_at(*without_slopes((self, x[count:])), np.r_[0, -_LADDER, _LADDER].astype(x.dtype))
+        steps, logs = _rule(jnp.stack([tried[side][0] - tried[side][1:] for side in sides], 1))
+        terms, weights = (
+            terms_at(self, x[count:], steps),
+            dict(zip(sides, jnp.unstack(logs + jnp.log(widths), axis=1), strict=True)),
         )
+        return added(jax.nn.logsumexp(term + weights[i], 0) if i in weights else term[0] for i, term in terms.items())
 
     def log_volume(self, hessian: Array) -> Array:
         """By Laplace's method, what integrating over the own parameters adds to maximising over them."""
@@ -163,6 +173,19 @@ class Lots(Pytree):
         links = roles.links(range(len(values)))
         values, rates = jax.jvp(lambda v: jnp.stack(list(map(unlinked, links, v))), (values,), (jnp.ones_like(values),))
         return values, root * rates[:, None]
+
+
+def _rule(falls: Array) -> tuple[Array, Array]:
+    """Nodes in widths from the mode, and their log weights, from the falls down the `_LADDER` on each side.
+
+    The likelihood of a group with no failure is a step, whose two sides no symmetric rule could both serve.
+    """
+    logs = jnp.log(jnp.clip(jnp.nan_to_num(falls, nan=1e30), 1e-9, 1e30)).reshape(2, len(_LADDER), *falls.shape[1:])
+    before, rises = logs[:, :-1], jnp.maximum(jnp.diff(logs, axis=1), 1e-9)
+    covered = jnp.clip((math.log(_DEPTH) - before) / rises, 0, 1) * np.diff(_LADDER).astype(falls.dtype)[:, None, None]
+    left, right = jnp.arcsinh((1 + covered.sum(1)) / _EVEN)
+    u = (left + right) * np.linspace(0, 1, NODES, dtype=falls.dtype)[:, None, None] - left
+    return _EVEN * jnp.sinh(u), jnp.log(_EVEN * jnp.cosh(u) * (left + right) / (NODES - 1))
 
 
 def eliminated(hessian: Array, count: int) -> tuple[Array, Array]:

@@ -55,7 +55,9 @@ def _without_failed(sample: Sample, status: AnyArray) -> Sample:
         return sample
     xp = module_for(sample, status)
     counts = xp.ones_like(sample.lower) if sample.counts is None else sample.counts
-    return sample._replace(counts=xp.where(xp.asarray(status)[sample.grouping.codes] == 0, counts, 0), grouping=None)
+    return sample._replace(
+        counts=xp.where(xp.repeat(xp.asarray(status) == 0, sample.grouping.sizes), counts, 0), grouping=None
+    )
 
 
 @stage(0)

@@ -1,8 +1,8 @@
 """The maximum over what the groups have in common, and weighted draws from around it.
 
-The draws are from the posterior under priors that are flat on the scale of each link, and in each spread. A group's
-own parameters are integrated out, and not maximised over. Otherwise many small groups would make a common scatter seem
-much too small, and very well known (Neyman and Scott, 1948).
+The draws are from the posterior under priors that are flat on the scale of each link. A group's own parameters are
+integrated out, and not maximised over. Otherwise many small groups would make a common scatter seem much too small, and
+very well known (Neyman and Scott, 1948).
 """
 
 import functools
@@ -34,6 +34,11 @@ _FEW_VALUES = 2**14
 """A larger table, each of whose draws costs a pass over it, has a quarter of them."""
 _MANY_GROUPS = 300
 """With so many that have a failure, the posterior is taken to be normal."""
+_PRIOR = 1 / 3
+"""A spread's prior is (spread² + a group's own error²) to minus this power, which was chosen by simulation.
+
+At 0, a lower bound on a population of 25 lots misses half as often as it may. At 1/2, one on 4 lots misses too often.
+"""
 _RULE_NOISE = 1e-5
 """How far a group's log-likelihood may move when its nodes are laid afresh."""
 
@@ -98,7 +103,7 @@ def _summit(y: Array, local: Local, found: Array, count: Array, errors: Array) -
 def draws_around(fleet: Fleet, best: Summit, informed: Sequence[Array]) -> tuple[Common, Array, Array]:
     """The draws along a last axis, of which the first is the `best` and has no weight. Then their log weights.
 
-    The last result is whether the posterior is proper. With a flat prior on a spread, that takes three groups.
+    The last result is whether enough groups inform them. Two would leave a spread with too long a tail to follow.
     """
     centre = climb(fleet, best.y, True) if fleet.roles.own else best
     values = sum(fit.status.size * data_width(fit.samples) for fit in fleet.batches)
@@ -151,7 +156,7 @@ def _proposed(count: int, centre: Summit, errors: Array) -> tuple[Array, Array]:
     spreads = jnp.clip(jnp.hypot(best, error) + error * student, -25, 25)
     stretch = jnp.cosh(spreads) / jnp.cosh(best)
     steps = steps.at[first - len(errors) :].multiply(stretch)
-    logs = 2 * jnp.log(stretch) + jax.nn.log_sigmoid(4 * spreads / error) + 1.5 * jnp.log(2 + student**2)
+    logs = (2 - 2 * _PRIOR) * jnp.log(stretch) + jax.nn.log_sigmoid(4 * spreads / error) + 1.5 * jnp.log(2 + student**2)
     return jnp.concatenate([centre.y[:first, None] + steps, spreads]).T, logs.sum(0) - log_density
 
 
@@ -168,5 +173,5 @@ def _finished(
     usable = jnp.isfinite(logs) & (np.arange(len(logs)) > 0)
     values, centres, spreads = coordinates.common(jnp.where(usable, y.T, best[:, None]))
     logs = jnp.where(usable, logs, -jnp.inf)
-    is_proper = (groups >= 3) | (not len(spreads))
-    return Common(values, centres, jnp.abs(spreads)), logs - lax.stop_gradient(logs.max()), is_proper
+    is_informed = (groups >= 3) | (not len(spreads))
+    return Common(values, centres, jnp.abs(spreads)), logs - lax.stop_gradient(logs.max()), is_informed

@@ -176,13 +176,13 @@ def _checked(
 
 
 @stage()
-def _lent(roles: Roles, draws: Common, log_weights: Array, is_proper: Array) -> Lent:
+def _lent(roles: Roles, draws: Common, log_weights: Array, is_informed: Array) -> Lent:
     owners = (roles.layout.parameters[i].owners[0] for i in roles.common + roles.random)
     return Lent.without_checks(
         values=(*draws.values, *draws.centres),
         spreads=tuple(draws.spreads),
         log_weights=log_weights,
-        status=jnp.where(is_proper, 0, Status.TOO_FEW_GROUPS).astype(log_weights.dtype),
+        status=jnp.where(is_informed, 0, Status.TOO_FEW_GROUPS).astype(log_weights.dtype),
         places=tuple((len(roles.layout.sides) - side, name) for side, name in owners),
     )
 
