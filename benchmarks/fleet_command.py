@@ -17,6 +17,12 @@ from pyarrow import parquet
 from benchmarks.workloads.fleets import draw
 
 MODEL = "--by", "part", "--family", "weibull", "--known-stress", "gumbel(loc=150, scale=10)"
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+"""A process's peak begins at its parent's size, so a small one starts the command."""
 
 
 def run(folder, extra):
@@ -33,10 +39,9 @@ def run(folder, extra):
         folder / "out.parquet",
     )
     begin = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | {"XDG_CACHE_HOME": str(folder)})
-    _, status, usage = os.wait4(process.pid, 0)
-    assert not status
-    return time.perf_counter() - begin, usage.ru_maxrss / 2**10
+    settings = os.environ | {"XDG_CACHE_HOME": str(folder)}
+    peak = subprocess.check_output([sys.executable, "-c", LAUNCHER, *command], env=settings)
+    return time.perf_counter() - begin, int(peak) / 2**10
 
 
 def main(counts, extra):

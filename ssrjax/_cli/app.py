@@ -76,8 +76,8 @@ def fit(
     method: Annotated[
         str,
         typer.Option(
-            help="auto, exact, rstar, profile, logit or wald; by bootstrap, bca, percentile or studentized; from the "
-            "posterior, equal-tailed or hpd; or nonparametric."
+            help="auto, marginal, exact, rstar, profile, logit or wald; by bootstrap, bca, percentile or "
+            "studentized; from the posterior, equal-tailed or hpd; or nonparametric."
         ),
     ] = "auto",
     level: a.Level = 0.95,

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import is_concrete
@@ -20,13 +21,14 @@ from ssrjax._fit.fleet.one_group import draws_for, roles_of, with_own_data
 from ssrjax._fit.fleet.search import DRAWS
 from ssrjax._fit.fleet.varying import any_integral
 from ssrjax._fit.layout import Layout
+from ssrjax._fit.posing import data_width
 from ssrjax._fit.results import Fitted
 from ssrjax._intervals.quantiles import Draws, Quantiles
 from ssrjax._targets.interval import Estimate
 from ssrjax._targets.target import Target
 
 _FOR_ALL_GROUPS, _FOR_EACH_PARAMETER = 2**20, 2**8
-"""A large fleet knows what is common so well that its draws need only cover each group's local parameters."""
+"""If the lent draws have even weights, as a large fleet's do, a group's need only cover its local parameters."""
 _LEAST_EFFECTIVE = 50
 
 
@@ -48,10 +50,14 @@ class Marginal(Quantiles):
 
     def estimates(self, fit: Fitted, targets: list[Target], miss: Array, side: str) -> list[Estimate]:
         tail = min(float(miss), 1 - float(miss)) if is_concrete(miss) else 0.01
-        least = max(_FOR_EACH_PARAMETER * len(roles_of(fit).local), 4 / tail)
-        wanted = DRAWS / 4 if any_integral(fit.given) else _FOR_ALL_GROUPS / math.prod(fit.batch_shape)
+        weights = [lent.log_weights for lent in lenders(fit.given).values()]
+        is_even = is_concrete(weights) and not any(np.asarray(logs)[..., 1:].any() for logs in weights)
+        least = max(_FOR_EACH_PARAMETER * len(roles_of(fit).local), 4 / tail, 0 if is_even else DRAWS / 4)
+        fit = with_own_data(fit)
+        work = math.prod(fit.batch_shape) * max(data_width(fit.samples) / 128, 1)
+        wanted = DRAWS / 4 if any_integral(fit.given) else _FOR_ALL_GROUPS / work
         count = min(2 ** math.ceil(math.log2(max(wanted, least))), DRAWS)
-        return self.estimates_from(count, with_own_data(fit), targets, miss, side)
+        return self.estimates_from(count, fit, targets, miss, side)
 
 
 @stage()

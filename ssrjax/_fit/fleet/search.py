@@ -7,12 +7,13 @@ very well known (Neyman and Scott, 1948).
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
 from ssrjax._core.arrays import added, is_concrete, is_wide, nan_unless, without_slopes
@@ -22,9 +23,10 @@ from ssrjax._core.lanes import any_lane
 from ssrjax._execute.batch import map_problems
 from ssrjax._fit.fleet.fleet import Coordinates, Fleet, Members
 from ssrjax._fit.fleet.lots import NODES, Common
+from ssrjax._fit.fleet.roles import Roles
 from ssrjax._fit.posing import data_width
 from ssrjax._math import linalg
-from ssrjax._math.korobov import lattice, logistic_draws, long_tailed_draws
+from ssrjax._math.korobov import lattice, long_tailed_draws
 from ssrjax._solve import newton
 from ssrjax._solve.driver import loop
 from ssrjax._solve.newton import Local, implicit, tolerance_for
@@ -32,8 +34,8 @@ from ssrjax._solve.newton import Local, implicit, tolerance_for
 DRAWS = 2**12
 _FEW_VALUES = 2**14
 """A larger table, each of whose draws costs a pass over it, has a quarter of them."""
-_MANY_GROUPS = 300
-"""With so many that have a failure, the posterior is taken to be normal."""
+_MANY_GROUPS, _MANY_FAILURES = 300, 2000
+"""With so many groups that have a failure, the posterior is taken to be normal. If none is random, failures do too."""
 _PRIOR = 1 / 3
 """A spread's prior is (spread² + a group's own error²) to minus this power, which was chosen by simulation.
 
@@ -108,7 +110,7 @@ def draws_around(fleet: Fleet, best: Summit, informed: Sequence[Array]) -> tuple
     centre = climb(fleet, best.y, True) if fleet.roles.own else best
     values = sum(fit.status.size * data_width(fit.samples) for fit in fleet.batches)
     count, width = DRAWS if values <= _FEW_VALUES else DRAWS // 4, values * NODES
-    groups = _informed_groups(fleet.members, informed)
+    groups, has_few = _evidence(fleet.roles, fleet.members, informed)
 
     def weighed() -> tuple[Array, Array]:
         y, logs = _proposed(count, centre, fleet.coordinates.errors)
@@ -116,7 +118,8 @@ def draws_around(fleet: Fleet, best: Summit, informed: Sequence[Array]) -> tuple
         return _repeated(DRAWS // count, y, logs)
 
     forms = weighed, functools.partial(_normal, centre)
-    is_few = groups < _MANY_GROUPS if sum(map(np.size, informed)) >= _MANY_GROUPS and not fleet.roles.tied else True
+    may_be_many = sum(map(np.size, informed)) >= _MANY_GROUPS or (values > _FEW_VALUES and not fleet.roles.random)
+    is_few: Any = has_few if may_be_many and not fleet.roles.tied else np.True_
     y, logs = forms[not is_few]() if is_concrete(is_few) else lax.cond(any_lane(is_few), *forms)
     return _finished(fleet.coordinates, best.y, y, logs, groups)
 
@@ -126,8 +129,11 @@ def _log_integral(y: Array, fleet: Fleet) -> Array:
 
 
 @stage()
-def _informed_groups(members: Sequence[Members], informed: Sequence[Array]) -> Array:
-    return added((own.counted & (units > 0)).sum() for own, units in zip(members, informed, strict=True))
+def _evidence(roles: Roles, members: Sequence[Members], informed: Sequence[Array]) -> tuple[Array, Array]:
+    """How many groups have a failure, and whether there is too little evidence for a normal posterior."""
+    each = [jnp.where(own.counted, units, 0) for own, units in zip(members, informed, strict=True)]
+    groups, failures = added((x > 0).sum() for x in each), added(x.sum() for x in each)
+    return groups, (groups < _MANY_GROUPS) & ((failures < _MANY_FAILURES) | bool(roles.random))
 
 
 def _uniform(count: int, like: Array) -> Array:
@@ -136,8 +142,8 @@ def _uniform(count: int, like: Array) -> Array:
 
 @stage()
 def _normal(centre: Summit) -> tuple[Array, Array]:
-    t, log_density = logistic_draws(_uniform(DRAWS, centre.y))
-    return centre.y + (centre.root @ t).T, -(t**2).sum(0) / 2 - log_density
+    t = ndtri(_uniform(DRAWS, centre.y))
+    return centre.y + (centre.root @ t).T, jnp.zeros_like(t[0])
 
 
 @stage(0)
