@@ -4,21 +4,17 @@ import math
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ssrjax._core.arrays import float_type
-from ssrjax._core.pytree import Pytree
 from ssrjax._core.types import Numeric, ParameterValue
 from ssrjax._distributions.law import Points
 from ssrjax._distributions.moments import TwoParameter
 from ssrjax._distributions.parameters import POSITIVE, declare
-from ssrjax._math import elementary, in_range
+from ssrjax._distributions.tabulated import Tabulated
+from ssrjax._math import in_range
 from ssrjax._math import logspace as ls
 from ssrjax._math.logspace import Tails
 from ssrjax._math.special import gamma_guess, gamma_tails, log_gamma, log_gamma_kernel
-
-_REACH, _STEP = 38, 1 / 8
 
 
 class Gamma(TwoParameter):
@@ -73,22 +69,5 @@ class Gamma(TwoParameter):
     def start_near(self, data: Points) -> Self:
         return self.with_unchecked_moments(*data.moments())
 
-    def for_many_draws(self) -> "_Quantiles":
-        z = np.arange(-_REACH, _REACH + _STEP, _STEP, dtype=float_type(self))
-        mean = self.unchecked_mean()
-        logs = ls.log_ratio(self.value_at_normal_score(jnp.asarray(z)), mean)
-        return _Quantiles(mean, jnp.maximum(logs, np.log(np.finfo(z.dtype).tiny)))
-
-
-class _Quantiles(Pytree):
-    """A table of log(x / mean) by normal score. Cubics through it are good to about 1e-6 of a score."""
-
-    mean: Array
-    logs: Array
-
-    def value_at_normal_score(self, z: Array) -> Array:
-        place = jnp.clip((z.astype(self.mean.dtype) + _REACH) / _STEP, 1, len(self.logs) - 3)
-        index = place.astype(np.int32)
-        t, (a, b, c, d) = place - index, (self.logs[index + i] for i in (-1, 0, 1, 2))
-        bend = t * (t - 1) / 6 * ((2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d))
-        return self.mean * elementary.exp(b + t * (c - b) + bend)
+    def for_many_draws(self) -> Tabulated:
+        return Tabulated.of(self, self.unchecked_mean())

@@ -139,6 +139,7 @@ def _refit(fit: Fitted, data: list[Data | None], shared: _Needs) -> list[tuple[A
 def resampled(key: Array, fit: Fitted, question: Question, resamples: int, kind: str) -> Array:
     """logit R for each resample of one fit, as `bootstrap` draws them with this key. A failed one is NaN."""
     check_choice(kind, "kind", ("parametric", "nonparametric"))
+    check_alone(fit, "A bootstrap")
     parametric, targets = kind == "parametric", question.targets(fit)
     static = check_count(resamples, "resamples", 2), parametric
     needs, width = (targets, None, None), static[0] * draw_width(fit, targets)

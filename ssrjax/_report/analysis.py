@@ -131,8 +131,11 @@ def _by_group(data: Dataset, request: Request) -> Analysis:
     analysis = Analysis(data, choice, rows, warnings + [found.caution] * bool(found.caution))
     if not isinstance(fit, FleetFit):
         return analysis
-    has_bounds = fit.of_new_group is not None and found.converged.any()
-    population = _rows(request, request.estimate({}, fit.population)) if has_bounds else []
+    try:
+        population = _rows(request, request.estimate({}, fit.of_new_group)) if fit.of_new_group else []
+    except ValueError as error:  # the groups' own results are still worth having
+        population = []
+        analysis.warnings.append(f"A group not yet seen has no bounds. {error}")
     return dataclasses.replace(analysis, together=fit, population=population)
 
 

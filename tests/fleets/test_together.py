@@ -311,6 +311,7 @@ def test_data_that_cannot_bear_the_model_are_refused():
         lambda fit: ssr.sample_posterior(KEY, fit, LEVEL, **PLAIN),
         lambda fit: ssr.generalized_interval(KEY, fit, LEVEL, **PLAIN),
         lambda fit: ssr.posterior(fit, LEVEL),
+        lambda fit: ssr.plot.bootstrap(KEY, fit.group(3), lambda law: (law, law)),
         lambda fit: ssr.goodness_of_fit(KEY, fit),
         lambda fit: ssr.estimate(fit, LEVEL, method="rstar", **PLAIN),
     ],

@@ -20,7 +20,7 @@ from ssrjax._math import linalg
 from ssrjax._solve.newton import Local, expand, jacobian
 
 
-class Coordinates(NamedTuple):
+class Chart(NamedTuple):
     """From y to the common parameters, the centres and the spreads.
 
     A spread is a typical group's own error times sinh y. That is linear through 0, and a log where the groups differ.
@@ -49,7 +49,7 @@ class Fleet(Pytree):
     batches: Sequence[Fitted]
     """They have data, and no estimates yet. A lane's status says whether it takes part."""
     members: Sequence[Members]
-    coordinates: Coordinates
+    coordinates: Chart
 
     def count(self) -> Array:
         return _counted([each.counted for each in self.members], self.coordinates.origin)
@@ -80,7 +80,7 @@ def _with(guess: Guess) -> dict[str, Any]:
     return {"data": True, "extra": guess, "one_off": True}
 
 
-_common = stage()(Coordinates.common)
+_common = stage()(Chart.common)
 
 
 @stage()
@@ -109,7 +109,7 @@ def _log_integral(lots: Lots, active: Array) -> Array:
     return jnp.where(found, lots.log_marginal(x, local.hessian) + lots.log_volume(local.hessian), jnp.nan)
 
 
-def _expansion(lots: Lots, active: Array, coordinates: Coordinates, y: Array, integrated: Array) -> Local:
+def _expansion(lots: Lots, active: Array, coordinates: Chart, y: Array, integrated: Array) -> Local:
     """A group's own parameters meet no other group's, so the Hessian is an arrow, and each eliminates its own."""
     (x, local, found), size, count = lots.mode(active), len(y), len(lots.roles.random)
 

@@ -21,7 +21,7 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.derivatives import with_lazy_slopes
 from ssrjax._core.lanes import any_lane
 from ssrjax._execute.batch import map_problems
-from ssrjax._fit.fleet.fleet import Coordinates, Fleet, Members
+from ssrjax._fit.fleet.fleet import Chart, Fleet, Members
 from ssrjax._fit.fleet.lots import NODES, Common
 from ssrjax._fit.fleet.roles import Roles
 from ssrjax._fit.posing import data_width
@@ -76,7 +76,7 @@ def _begin(y: Array) -> newton.Search:
 
 
 @stage()
-def _advance(state: newton.Search, here: Local, coordinates: Coordinates, count: Array) -> newton.Search:
+def _advance(state: newton.Search, here: Local, coordinates: Chart, count: Array) -> newton.Search:
     eps = jnp.finfo(state.x.dtype).eps
     sizes = jnp.append(jnp.abs(coordinates.origin) / coordinates.unit, 0 * coordinates.errors)
     precision = newton.Precision(tolerance_for(state.x), 4 * eps * (1 + sizes), 100 + _RULE_NOISE / (16 * eps))
@@ -173,9 +173,7 @@ def _repeated(times: int, y: Array, logs: Array) -> tuple[Array, Array]:
 
 
 @stage()
-def _finished(
-    coordinates: Coordinates, best: Array, y: Array, logs: Array, groups: Array
-) -> tuple[Common, Array, Array]:
+def _finished(coordinates: Chart, best: Array, y: Array, logs: Array, groups: Array) -> tuple[Common, Array, Array]:
     usable = jnp.isfinite(logs) & (np.arange(len(logs)) > 0)
     values, centres, spreads = coordinates.common(jnp.where(usable, y.T, best[:, None]))
     logs = jnp.where(usable, logs, -jnp.inf)

@@ -12,7 +12,7 @@ from ssrjax._core.compiling import stage
 from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import AnyArray
 from ssrjax._fit.axis import Axis
-from ssrjax._fit.fleet.fleet import Coordinates, Fleet, Members
+from ssrjax._fit.fleet.fleet import Chart, Fleet, Members
 from ssrjax._fit.fleet.lots import Common, Guess, Lots
 from ssrjax._fit.fleet.roles import Roles
 from ssrjax._fit.layout import leaf, linked
@@ -68,7 +68,7 @@ def _mean(values: Sequence[Array], weights: Sequence[AnyArray]) -> Array:
 
 
 @stage()
-def _from_moments(roles: Roles, rough: list[_Rough], real: list[AnyArray]) -> tuple[Coordinates, list[Members]]:
+def _from_moments(roles: Roles, rough: list[_Rough], real: list[AnyArray]) -> tuple[Chart, list[Members]]:
     """A group of one value says nothing of a scatter."""
     usable = [flags & (x.status == 0) & jnp.isfinite(x.values).all(1) for x, flags in zip(rough, real, strict=True)]
     weights = [flags * jnp.maximum(x.informative - 1, 1e-9) for x, flags in zip(rough, usable, strict=True)]
@@ -78,7 +78,7 @@ def _from_moments(roles: Roles, rough: list[_Rough], real: list[AnyArray]) -> tu
     guesses = (
         Guess(x.values[:, local], x.units[:, local] / jnp.sqrt(jnp.maximum(x.informative, 1))[:, None]) for x in rough
     )
-    return Coordinates(origin, unit, unit[:0]), list(map(Members, guesses, usable))
+    return Chart(origin, unit, unit[:0]), list(map(Members, guesses, usable))
 
 
 def _modes(lots: Lots, active: Array) -> tuple[Guess, Array]:
@@ -92,15 +92,15 @@ def _modes(lots: Lots, active: Array) -> tuple[Guess, Array]:
 
 @stage()
 def _from_modes(
-    roles: Roles, first: Coordinates, members: list[Members], modes: list[tuple[Guess, Array]]
-) -> tuple[Coordinates, list[Members], Array, Common]:
+    roles: Roles, first: Chart, members: list[Members], modes: list[tuple[Guess, Array]]
+) -> tuple[Chart, list[Members], Array, Common]:
     count, dtype = len(roles.random), first.origin.dtype
     weights = [(own.counted & found).astype(dtype) for own, (_, found) in zip(members, modes, strict=True)]
     values = [guess.value[:, :count] for guess, _ in modes]
     centres, errors = _mean(values, weights), jnp.exp(_mean([jnp.log(x.error[:, :count]) for x, _ in modes], weights))
     ratios = jnp.maximum(0.7 * jnp.sqrt(_mean([((x - centres) / errors) ** 2 for x in values], weights)), 0.5)
     units = errors * jnp.sqrt(1 + ratios**2)
-    coordinates = Coordinates(jnp.append(first.origin, centres), jnp.append(first.unit, units), errors)
+    coordinates = Chart(jnp.append(first.origin, centres), jnp.append(first.unit, units), errors)
 
     def improved(own: Members, guess: Guess, found: Array) -> Members:
         vague = Guess(own.guess.value.at[:, :count].set(centres), own.guess.error.at[:, :count].set(10 * units))
@@ -122,7 +122,7 @@ def _taking_part(rough: _Rough, members: Members, found: Array) -> tuple[Array, 
 
 
 @stage()
-def _alone(roles: Roles, coordinates: Coordinates) -> Common:
+def _alone(roles: Roles, coordinates: Chart) -> Common:
     zeros = jnp.zeros(len(roles.random), coordinates.origin.dtype)
     return Common(coordinates.origin, zeros, zeros + jnp.inf)
 

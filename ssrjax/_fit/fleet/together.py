@@ -16,7 +16,7 @@ from ssrjax._core.status import Status, first_fault
 from ssrjax._core.types import AnyArray
 from ssrjax._distributions.base import Distribution
 from ssrjax._fit import regression, storage
-from ssrjax._fit.fleet.fleet import Coordinates, Fleet
+from ssrjax._fit.fleet.fleet import Chart, Fleet
 from ssrjax._fit.fleet.grouped import GroupedFit
 from ssrjax._fit.fleet.lent import Lent
 from ssrjax._fit.fleet.lots import Common, Lots
@@ -147,7 +147,7 @@ def _why_not(fleet: Fleet) -> str:
 
 
 @stage()
-def _with_moves(coordinates: Coordinates, best: Summit) -> tuple[Common, Common]:
+def _with_moves(coordinates: Chart, best: Summit) -> tuple[Common, Common]:
     return jax.vmap(lambda column: jax.jvp(coordinates.common, (best.y,), (column,)), 1, (None, 0))(best.root)
 
 

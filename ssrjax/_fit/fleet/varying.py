@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ssrjax._core.arrays import broadcast, nan_unless, show, without_slopes
-from ssrjax._core.pytree import static
+from ssrjax._core.arrays import broadcast, float_type, nan_unless, show, without_slopes
+from ssrjax._core.pytree import Pytree, static
 from ssrjax._core.types import Flags, Numeric, ParameterValue
 from ssrjax._distributions.base import Distribution
 from ssrjax._distributions.expectation import Features, average
 from ssrjax._distributions.location import LogNormal, Normal
 from ssrjax._distributions.parameters import NONNEGATIVE, Entry, declare, nested
+from ssrjax._distributions.tabulated import Tabulated
 from ssrjax._distributions.wrapper import Wrapper
 from ssrjax._execute.batch import map_problems
 from ssrjax._fit.layout import moved
@@ -54,10 +55,25 @@ class Varying(Wrapper):
         change = self.spread * effect if domain.link == "location" else change
         return self.base.with_entries({self.name: moved(str(domain.link), jnp.asarray(value), change)})
 
+    def _widened(self) -> Distribution:
+        """Where it has no integral, the two scatters just add."""
+        name = "scale" if isinstance(self.base, Normal) else "sigma"
+        return self.base.with_entries({name: jnp.hypot(getattr(self.base, name), self.spread)})
+
+    def _unscore(self, t: Array) -> Array:
+        return super()._unscore(t) if self.has_integral else self._widened().value_at_score(t)
+
+    def _logpdf(self, x: Array) -> Array:
+        return super()._logpdf(x) if self.has_integral else self._widened().log_density_at(x)
+
+    def for_many_draws(self) -> Pytree:
+        low = self.support()[0]
+        unit = self._guess(jnp.zeros((), float_type(self))) if isinstance(low, float) and low == 0 else None
+        return Tabulated.of(self, unit) if self.has_integral else self
+
     def _inner_tails(self, x: Array) -> Tails:
-        if not self.has_integral:  # the two scatters just add
-            name = "scale" if isinstance(self.base, Normal) else "sigma"
-            return self.base.with_entries({name: jnp.hypot(getattr(self.base, name), self.spread)}).log_tails_at(x)
+        if not self.has_integral:
+            return self._widened().log_tails_at(x)
         shape = np.broadcast_shapes(self.batch_shape, x.shape)
         return map_problems(_tails, (), (self.with_batch_shape(shape), broadcast(x, shape)), None, shape, 2 * POINTS)
 
