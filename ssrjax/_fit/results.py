@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ssrjax._core.arrays import broadcast, is_concrete, is_eager, show
-from ssrjax._core.compiling import stage
+from ssrjax._core.compiling import at_home, stage
 from ssrjax._core.entry import usual_promotion
 from ssrjax._core.files import Kind, PathLike, write
 from ssrjax._core.lanes import lanes_first
@@ -336,7 +336,8 @@ def _aic(loglik: Array, parameters: float) -> Array:
 def _unstack(columns: Array) -> tuple[Array, ...]:
     """The host does this for its own arrays, so that a new batch shape compiles nothing."""
     if is_concrete(columns) and not (is_on_accelerator(columns) or getattr(columns, "committed", False)):
-        return jax.device_put(tuple(np.moveaxis(np.asarray(columns), -1, 0)))
+        with at_home(columns):
+            return jax.device_put(tuple(np.moveaxis(np.asarray(columns), -1, 0)))
     return _unstacked(columns)
 
 

@@ -28,6 +28,7 @@ STRESS = pd.DataFrame({"name": RNG.permutation(np.repeat(NAMES, [3, 8, 5, 6, 4])
 def _two_batches(monkeypatch):
     """As if the table were so large that its small groups were worth a program of their own."""
     monkeypatch.setattr(labels, "_ONE_BATCH", 0)
+    monkeypatch.setattr(labels, "_MOST_LANES", 1)
 
 
 def rows(name, column="load"):
@@ -179,7 +180,9 @@ def test_under_jit_vmap_and_grad_and_in_float32():
         jax.jit(lambda by: ssr.Sample(x, by=by).lower)(jnp.zeros(len(x)))
 
 
-def test_new_sizes_of_a_like_range_compile_nothing(compilations):
+def test_new_sizes_of_a_small_table_seldom_compile(compilations, monkeypatch):
+    monkeypatch.undo()
+
     def means(sizes):
         by = np.repeat(np.arange(len(sizes)), sizes)
         return 1 / ssr.fit_sample(ssr.Sample(by + 1.0, by=by), ssr.Exponential).distribution.rate

@@ -74,6 +74,7 @@ def test_a_common_scatter_has_students_bounds_though_its_estimate_is_too_small()
 @pytest.mark.slow
 def test_many_small_groups_in_two_batches_do_not_bias_the_bounds(monkeypatch):
     monkeypatch.setattr(labels, "_ONE_BATCH", 0)
+    monkeypatch.setattr(labels, "_MOST_LANES", 4)
     by = np.repeat(np.arange(search._MANY_GROUPS + 1), [150] + [2] * search._MANY_GROUPS)
     x, sizes = RNG.normal(by, 3.0), np.bincount(by)
     fit, means = ssr.fit_sample(ssr.Sample(x, by=by), ssr.Normal, common="scale"), np.bincount(by, x) / sizes
