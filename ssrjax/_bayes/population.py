@@ -116,7 +116,7 @@ def _moved(walk: _Walk, trial: Array, threshold: Array, logs: tuple[Array, Array
 
 @stage(optimise=True)
 def _pruned(walk: _Walk) -> Population:
-    """A draw of no weight is put where the best one is, where all is easy to compute. Also the log densities."""
+    """A draw of no weight is put where the best one is, where all is easy to compute."""
     kept, best = walk.log_weights > walk.log_weights.max() - 25, jnp.argmax(walk.logs[0])
     size = effective_size(walk.log_weights) * (1 - walk.memory) / (1 + walk.memory)
     at, log_weights = jnp.where(kept[:, None], walk.at, walk.at[best]), jnp.where(kept, walk.log_weights, -jnp.inf)

@@ -106,6 +106,17 @@ def data_status(layout: Layout, index: int, law: Distribution, data: Data, free:
     )
 
 
+def input_status(
+    layout: Layout, given: Sequence[Distribution], data: Sequence[Data | None], free: Sequence[int]
+) -> Array:
+    """Why these laws and samples cannot be fitted, if the samples must settle the `free` parameters."""
+    own = [[j for j in layout.owned(i) if j in free] for i in range(len(data))]
+    each = (data_status(layout, i, given[i], rows, own[i]) for i, rows in enumerate(data) if rows)
+    checks = [layout.over_parts(status, jnp.max) for status in each]
+    valid = [layout.over_parts(held_valid(layout, i, law), jnp.all) for i, law in enumerate(given)]
+    return first_fault(*((~x, Status.INVALID_PARAMETER) for x in valid), *((check != 0, check) for check in checks))
+
+
 def _is_extreme(first: Array, last: Array) -> Array:
     """JAX differentiates a user's x / scale through the cube of the scale, which then leaves the range in silence."""
     size, most = jnp.maximum(jnp.abs(first), jnp.abs(last)), 1e100 if is_wide(first) else 1e12
@@ -168,11 +179,7 @@ def maximize(
 def _maximize(
     layout: Layout, given: tuple[Distribution, ...], data: Sequence[Data | None], optimizer: Optimizer
 ) -> Peak:
-    checks = [layout.over_parts(data_status(layout, i, given[i], rows), jnp.max) for i, rows in enumerate(data) if rows]
-    valid = [layout.over_parts(held_valid(layout, i, law), jnp.all) for i, law in enumerate(given)]
-    status = first_fault(
-        *((~each, Status.INVALID_PARAMETER) for each in valid), *((check != 0, check) for check in checks)
-    )
+    status = input_status(layout, given, data, range(len(layout.parameters)))
     data = [sample and sample.tidied() for sample in data]
     objective, point = build_objective(layout, given, data)
     found, spread = status == 0, jnp.zeros((0, *point.shape), point.dtype)
@@ -231,8 +238,7 @@ def _sandwich(objective: Objective, point: Array, spread: Array) -> Array:
 
     pull = jax.vjp(slopes, [each and jnp.zeros_like(each.at_risk) for each in objective.terms])[1]
     moves = jnp.concatenate(jax.tree.leaves(jax.vmap(pull)(linalg.product(spread, linalg.transpose(spread)))), 1)
-    covariance = (moves[:, None] * moves).sum(2)
-    return linalg.product(covariance, linalg.inverse_root(covariance)[0])
+    return linalg.square_root((moves[:, None] * moves).sum(2))
 
 
 def _all_finite(rows: Array) -> Array:

@@ -37,9 +37,9 @@ from ssrjax._math.korobov import lattice, logistic_draws
 from ssrjax._math.linalg import lengths
 from ssrjax._solve.newton import jacobian
 from ssrjax._targets.target import Target
+from ssrjax._targets.weighted import are_enough
 
 _MOST_DRAWS = 2**19
-_LEAST_EFFECTIVE = 50
 _EDGE_WIDTH = 0.9
 """Of an edge's proposal, in standard errors. It is Student's t with two degrees of freedom."""
 
@@ -183,5 +183,5 @@ def _with_end(weights: Array, gap: Array) -> Array:
 @stage()
 def _normalised(fit: Fitted, values: Array, log_weights: Array, unfitted: Array, gaps: list[Array]) -> Draws:
     weights = functools.reduce(_with_end, gaps, jax.nn.softmax(log_weights))
-    is_resolved = (_LEAST_EFFECTIVE * (weights**2).sum() < 1) & (unfitted.mean() < MOST_FAILED)
+    is_resolved = are_enough(weights) & (unfitted.mean() < MOST_FAILED)
     return Draws(values, weights, first_fault((fit.status != 0, fit.status), (~is_resolved, Status.UNCALIBRATED)))

@@ -26,10 +26,10 @@ from ssrjax._fit.results import Fitted
 from ssrjax._intervals.quantiles import Draws, Quantiles
 from ssrjax._targets.interval import Estimate
 from ssrjax._targets.target import Target
+from ssrjax._targets.weighted import are_enough
 
 _FOR_ALL_GROUPS, _FOR_EACH_PARAMETER = 2**20, 2**8
 """If the lent draws have even weights, as a large fleet's do, a group's need only cover its local parameters."""
-_LEAST_EFFECTIVE = 50
 
 
 class Marginal(Quantiles):
@@ -63,5 +63,5 @@ class Marginal(Quantiles):
 @stage()
 def _normalised(status: Array, codes: list[AnyArray], values: Array, log_weights: Array) -> Draws:
     weights, code = jax.nn.softmax(log_weights), jnp.stack(codes).max().astype(status.dtype)
-    is_resolved = _LEAST_EFFECTIVE * (weights**2).sum() < 1
+    is_resolved = are_enough(weights)
     return Draws(values, weights, first_fault((status != 0, status), (code != 0, code), (~is_resolved, Status.UNMIXED)))

@@ -67,6 +67,11 @@ def inverse_root(matrix: Array) -> tuple[Array, Array]:
     )
 
 
+def square_root(covariance: Array) -> Array:
+    """Return `root`, with root @ root.T equal to a positive definite matrix."""
+    return product(covariance, inverse_root(covariance)[0])
+
+
 def semidefinite_root(matrix: Array, slack: float) -> tuple[Array, Array]:
     """The lower triangle L with L @ L.T equal to a matrix of order 1, and whether there is one, within `slack`."""
 

@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr, ndtri
 from ssrjax._core.arrays import without_slopes
 from ssrjax._targets.interval import INVERSES
 
+_LEAST_EFFECTIVE = 50
 _WINDOW = 0.4
 """A bound averages the quantiles within this share of its tail's probability, which smooths it in the data."""
 
@@ -17,6 +18,11 @@ def effective_size(log_weights: Array) -> Array:
     """Kish's, along the last axis."""
     weights = jnp.exp(log_weights - log_weights.max(-1, keepdims=True))
     return weights.sum(-1) ** 2 / (weights**2).sum(-1)
+
+
+def are_enough(weights: Array) -> Array:
+    """Whether draws with these weights, which sum to 1, are worth enough even ones to give a bound."""
+    return _LEAST_EFFECTIVE * (weights**2).sum() < 1
 
 
 def lower_bound(psi: Array, weights: Array, miss: Array) -> Array:

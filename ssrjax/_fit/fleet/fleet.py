@@ -1,7 +1,7 @@
 """All the groups together, as one likelihood of what they have in common."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,9 @@ class Fleet(Pytree):
         """kernel(lots, active, *rest) for each batch."""
         shared = self.roles, common, self.count(), rest
         return [
-            fit.over_batch(_on_lots, (kernel,), shared, passes * data_width(fit.samples), **_with(own.guess))
+            fit.over_batch(
+                _on_lots, (kernel,), shared, passes * data_width(fit.samples), data=True, extra=own.guess, one_off=True
+            )
             for fit, own in zip(self.batches, self.members, strict=True)
         ]
 
@@ -74,10 +76,6 @@ class Fleet(Pytree):
     def log_integral(self, y: Array) -> Array:
         """Of the likelihood, over all the local parameters."""
         return self.total(_log_integral, y)
-
-
-def _with(guess: Guess) -> dict[str, Any]:
-    return {"data": True, "extra": guess, "one_off": True}
 
 
 _common = stage()(Chart.common)

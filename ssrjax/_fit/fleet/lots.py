@@ -168,8 +168,7 @@ class Lots(Pytree):
             outer = slopes[:, :count] + linalg.product(slopes[:, count:], follow)
             slopes = jnp.concatenate([outer, linalg.product(slopes[:, count:], root)], 1)
         sizes = without_slopes(jnp.abs(slopes).max(1, keepdims=True))
-        covariance = linalg.product(slopes / sizes, linalg.transpose(slopes / sizes))
-        root = sizes * linalg.product(covariance, linalg.inverse_root(covariance)[0])
+        root = sizes * linalg.square_root(linalg.product(slopes / sizes, linalg.transpose(slopes / sizes)))
         links = roles.links(range(len(values)))
         values, rates = jax.jvp(lambda v: jnp.stack(list(map(unlinked, links, v))), (values,), (jnp.ones_like(values),))
         return values, root * rates[:, None]

@@ -14,8 +14,8 @@ from ssrjax._fit.fleet.lent import Lent, lenders
 from ssrjax._fit.fleet.lots import Common, Guess, Lots
 from ssrjax._fit.fleet.roles import Roles
 from ssrjax._fit.fleet.search import DRAWS
-from ssrjax._fit.fleet.start import group_status
 from ssrjax._fit.layout import linked
+from ssrjax._fit.maximum import input_status
 from ssrjax._fit.posing import data_width
 from ssrjax._fit.results import Fitted
 from ssrjax._math import linalg
@@ -63,7 +63,7 @@ def _taken(each: list[Lent], indices: Array, count: int) -> tuple[Common, Array,
     """The lenders' draws and log weights, and how many of the lattice's dimensions those have used."""
     rows, logs, used = ([], [], []), [], 0  # type: ignore[var-annotated]
     for lent in each:
-        places = moved_on(indices, count, used) % min(count, DRAWS) * max(DRAWS // count, 1)
+        places = moved_on(indices, count, used) * (DRAWS // count)
         first = len(lent.values) - len(lent.spreads)
         for found, draws in zip(rows, (lent.values[:first], lent.values[first:], lent.spreads), strict=True):
             found += [x[places] for x in draws]
@@ -117,7 +117,7 @@ def _alone(fit: Fitted, _: None, __: None) -> tuple[Array, Array, Array]:
     common, zeros = np.array(roles.common, int), jnp.zeros((len(roles.random), *fit.status.shape), values.dtype)
     guess = _guess(roles, values, 10 * root)  # a shrunken value's error is much less than its distance from this mode
     lots = Lots(roles, fit.given, data, guess, Common(values[common], zeros, zeros + jnp.inf))
-    status = first_fault((fit.status != 0, fit.status), (True, group_status(fit, data, roles.local)))
+    status = first_fault((fit.status != 0, fit.status), (True, input_status(fit.layout, fit.given, data, roles.local)))
     x, _local, found = lots.mode(status == 0)
     still = jnp.zeros((len(values), *zeros.shape), values.dtype)
     values, root = lots.peak(x, Common(linalg.transpose(root[common]), still, still))

@@ -155,8 +155,7 @@ def _proposed(count: int, centre: Summit, errors: Array) -> tuple[Array, Array]:
     """
     first, u = len(centre.y) - len(errors), _uniform(count, centre.y)
     t, log_density = long_tailed_draws(u[:first])
-    covariance = centre.root[:first] @ centre.root[:first].T
-    steps = covariance @ linalg.inverse_root(covariance)[0] @ t
+    steps = linalg.square_root(centre.root[:first] @ centre.root[:first].T) @ t
     level, best = 2 * u[first:] - 1, centre.y[first:, None]
     student, error = level * jnp.sqrt(2 / (1 - level**2)), jnp.sqrt((centre.root[first:] ** 2).sum(1, keepdims=True))
     spreads = jnp.clip(jnp.hypot(best, error) + error * student, -25, 25)

@@ -16,22 +16,10 @@ from ssrjax._fit.fleet.fleet import Chart, Fleet, Members
 from ssrjax._fit.fleet.lots import Common, Guess, Lots
 from ssrjax._fit.fleet.roles import Roles
 from ssrjax._fit.layout import leaf, linked
-from ssrjax._fit.maximum import all_points, data_status, held_valid
+from ssrjax._fit.maximum import all_points, input_status
 from ssrjax._fit.posing import data_width
 from ssrjax._fit.results import Fitted
 from ssrjax._math import linalg
-from ssrjax._samples.data import Data
-
-
-def group_status(fit: Fitted, data: Sequence[Data | None], own: Sequence[int]) -> Array:
-    """Within a kernel: why a group cannot be fitted, if its data need to settle only these parameters."""
-    layout = fit.layout
-    faults = [(~held_valid(layout, i, law), jnp.int32(Status.INVALID_PARAMETER)) for i, law in enumerate(fit.given)]
-    for side, rows in enumerate(data):
-        if rows:
-            status = data_status(layout, side, fit.given[side], rows, [i for i in layout.owned(side) if i in own])
-            faults.append((status != 0, status))
-    return first_fault(*faults)
 
 
 class _Rough(NamedTuple):
@@ -56,8 +44,8 @@ def _rough(fit: Fitted, _: None, roles: Roles) -> _Rough:
         jnp.stack([linked(p.link, x) for p, x in zip(layout.parameters, values, strict=True)]),
         jnp.stack([zeros + (1 if unit is None else unit) for unit in units]),
         jnp.stack(counts).min(0),
-        group_status(fit, untidy, roles.own),
-        group_status(fit, untidy, roles.local),
+        input_status(layout, fit.given, untidy, roles.own),
+        input_status(layout, fit.given, untidy, roles.local),
     )
 
 
